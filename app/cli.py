@@ -10,7 +10,7 @@ import typer
 
 import flexclear
 from flexclear.data_lake.errors import FlexclearError, InputError
-from flexclear.flows.runtime import put_off_collection
+from flexclear.flows.hosting.runtime import put_off_collection
 
 COMMANDS = (
     *("demo", "init", "check", "run", "backfill", "serve", "status", "query"),
@@ -49,7 +49,7 @@ def build_app(names: Sequence[str] = COMMANDS) -> typer.Typer:
 
 def execute(arguments: Sequence[str]) -> int:
     """Runs one command line, and gives its exit status."""
-    from flexclear import terminal
+    from flexclear.terminal import printing
 
     named = [word for word in arguments[:1] if word in COMMANDS]
     try:
@@ -57,20 +57,20 @@ def execute(arguments: Sequence[str]) -> int:
     except SystemExit as done:
         if done.code == INTERRUPTED:
             resumes = " What was cleared is kept: the same command goes on from there."
-            terminal.note("Stopped." + (resumes if named in (["backfill"], ["compare"], ["demo"]) else ""))
+            printing.note("Stopped." + (resumes if named in (["backfill"], ["compare"], ["demo"]) else ""))
         return done.code if isinstance(done.code, int) else FAILED
     except InputError as error:
-        terminal.print_problems(error.problems)
+        printing.print_problems(error.problems)
         return BAD_INPUT
     except (FlexclearError, OSError) as error:
-        terminal.fail(str(error))
+        printing.fail(str(error))
         return FAILED
     except (ValueError, RuntimeError) as error:
-        from flexclear.models.results import MethodError, SolverError  # loads numpy
+        from flexclear.models.market.results import MethodError, SolverError  # loads numpy
 
         if not isinstance(error, MethodError | SolverError):
             raise
-        terminal.fail(str(error))
+        printing.fail(str(error))
         return BAD_INPUT if isinstance(error, MethodError) else FAILED
     return 0
 

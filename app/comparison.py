@@ -8,13 +8,13 @@ from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from flexclear.data_lake.lake import Lake
-from flexclear.data_lake.settings import Settings, load_settings
+from flexclear.data_lake.config.settings import Settings, load_settings
+from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.times import Time, parse_span, show_time
-from flexclear.flows.observer import Observer, observed_by
-from flexclear.flows.runtime import prefect_session, start_early
-from flexclear.tasks.request import intervals_between
-from flexclear.terminal import count, print_table, say
+from flexclear.flows.hosting.observer import Observer, observed_by
+from flexclear.flows.hosting.runtime import prefect_session, start_early
+from flexclear.tasks.run.options import intervals_between
+from flexclear.terminal.printing import count, print_table, say
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
-from flexclear.data_lake.lake import Lake
-from flexclear.data_lake.parts import list_parts
-from flexclear.data_lake.result_store import read_results
-from flexclear.data_lake.settings import Settings
+from flexclear.data_lake.config.settings import Settings
+from flexclear.data_lake.store.lake import Lake
+from flexclear.data_lake.store.parts import list_parts
+from flexclear.data_lake.store.result_store import read_results
 from flexclear.data_lake.times import ceil_time, floor_time
-from flexclear.tasks.request import LIVE
+from flexclear.tasks.run.options import LIVE
 
 GRACE = timedelta(minutes=1)  # for a run to start and to read its sources
 

@@ -8,22 +8,22 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from flexclear.data_lake.compaction import compact
+from flexclear.data_lake.config.settings import Settings, load_settings
 from flexclear.data_lake.errors import InputError
-from flexclear.data_lake.lake import Lake, Parameters
-from flexclear.data_lake.result_store import label_lock
-from flexclear.data_lake.settings import Settings, load_settings
+from flexclear.data_lake.store.compaction import compact
+from flexclear.data_lake.store.lake import Lake, Parameters
+from flexclear.data_lake.store.result_store import label_lock
 from flexclear.data_lake.times import Time, parse_span, parse_time
+from flexclear.flows.hosting.observer import Observer
 from flexclear.flows.launch import launch_backfill, launch_run
-from flexclear.flows.observer import Observer
 from flexclear.health import Status, live_status
-from flexclear.tasks.request import LIVE, Request, interval_at, intervals_between, make_request
+from flexclear.tasks.run.options import LIVE, Request, interval_at, intervals_between, make_request
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from flexclear.tasks.check import CheckReport
-    from flexclear.tasks.replay import Replay
+    from flexclear.tasks.audit.check import CheckReport
+    from flexclear.tasks.audit.replay import Replay
 
 
 class Market:
@@ -113,7 +113,7 @@ class Market:
         self, start: Time | None = None, end: Time | None = None, *, html: str | Path | None = None
     ) -> CheckReport:
         """Reads and validates everything. It writes nothing, but for Great Expectations' Data Docs at `html`."""
-        from flexclear.tasks.check import check_market
+        from flexclear.tasks.audit.check import check_market
 
         return check_market(self.folder, start=start, end=end, html=html)
 
@@ -121,8 +121,8 @@ class Market:
         self, start: Time, end: Time, *, party: str | None = None, role: str | None = None, label: str = LIVE
     ) -> pd.DataFrame:
         """The lines of a statement, with corrections. An amount is a Decimal, positive where the party receives it."""
+        from flexclear.accounts.statements import make_statement
         from flexclear.published import Published
-        from flexclear.statements import make_statement
 
         market = Published(self.folder)
         statement = make_statement(
@@ -139,7 +139,7 @@ class Market:
         """Why a bid was taken, in part or not at all: in the interval that holds `at`, or else in its latest few."""
         import pandas as pd
 
-        from flexclear.explain import explain_bid
+        from flexclear.accounts.explain import explain_bid
         from flexclear.published import Published
 
         market = Published(self.folder)
@@ -170,7 +170,7 @@ class Market:
 
     def replay(self, at: Time | None = None, label: str = LIVE, version: int | None = None) -> Replay:
         """Clears a past interval again from its stored inputs and settings, and compares. It writes nothing."""
-        from flexclear.tasks.replay import replay
+        from flexclear.tasks.audit.replay import replay
 
         timezone = self._settings.timezone
         return replay(self.folder, label, None if at is None else parse_time(at, timezone), version, timezone)

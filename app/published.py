@@ -5,17 +5,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fnmatch import fnmatch
 from pathlib import Path
-from typing import Any
 from uuid import uuid4
 
 import pyarrow as pa
 
+from flexclear.data_lake.config.settings import Settings, load_settings
 from flexclear.data_lake.errors import FlexclearError, InputError
-from flexclear.data_lake.lake import Lake
-from flexclear.data_lake.settings import Settings, load_settings
+from flexclear.data_lake.schemas.table import Row
+from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.times import show_time
-
-Row = dict[str, Any]
 
 
 class Published:

@@ -7,16 +7,16 @@ from datetime import datetime, timedelta
 import pandas as pd
 
 from flexclear.data_lake.errors import InputError
-from flexclear.data_lake.lake import Lake
-from flexclear.data_lake.parts import list_parts
-from flexclear.data_lake.result_store import label_lock
+from flexclear.data_lake.store.lake import Lake
+from flexclear.data_lake.store.parts import list_parts
+from flexclear.data_lake.store.result_store import label_lock
 from flexclear.data_lake.times import DAY, Time, floor_time, parse_end, parse_span, parse_time, show_time
-from flexclear.flows.observer import Observer, observed_by
+from flexclear.flows.hosting.observer import Observer, observed_by
 from flexclear.published import Published
-from flexclear.tasks.assemble import WindowSource
-from flexclear.tasks.foresight.verify import Verifier
-from flexclear.tasks.history import LabelHistory
-from flexclear.tasks.ingest import ingest
+from flexclear.tasks.forecasting.verify import Verifier
+from flexclear.tasks.intake.ingest import ingest
+from flexclear.tasks.window.assemble import WindowSource
+from flexclear.tasks.window.label_history import LabelHistory
 
 _SPAN = "label = $label AND start BETWEEN $first AND $last"
 _INSTANT = timedelta(microseconds=1)

@@ -16,7 +16,7 @@ import pandas as pd
 import flexclear
 from benchmarks.in_process import clear_span
 from flexclear.examples.weather import weather
-from flexclear.models.anticipation import PurchaseModel, Situation
+from flexclear.models.forecasting.dso_shares import PurchaseModel, Situation
 
 UNSCORED_DAYS = 7
 CONTESTED_PRICE = 0.76  # brings the store's bids to about what the TSO would pay for them in the evening

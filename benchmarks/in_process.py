@@ -3,12 +3,12 @@
 from datetime import datetime
 from pathlib import Path
 
-from flexclear.data_lake.lake import Lake
-from flexclear.data_lake.settings import load_settings
-from flexclear.tasks.desk import Desk
-from flexclear.tasks.ingest import ingest
-from flexclear.tasks.request import intervals_between, make_request
-from flexclear.tasks.solve import solve_window
+from flexclear.data_lake.config.settings import load_settings
+from flexclear.data_lake.store.lake import Lake
+from flexclear.tasks.intake.ingest import ingest
+from flexclear.tasks.run.interval_clearer import Desk
+from flexclear.tasks.run.options import intervals_between, make_request
+from flexclear.tasks.run.solve_with_fallback import solve_window
 
 
 def clear_span(folder: Path, start: datetime, end: datetime, label: str, **keys: object) -> Desk:

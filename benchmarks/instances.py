@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from flexclear.data_lake.grid_tables import GridTables
+from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.grids import read_grid
-from flexclear.data_lake.settings import load_settings
+from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.examples.case_writer import matpower_case
 from flexclear.examples.ieee import loaded_feeder, rated
 from flexclear.examples.studies import STUDIES
 from flexclear.examples.study import START, Profiles, study_market
-from flexclear.models.feeder_state import feeder_state
-from flexclear.models.window import Window
-from flexclear.tasks.assemble import WindowSource
-from flexclear.tasks.ingest import ingest
+from flexclear.models.market.window import Window
+from flexclear.models.physics.operating_point import feeder_state
+from flexclear.tasks.intake.ingest import ingest
+from flexclear.tasks.window.assemble import WindowSource
 
 QUARTER_HOUR = timedelta(minutes=15)
 LOOK_AHEAD = 4

@@ -14,12 +14,12 @@ import pyarrow.parquet as pq
 
 import flexclear
 from benchmarks.instances import paper_sized
-from benchmarks.measure import Bench, Row, require
-from benchmarks.processes import DAY, backfill
-from flexclear.data_lake.compaction import compact
-from flexclear.data_lake.lake import Lake
-from flexclear.data_lake.result_store import commit, label_lock, read_results
-from flexclear.data_lake.result_tables import RESULT_TABLES
+from benchmarks.measure import Bench, Measurement, require
+from benchmarks.processes import INTERVALS_A_DAY, backfill
+from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
+from flexclear.data_lake.store.compaction import compact
+from flexclear.data_lake.store.lake import Lake
+from flexclear.data_lake.store.result_store import commit, label_lock, read_results
 from flexclear.examples.study import START
 
 LABEL = "embedded-4"
@@ -61,9 +61,9 @@ def _timed(query: Callable[[], pd.DataFrame]) -> tuple[float, pd.DataFrame]:
     return median(seconds), frame
 
 
-def a_years_lake(bench: Bench) -> Iterator[Row]:
-    folder, single = paper_sized(bench.scratch / "year", DAY), bench.scratch / "settlement.parquet"
-    backfill(folder, DAY)
+def a_years_lake(bench: Bench) -> Iterator[Measurement]:
+    folder, single = paper_sized(bench.scratch / "year", INTERVALS_A_DAY), bench.scratch / "settlement.parquet"
+    backfill(folder, INTERVALS_A_DAY)
     _fill_a_year(folder)
     pq.write_table(Lake(folder).arrow("SELECT * FROM settlement"), single, compression="zstd")
 
@@ -77,4 +77,4 @@ def a_years_lake(bench: Bench) -> Iterator[Row]:
     require(found["month"].nunique() == 13, "the lake does not hold a year")
     require((found["amount"].astype(float) - expected["amount"]).abs().max() < 0.005, "the totals differ")
     name = f"Monthly totals by provider, {pq.read_metadata(single).num_rows:,} rows"
-    yield Row(name, f"{ours:.2f} s", f"one file {plain:.2f} s", f"{ours / plain:.1f}× the time", "3×")
+    yield Measurement(name, f"{ours:.2f} s", f"one file {plain:.2f} s", f"{ours / plain:.1f}× the time", "3×")

@@ -10,8 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from flexclear.models import catalogue, generation, linearisation, power_flow, transmission
-from flexclear.models.results import Clearing
+from flexclear.models.dso import dual_vertices
+from flexclear.models.market.results import Clearing
+from flexclear.models.network import ac_power_flow, dc_flows
+from flexclear.models.physics import linearisation
+from flexclear.models.tso import generators
 
 T = TypeVar("T")
 
@@ -23,7 +26,7 @@ class Bench:
     peers: Path
 
 
-class Row(NamedTuple):
+class Measurement(NamedTuple):
     name: str
     measured: str
     beside: str
@@ -40,11 +43,11 @@ class Finished(NamedTuple):
 def cold(work: Callable[[], T]) -> tuple[float, T]:
     """The time that some work takes with nothing cached, and its result."""
     for cache in (
-        catalogue.catalogue_of,
-        generation._compiled,
+        dual_vertices.catalogue_of,
+        generators._compiled,
         linearisation.limits_of,
-        power_flow.admittances,
-        transmission.active_flows,
+        ac_power_flow.admittances,
+        dc_flows.active_flows,
     ):
         cache.cache_clear()
     started = time.perf_counter()

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from flexclear.models.grid import Grid
-from flexclear.models.window import Period, Window
+from flexclear.models.market.window import Period, Window
+from flexclear.models.network.grid import Grid
 
 
 def _lines(grid: Grid) -> list[dict[str, Any]]:

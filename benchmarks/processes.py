@@ -12,15 +12,24 @@ import pandas as pd
 
 import flexclear
 from benchmarks.instances import LOOK_AHEAD, QUARTER_HOUR, country, paper_sized, windows_of
-from benchmarks.measure import Bench, Finished, Row, cold, command, process, require, require_optimal_and_contested
+from benchmarks.measure import (
+    Bench,
+    Finished,
+    Measurement,
+    cold,
+    command,
+    process,
+    require,
+    require_optimal_and_contested,
+)
 from benchmarks.peer_case import peer_case
 from flexclear.examples.study import START
-from flexclear.models.clearing import clear
-from flexclear.models.memory import BlockMemory
-from flexclear.models.results import Clearing
-from flexclear.models.window import Window
+from flexclear.models.clearing.clear import clear
+from flexclear.models.market.results import Clearing
+from flexclear.models.market.window import Window
+from flexclear.models.solver.block_cache import BlockCache
 
-DAY = 96
+INTERVALS_A_DAY = 96
 
 
 def checked_runs(folder: Path, count: int) -> pd.DataFrame:
@@ -38,19 +47,19 @@ def backfill(folder: Path, windows: int) -> Finished:
 
 
 def _models_alone(windows: list[Window]) -> list[Clearing]:
-    memory, cleared = BlockMemory(), []
+    memory, cleared = BlockCache(), []
     for window in windows:
         started = replace(window, initial_mw=cleared[-1].binding.dispatch_mw) if cleared else window
         cleared.append(clear(started, memory=memory))
     return cleared
 
 
-def a_day(bench: Bench) -> Iterator[Row]:
-    folder = paper_sized(bench.scratch / "day", DAY)
-    whole = backfill(folder, DAY)
-    runs = checked_runs(folder, DAY)
+def a_day(bench: Bench) -> Iterator[Measurement]:
+    folder = paper_sized(bench.scratch / "day", INTERVALS_A_DAY)
+    whole = backfill(folder, INTERVALS_A_DAY)
+    runs = checked_runs(folder, INTERVALS_A_DAY)
 
-    windows = windows_of(folder, DAY)
+    windows = windows_of(folder, INTERVALS_A_DAY)
     seconds, cleared = cold(partial(_models_alone, windows))
     require_optimal_and_contested(cleared)
     require(np.array_equal(runs["objective"], [one.objective for one in cleared]), "the models alone answer otherwise")
@@ -66,13 +75,15 @@ def a_day(bench: Bench) -> Iterator[Row]:
     )
 
     took = f"{whole.seconds:.1f} s"
-    yield Row(
+    yield Measurement(
         "A day's backfill", took, f"PyPSA {peer.seconds:.0f} s", f"{peer.seconds / whole.seconds:.1f}× faster", "4×"
     )
-    yield Row("The same day", took, f"models alone {seconds:.1f} s", f"{whole.seconds / seconds:.2f}× the time", "2×")
+    yield Measurement(
+        "The same day", took, f"models alone {seconds:.1f} s", f"{whole.seconds / seconds:.2f}× the time", "2×"
+    )
 
 
-def a_country(bench: Bench) -> Iterator[Row]:
+def a_country(bench: Bench) -> Iterator[Measurement]:
     def run(feeders: int, workers: int) -> tuple[pd.Series, Finished]:
         folder = country(bench.scratch / f"{feeders}-{workers}", bench.data, feeders)
         finished = command("run", folder, "--at", START.isoformat(), "--workers", workers)
@@ -83,18 +94,24 @@ def a_country(bench: Bench) -> Iterator[Row]:
     one, two = hundred["seconds"], shared["seconds"]
     measured = f"{one:.1f} s; the whole command {whole.seconds:.0f} s and {whole.peak_mb:.0f} MB"
     ratio = f"{one / ten['seconds']:.1f}× the time"
-    yield Row("1,354 buses and 100 feeders", measured, f"10 feeders {ten['seconds']:.1f} s", ratio, "15×, 2 GB, 300 s")
-    yield Row("The same on two workers", f"{two:.1f} s", f"one {one:.1f} s", f"{one / two:.2f}× faster", "1.6×")
+    yield Measurement(
+        "1,354 buses and 100 feeders", measured, f"10 feeders {ten['seconds']:.1f} s", ratio, "15×, 2 GB, 300 s"
+    )
+    yield Measurement("The same on two workers", f"{two:.1f} s", f"one {one:.1f} s", f"{one / two:.2f}× faster", "1.6×")
 
 
-def a_month(bench: Bench) -> Iterator[Row]:
+def a_month(bench: Bench) -> Iterator[Measurement]:
     finished = {}
     for days in (3, 30):
-        folder = paper_sized(bench.scratch / str(days), days * DAY)
-        finished[days] = backfill(folder, days * DAY)
-        checked_runs(folder, days * DAY)
+        folder = paper_sized(bench.scratch / str(days), days * INTERVALS_A_DAY)
+        finished[days] = backfill(folder, days * INTERVALS_A_DAY)
+        checked_runs(folder, days * INTERVALS_A_DAY)
         shutil.rmtree(folder)
-    short, long = (finished[days].seconds / days / DAY for days in (3, 30))
+    short, long = (finished[days].seconds / days / INTERVALS_A_DAY for days in (3, 30))
     small, large = (finished[days].peak_mb for days in (3, 30))
-    yield Row("30 days, a window", f"{long:.3f} s", f"3 days {short:.3f} s", f"{long / short:.2f}× the time", "1.2×")
-    yield Row("30 days, peak memory", f"{large:.0f} MB", f"3 days {small:.0f} MB", f"{large / small:.2f}×", "1.2×")
+    yield Measurement(
+        "30 days, a window", f"{long:.3f} s", f"3 days {short:.3f} s", f"{long / short:.2f}× the time", "1.2×"
+    )
+    yield Measurement(
+        "30 days, peak memory", f"{large:.0f} MB", f"3 days {small:.0f} MB", f"{large / small:.2f}×", "1.2×"
+    )

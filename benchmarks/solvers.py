@@ -11,17 +11,17 @@ from statistics import median
 from typing import Any
 
 from benchmarks.instances import country, paper_sized, windows_of
-from benchmarks.measure import Bench, Row, cold, require, require_optimal_and_contested
-from flexclear.models.ac_loop import linearise_window
-from flexclear.models.clearing import clear
-from flexclear.models.coordination import Solution, solve_linear
-from flexclear.models.linear_window import Effort, allowed_gap
-from flexclear.models.master import Master
-from flexclear.models.paper import combinations, gdp
-from flexclear.models.window import Feeder, Window
+from benchmarks.measure import Bench, Measurement, cold, require, require_optimal_and_contested
+from flexclear.models.clearing.ac_loop import linearise_window
+from flexclear.models.clearing.clear import clear
+from flexclear.models.clearing.designs import Solution, solve_linear
+from flexclear.models.market.window import Feeder, Window
+from flexclear.models.methods.paper import combinations, gdp
+from flexclear.models.tso.linear_window import Effort, allowed_gap
+from flexclear.models.tso.master import Master
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
-from random_markets import random_window
+from support.random_markets import random_window
 
 SCIP_SECONDS = 120
 MILP_SECONDS = 20
@@ -52,7 +52,7 @@ def _scip_bounds(window: Window) -> tuple[float, float]:
     return effort.bounds[-1][:2]
 
 
-def against_scip(bench: Bench) -> Iterator[Row]:
+def against_scip(bench: Bench) -> Iterator[Measurement]:
     def paper_window(seed: int) -> Window:
         return windows_of(paper_sized(bench.scratch / str(seed), 1, seed))[0]
 
@@ -64,7 +64,7 @@ def against_scip(bench: Bench) -> Iterator[Row]:
         theirs.append(scip_seconds)
     ratio = median(scip / own for scip, own in zip(theirs, ours, strict=True))
     beside = f"SCIP {median(theirs):.1f} s; it ended on {ended} of 10"
-    yield Row("A window of the paper's size", f"{median(ours):.2f} s", beside, f"{ratio:.0f}× faster", "50×")
+    yield Measurement("A window of the paper's size", f"{median(ours):.2f} s", beside, f"{ratio:.0f}× faster", "50×")
 
 
 def _one_milp(window: Window) -> combinations.Cut:
@@ -94,14 +94,14 @@ def _draws(window_of: Callable[[int], Window], count: int) -> Iterator[tuple[Win
                 return
 
 
-def against_one_milp(bench: Bench) -> Iterator[Row]:
+def against_one_milp(bench: Bench) -> Iterator[Measurement]:
     ours, theirs, ended = 0.0, 0.0, 0
     for window, seconds, solution in _draws(_congested, 10):
         milp_seconds, found = cold(partial(_one_milp, window))
         ended += _agrees(solution, found.bound, found.objective)
         ours, theirs = ours + seconds, theirs + milp_seconds
     name = "10 small congested markets, 8 intervals"
-    yield Row(
+    yield Measurement(
         name,
         f"{ours:.1f} s",
         f"one MILP {theirs:.0f} s; it ended on {ended} of 10",
@@ -110,7 +110,7 @@ def against_one_milp(bench: Bench) -> Iterator[Row]:
     )
 
 
-def many_bids(bench: Bench) -> Iterator[Row]:
+def many_bids(bench: Bench) -> Iterator[Measurement]:
     seconds = {}
     for bids in (20, 200):
         folders = [
@@ -120,10 +120,12 @@ def many_bids(bench: Bench) -> Iterator[Row]:
         require_optimal_and_contested(clearing for _, clearing in timed)
         seconds[bids] = sum(taken for taken, _ in timed) / len(timed)
     ratio = f"{seconds[200] / seconds[20]:.1f}× the time"
-    yield Row("A feeder with 200 bids, 5 draws", f"{seconds[200]:.2f} s", f"20 bids {seconds[20]:.2f} s", ratio, "30×")
+    yield Measurement(
+        "A feeder with 200 bids, 5 draws", f"{seconds[200]:.2f} s", f"20 bids {seconds[20]:.2f} s", ratio, "30×"
+    )
 
 
-def cost_of_the_parts(bench: Bench) -> Iterator[Row]:
+def cost_of_the_parts(bench: Bench) -> Iterator[Measurement]:
     """How a large window's time divides between the mapped tasks and the rest."""
     for feeders in (10, 100):
         (window,) = windows_of(country(bench.scratch / str(feeders), bench.data, feeders))
@@ -132,7 +134,7 @@ def cost_of_the_parts(bench: Bench) -> Iterator[Row]:
         require_optimal_and_contested([clearing])
         each = f"{1000 * sum(mapped) / (feeders * len(window.periods)):.0f} ms a block"
         rest = f"master and the rest {seconds - sum(mapped):.1f} s"
-        yield Row(f"{feeders} feeders, in parts", f"blocks {sum(mapped):.1f} s", rest, each, "")
+        yield Measurement(f"{feeders} feeders, in parts", f"blocks {sum(mapped):.1f} s", rest, each, "")
 
 
 def _timed_map(seconds: list[float], function: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:

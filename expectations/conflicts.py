@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from flexclear.data_lake.input_tables import BIDS, INPUT_TABLES
-from flexclear.data_lake.snapshot import records
-from flexclear.data_lake.spans import FOREVER, LONG_AGO, slices
+from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, slices
+from flexclear.data_lake.schemas.input_tables import BIDS, INPUT_TABLES
+from flexclear.data_lake.store.snapshot import records
 
 KEYS = {
     "bids": ["provider", "bid_id"],

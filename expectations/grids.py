@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from flexclear.data_lake.errors import Problem
-from flexclear.data_lake.grid_tables import GridTables
 from flexclear.data_lake.grids.topology import islands, name_buses, reference_buses
+from flexclear.data_lake.schemas.grid_tables import GridTables
 
 
 @dataclass(frozen=True)

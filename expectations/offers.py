@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from flexclear.data_lake.input_tables import GROUP_COLUMNS
+from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS
 
 Row = Any  # a named tuple of the bids table's columns, with file and row
 Available = Callable[[str, int, str], float]  # MW of a kind (load, pv, wind) at a network's bus

@@ -3,9 +3,9 @@
 import re
 from typing import Any
 
+from flexclear.data_lake.config.settings import FILE, OwnExpectation, Settings, nearest
 from flexclear.data_lake.errors import Problem
-from flexclear.data_lake.input_tables import INPUT_TABLES
-from flexclear.data_lake.settings import FILE, OwnExpectation, Settings, nearest
+from flexclear.data_lake.schemas.input_tables import INPUT_TABLES
 from flexclear.expectations.engine import Rule, Severity, expectation
 
 # Those that judge each row by itself, with their arguments. Others would give a verdict that depends on how the rows

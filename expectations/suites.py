@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from flexclear.data_lake.input_tables import BID_KINDS, DIRECTIONS, FORECAST_KINDS, INPUT_TABLES
-from flexclear.data_lake.settings import TRANSMISSION, nearest
+from flexclear.data_lake.config.settings import TRANSMISSION, nearest
+from flexclear.data_lake.schemas.input_tables import BID_KINDS, DIRECTIONS, FORECAST_KINDS, INPUT_TABLES
 from flexclear.expectations.engine import Rule, Severity
 
 MAX_MW = 1e7  # several times the world's demand

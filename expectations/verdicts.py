@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from flexclear.data_lake.errors import Problem
-from flexclear.data_lake.input_tables import GROUP_COLUMNS
-from flexclear.data_lake.snapshot import records
+from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS
+from flexclear.data_lake.store.snapshot import records
 from flexclear.expectations.engine import Rule, Validator
 from flexclear.expectations.suites import FILL_IN, GAP, Networks, suite
 

@@ -8,19 +8,19 @@ from typing import Any
 
 from prefect import flow
 
-from flexclear.data_lake.compaction import compact_days
+from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.errors import FlexclearError
-from flexclear.data_lake.lake import Lake
-from flexclear.data_lake.result_store import label_lock
-from flexclear.data_lake.settings import load_settings
+from flexclear.data_lake.store.compaction import compact_days
+from flexclear.data_lake.store.lake import Lake
+from flexclear.data_lake.store.result_store import label_lock
 from flexclear.data_lake.times import parse_span
-from flexclear.flows.artifacts import publish_interval
-from flexclear.flows.observer import Observer, current_observer
+from flexclear.flows.hosting.artifacts import publish_interval
+from flexclear.flows.hosting.observer import Observer, current_observer
 from flexclear.tasks import steps
 from flexclear.tasks.cut import block_mapper
-from flexclear.tasks.desk import Desk
-from flexclear.tasks.foresight.verify import VERIFY_REACH
-from flexclear.tasks.request import Request, interval_at, intervals_between, make_request
+from flexclear.tasks.forecasting.verify import VERIFY_REACH
+from flexclear.tasks.run.interval_clearer import Desk
+from flexclear.tasks.run.options import Request, interval_at, intervals_between, make_request
 from flexclear.tasks.steps import call, call_untracked
 
 COMMIT_SECONDS = 3.0  # a backfill publishes in batches, and so loses at most this much work if it is killed

@@ -4,15 +4,15 @@ from pathlib import Path
 
 from prefect import flow
 
-from flexclear.data_lake.lake import Lake
-from flexclear.data_lake.parts import check_label
-from flexclear.data_lake.settings import load_settings
+from flexclear.data_lake.config.settings import load_settings
+from flexclear.data_lake.store.lake import Lake
+from flexclear.data_lake.store.parts import check_label
 from flexclear.data_lake.times import parse_span
 from flexclear.flows.clearing import backfill
-from flexclear.flows.observer import current_observer
-from flexclear.models.methods import MODELS
+from flexclear.flows.hosting.observer import current_observer
+from flexclear.models.methods.registry import MODELS
 from flexclear.tasks import steps
-from flexclear.tasks.request import Request, intervals_between, make_request
+from flexclear.tasks.run.options import Request, intervals_between, make_request
 
 
 def arrangements(

@@ -6,10 +6,10 @@ from datetime import datetime
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from flexclear.data_lake.lake import Lake
-from flexclear.flows.observer import Observer, observed_by
-from flexclear.flows.runtime import prefect_session, start_early, users_server
-from flexclear.tasks.request import Request
+from flexclear.data_lake.store.lake import Lake
+from flexclear.flows.hosting.observer import Observer, observed_by
+from flexclear.flows.hosting.runtime import prefect_session, start_early, users_server
+from flexclear.tasks.run.options import Request
 
 if TYPE_CHECKING:
     from flexclear.flows.clearing import Tally
@@ -41,7 +41,7 @@ def _launch(
         observer.stage("Reading the inputs")
         if not users_server():
             # No flow can begin until the temporary server is up, so the first task's work is done meanwhile.
-            from flexclear.tasks.ingest import ingest
+            from flexclear.tasks.intake.ingest import ingest
 
             lake.create()
             report = ingest(request.folder, request.settings, span=request.input_span(first, last), tolerant=False)

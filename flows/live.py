@@ -9,22 +9,22 @@ from pathlib import Path
 from prefect import flow, get_run_logger
 from prefect.runtime import flow_run
 
+from flexclear.data_lake.config.settings import Settings, load_settings
 from flexclear.data_lake.errors import FlexclearError
-from flexclear.data_lake.lake import Lake
-from flexclear.data_lake.parts import list_parts
-from flexclear.data_lake.result_store import label_lock
-from flexclear.data_lake.settings import Settings, load_settings
+from flexclear.data_lake.store.lake import Lake
+from flexclear.data_lake.store.parts import list_parts
+from flexclear.data_lake.store.result_store import label_lock
 from flexclear.data_lake.times import ceil_time, floor_time, parse_time, show_time
-from flexclear.flows.artifacts import publish_interval
 from flexclear.flows.clearing import clear_interval, verify_published
-from flexclear.flows.observer import Observer, current_observer
+from flexclear.flows.hosting.artifacts import publish_interval
+from flexclear.flows.hosting.observer import Observer, current_observer
 from flexclear.tasks import steps
 from flexclear.tasks.cut import BlockMapper, block_mapper
-from flexclear.tasks.desk import Desk
-from flexclear.tasks.foresight.verify import VERIFY_REACH
-from flexclear.tasks.history import LabelHistory
-from flexclear.tasks.request import CATCH_UP_HOURS, LIVE, Request, make_request
+from flexclear.tasks.forecasting.verify import VERIFY_REACH
+from flexclear.tasks.run.interval_clearer import Desk
+from flexclear.tasks.run.options import CATCH_UP_HOURS, LIVE, Request, make_request
 from flexclear.tasks.steps import call
+from flexclear.tasks.window.label_history import LabelHistory
 
 
 @flow(name="flexclear-live", persist_result=False)

@@ -12,13 +12,13 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.errors import FlexclearError
-from flexclear.data_lake.lake import Lake
-from flexclear.data_lake.parts import writing_to
-from flexclear.data_lake.settings import Settings
-from flexclear.flows.observer import Observer
-from flexclear.flows.runtime import Server, prefect_session, users_server
-from flexclear.tasks.request import Request, interval_at
+from flexclear.data_lake.store.lake import Lake
+from flexclear.data_lake.store.parts import writing_to
+from flexclear.flows.hosting.observer import Observer
+from flexclear.flows.hosting.runtime import Server, prefect_session, users_server
+from flexclear.tasks.run.options import Request, interval_at
 
 POLL_SECONDS = 2
 
@@ -94,7 +94,7 @@ def serve(
 
 def _read_sources(request: Request, observer: Observer) -> None:
     """A market that has no good data to fall back on is refused now, while the operator is still there."""
-    from flexclear.tasks.ingest import ingest
+    from flexclear.tasks.intake.ingest import ingest
 
     Lake(request.folder).create()
     start = interval_at(None, request.settings)

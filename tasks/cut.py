@@ -14,7 +14,7 @@ from prefect.context import TaskRunContext
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from flexclear.data_lake.errors import InputError
-from flexclear.tasks.worker import Solved, prepare, solve_batch
+from flexclear.tasks.run.worker import Solved, prepare, solve_batch
 
 Function = Callable[[Any], Any]
 TASK_SECONDS = 0.2  # the work that makes a task worth its overhead: 7 ms on a thread, and 100 ms on Dask

@@ -8,13 +8,13 @@ from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
 from prefect.utilities.annotations import quote
 
-from flexclear.data_lake.compaction import compact as compact_label
-from flexclear.tasks.assemble import AssembledWindow
-from flexclear.tasks.desk import Desk
-from flexclear.tasks.ingest import IngestReport
-from flexclear.tasks.ingest import ingest as ingest_sources
-from flexclear.tasks.request import Request
-from flexclear.tasks.solve import Solution, solve_window
+from flexclear.data_lake.store.compaction import compact as compact_label
+from flexclear.tasks.intake.ingest import IngestReport
+from flexclear.tasks.intake.ingest import ingest as ingest_sources
+from flexclear.tasks.run.interval_clearer import Desk
+from flexclear.tasks.run.options import Request
+from flexclear.tasks.run.solve_with_fallback import Solution, solve_window
+from flexclear.tasks.window.assemble import AssembledWindow
 
 T = TypeVar("T")
 

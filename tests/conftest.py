@@ -1,9 +1,10 @@
 import shutil
+from functools import cache
 from pathlib import Path
 
 import pytest
 
-pytest_plugins = ["prefect_setup"]
+pytest_plugins = ["support.prefect_setup"]
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -21,6 +22,28 @@ def shared_data():
 def hand_market(tmp_path):
     """Copies one of the markets solved by hand to a scratch folder."""
     return lambda name: Path(shutil.copytree(ROOT / "tests" / "markets" / name, tmp_path / name))
+
+
+@pytest.fixture(scope="session")
+def copy_market(tmp_path_factory):
+    """Copies a hand market with its inputs already validated, which takes longer than clearing it."""
+    from flexclear.data_lake.config.settings import load_settings
+    from flexclear.data_lake.store.lake import Lake
+    from flexclear.tasks.intake.ingest import ingest
+
+    @cache
+    def ingested(name):
+        folder = Path(shutil.copytree(ROOT / "tests" / "markets" / name, tmp_path_factory.mktemp("ingested") / name))
+        Lake(folder).create()
+        ingest(folder, load_settings(folder), span=None)
+        return folder
+
+    return lambda name, parent: Path(shutil.copytree(ingested(name), parent / name))
+
+
+@pytest.fixture
+def ingested_market(copy_market, tmp_path):
+    return lambda name: copy_market(name, tmp_path)
 
 
 def pytest_collection_modifyitems(items):

@@ -29,16 +29,16 @@ def command(
     verbose: Verbose = False,
 ) -> None:
     """Clear every interval of a span. It resumes, and clears again only what has changed."""
-    from flexclear.flows.runtime import start_early
+    from flexclear.flows.hosting.runtime import start_early
 
     start_early()
 
-    from flexclear.data_lake.settings import load_settings
+    from flexclear.data_lake.config.settings import load_settings
     from flexclear.data_lake.times import parse_span
     from flexclear.flows.launch import launch_backfill
-    from flexclear.progress import TerminalObserver
-    from flexclear.summary import print_span
-    from flexclear.tasks.request import intervals_between, make_request
+    from flexclear.tasks.run.options import intervals_between, make_request
+    from flexclear.terminal.progress import TerminalObserver
+    from flexclear.terminal.summary import print_span
 
     settings = load_settings(folder)
     request = make_request(folder, settings, False, model, look_ahead, method, label, force, workers, dask)

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
-from flexclear import terminal
 from flexclear.commands.options import Folder
+from flexclear.terminal import printing
 
 if TYPE_CHECKING:
-    from flexclear.tasks.check import CheckReport
+    from flexclear.tasks.audit.check import CheckReport
 
 ROWS_SHOWN = 20
 _SEVERITIES = {"error": "stops the run", "rejected": "left out", "warning": "warning"}
@@ -26,23 +26,23 @@ def command(
     everything: Annotated[bool, Option("--all", help="Show every problem and bid, not a few of each.")] = False,
 ) -> None:
     """Read and validate everything, and write nothing."""
-    from flexclear.tasks.check import check_market
+    from flexclear.tasks.audit.check import check_market
 
-    with terminal.err.status("Reading and validating"):
+    with printing.err.status("Reading and validating"):
         report = check_market(folder, start=start, end=end, html=html)
     _print_files(report, everything)
     _print_bids(report, everything)
     _print_problems(report, everything)
     for note in report.notes:
-        terminal.note(note)
+        printing.note(note)
     if report.html:
-        terminal.say(f"Data Docs: {report.html}")
+        printing.say(f"Data Docs: {report.html}")
     found = Counter(problem.severity for problem in report.problems)
     tally = (
-        f"{terminal.count(found['error'], 'error')}, {terminal.count(found['rejected'], 'row')} left out, "
-        f"{terminal.count(found['warning'], 'warning')}."
+        f"{printing.count(found['error'], 'error')}, {printing.count(found['rejected'], 'row')} left out, "
+        f"{printing.count(found['warning'], 'warning')}."
     )
-    terminal.say(f"The market can be run: {tally}" if report.ok else f"The market cannot be run: {tally}", "bold")
+    printing.say(f"The market can be run: {tally}" if report.ok else f"The market cannot be run: {tally}", "bold")
     if not report.ok:
         raise Exit(2)
 
@@ -53,8 +53,8 @@ def _print_files(report: "CheckReport", everything: bool) -> None:
         summary = {"file": "count", "rows": "sum", "rejected": "sum", "first_start": "min", "last_end": "max"}
         files = files.groupby("input", as_index=False, sort=False).agg(summary).rename(columns={"file": "files"})
     if len(files):
-        terminal.print_frame(files, "Read", report.timezone)
-        terminal.say()
+        printing.print_frame(files, "Read", report.timezone)
+        printing.say()
 
 
 def _print_bids(report: "CheckReport", everything: bool) -> None:
@@ -64,16 +64,16 @@ def _print_bids(report: "CheckReport", everything: bool) -> None:
     short = bids["deliverable_mw"] < bids["offered_mw"] - 1e-6
     title = f"Bids by interval: {len(bids):,} valid, of which {short.sum():,} cannot be delivered in full"
     shown = bids if everything or len(bids) <= ROWS_SHOWN else (bids[short] if short.any() else bids).head(ROWS_SHOWN)
-    terminal.print_frame(shown.round({"quantity_mw": 4, "deliverable_mw": 4}), title, report.timezone)
+    printing.print_frame(shown.round({"quantity_mw": 4, "deliverable_mw": 4}), title, report.timezone)
     if len(shown) < len(bids):
-        terminal.say(f"… and {len(bids) - len(shown):,} more (--all shows them).")
-    terminal.say()
+        printing.say(f"… and {len(bids) - len(shown):,} more (--all shows them).")
+    printing.say()
 
 
 def _print_problems(report: "CheckReport", everything: bool) -> None:
     kinds = Counter((problem.severity, problem.code) for problem in report.problems)
     if kinds:
         rows = [(_SEVERITIES[severity], code.replace("_", " "), count) for (severity, code), count in kinds.items()]
-        terminal.print_table(["effect", "problem", "count"], rows, "Problems")
-        terminal.say()
-    terminal.print_problems(report.problems, len(report.problems) if everything else terminal.PROBLEMS_SHOWN)
+        printing.print_table(["effect", "problem", "count"], rows, "Problems")
+        printing.say()
+    printing.print_problems(report.problems, len(report.problems) if everything else printing.PROBLEMS_SHOWN)

@@ -3,13 +3,13 @@ from flexclear.commands.options import Folder
 
 def command(folder: Folder) -> None:
     """Merge the lake's files of finished days and months."""
-    from flexclear import terminal
-    from flexclear.data_lake.lake import Lake
-    from flexclear.data_lake.parts import list_parts
+    from flexclear.data_lake.store.lake import Lake
+    from flexclear.data_lake.store.parts import list_parts
     from flexclear.market import Market
+    from flexclear.terminal import printing
 
     market, lake = Market(folder), Lake(folder)
     before = {label: len(list_parts(lake.path, label)) for label in lake.labels()}
     market.compact()
     rows = [(label, parts, len(list_parts(lake.path, label))) for label, parts in before.items()]
-    terminal.print_table(("label", "parts before", "parts now"), rows)
+    printing.print_table(("label", "parts before", "parts now"), rows)

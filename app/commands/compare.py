@@ -29,8 +29,8 @@ def command(
 ) -> None:
     """Backfill a span under each model, with and without looking ahead, and set the costs side by side."""
     from flexclear.comparison import compare_models, print_comparison
-    from flexclear.progress import TerminalObserver
-    from flexclear.terminal import write_csv
+    from flexclear.terminal.printing import write_csv
+    from flexclear.terminal.progress import TerminalObserver
 
     comparison = compare_models(
         folder,

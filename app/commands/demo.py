@@ -12,18 +12,18 @@ def command(
     verbose: Verbose = False,
 ) -> None:
     """Write an example market, clear it, and say what happened."""
-    from flexclear.flows.runtime import start_early
+    from flexclear.flows.hosting.runtime import start_early
 
     start_early()
 
-    from flexclear.data_lake.settings import load_settings
+    from flexclear.data_lake.config.settings import load_settings
     from flexclear.examples import write_example
     from flexclear.flows.launch import launch_backfill
-    from flexclear.progress import TerminalObserver
     from flexclear.report import write_report
-    from flexclear.summary import print_span
-    from flexclear.tasks.request import intervals_between, make_request
-    from flexclear.terminal import note, say
+    from flexclear.tasks.run.options import intervals_between, make_request
+    from flexclear.terminal.printing import note, say
+    from flexclear.terminal.progress import TerminalObserver
+    from flexclear.terminal.summary import print_span
 
     note(f"Writing the demo to {folder}: the IEEE 118-bus grid, with two 33-bus feeders.")
     example = write_example("demo", folder)

@@ -19,17 +19,17 @@ def command(
     label: Label = "live",
 ) -> None:
     """Says why a bid was taken, in part or not at all."""
-    from flexclear import terminal
+    from flexclear.accounts.explain import explain_bid
     from flexclear.data_lake.times import parse_time, show_time
-    from flexclear.explain import explain_bid
     from flexclear.published import Published
+    from flexclear.terminal import printing
 
     market = Published(folder)
     time = None if at is None else parse_time(at, market.timezone)
     account = explain_bid(market, bid, at=time, provider=provider, label=label)
 
     def say(text: str, style: str = "") -> None:
-        terminal.say(text.replace("\n", "\\n"), style)  # a line break in a name must not pass for a line of ours
+        printing.say(text.replace("\n", "\\n"), style)  # a line break in a name must not pass for a line of ours
 
     for index, one in enumerate(account.latest):
         if index:

@@ -13,7 +13,7 @@ def command(
 ) -> None:
     """Write a market to edit."""
     from flexclear.data_lake.times import show_time
-    from flexclear.terminal import say
+    from flexclear.terminal.printing import say
 
     written, where = write_example(example, folder), shlex.quote(str(folder))
     say(f"Wrote the {example} market to {folder}. Its settings are in {folder / 'market.toml'}. Next:")

@@ -13,18 +13,18 @@ def command(
     csv: Csv = False,
 ) -> None:
     """Ask DuckDB about the lake. A query cannot change it."""
-    from flexclear import terminal
-    from flexclear.data_lake.lake import Lake
-    from flexclear.data_lake.settings import load_settings
+    from flexclear.data_lake.config.settings import load_settings
+    from flexclear.data_lake.store.lake import Lake
+    from flexclear.terminal import printing
 
     timezone = load_settings(folder).timezone
     answer = Lake(folder, timezone).arrow(sql)
     batches = answer.to_batches(max_chunksize=10_000)
     rows = (row for batch in batches for row in zip(*map(_values, batch.columns), strict=True))
     if csv:
-        terminal.write_csv_rows(answer.column_names, rows)
+        printing.write_csv_rows(answer.column_names, rows)
     else:
-        terminal.print_table(answer.column_names, rows, timezone=timezone)
+        printing.print_table(answer.column_names, rows, timezone=timezone)
 
 
 def _values(column: Any) -> list[Any]:

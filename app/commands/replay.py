@@ -19,9 +19,9 @@ def command(
 ) -> None:
     """Prove that a past interval still comes out the same. Exits with 1 if it does not."""
     import flexclear
-    from flexclear.data_lake.settings import load_settings
+    from flexclear.data_lake.config.settings import load_settings
     from flexclear.data_lake.times import show_time
-    from flexclear.terminal import count, say
+    from flexclear.terminal.printing import count, say
 
     result = flexclear.open(folder).replay(at, label, version)
     name = f"{show_time(result.start, load_settings(folder).timezone)} (label {label}, version {result.version})"

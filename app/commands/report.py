@@ -23,7 +23,7 @@ def command(
     out: Annotated[Path | None, Option("--out", metavar="FILE", help="By default FOLDER/report.html.")] = None,
 ) -> None:
     """Writes one HTML page of the results, which opens offline."""
-    from flexclear import terminal
     from flexclear.report import write_report
+    from flexclear.terminal import printing
 
-    terminal.say(f"Wrote {write_report(folder, out, start=start, end=end, labels=labels)}")
+    printing.say(f"Wrote {write_report(folder, out, start=start, end=end, labels=labels)}")

@@ -20,22 +20,22 @@ def command(
     verbose: Verbose = False,
 ) -> None:
     """Clear one window."""
-    from flexclear.flows.runtime import start_early
+    from flexclear.flows.hosting.runtime import start_early
 
     start_early()
 
-    from flexclear import terminal
-    from flexclear.data_lake.settings import load_settings
+    from flexclear.data_lake.config.settings import load_settings
     from flexclear.flows.launch import launch_run
-    from flexclear.progress import TerminalObserver
-    from flexclear.summary import print_interval
-    from flexclear.tasks.request import LIVE, interval_at, make_request
+    from flexclear.tasks.run.options import LIVE, interval_at, make_request
+    from flexclear.terminal import printing
+    from flexclear.terminal.progress import TerminalObserver
+    from flexclear.terminal.summary import print_interval
 
     request = make_request(folder, load_settings(folder), True, model, look_ahead, method, label, force, workers, dask)
     start = interval_at(at, request.settings)
     if launch_run(request, start, TerminalObserver(), verbose).kept:
         why = "a live interval is final" if request.label == LIVE else "nothing has changed"
-        terminal.note(
+        printing.note(
             f"This interval is already cleared, and {why}. Its stored result follows; --force clears it again."
         )
     if not print_interval(request, start):

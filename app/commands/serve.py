@@ -9,7 +9,7 @@ from flexclear.commands.options import Dask, Folder, Verbose, Workers
 if TYPE_CHECKING:
     from threading import Event
 
-    from flexclear.tasks.request import Request
+    from flexclear.tasks.run.options import Request
 
 
 def command(
@@ -30,21 +30,21 @@ def command(
     """Clear every interval at its gate closure, until stopped."""
     from threading import Event, Thread
 
-    from flexclear import terminal
-    from flexclear.data_lake.settings import load_settings
+    from flexclear.data_lake.config.settings import load_settings
     from flexclear.flows.serve import serve
-    from flexclear.progress import TerminalObserver
-    from flexclear.tasks.request import make_request
+    from flexclear.tasks.run.options import make_request
+    from flexclear.terminal import printing
+    from flexclear.terminal.progress import TerminalObserver
 
     settings = load_settings(folder)
     request = make_request(folder, settings, live=True, workers=workers, dask=dask)
     stopped = Event()
 
     def started(address: str) -> None:
-        terminal.say(f"Prefect's UI is at {address}")
-        terminal.say(
+        printing.say(f"Prefect's UI is at {address}")
+        printing.say(
             f"Serving {settings.name}: each interval of {settings.interval_minutes} minutes is cleared "
-            f"{terminal.count(settings.gate_closure_minutes, 'minute')} before it begins. Ctrl-C stops."
+            f"{printing.count(settings.gate_closure_minutes, 'minute')} before it begins. Ctrl-C stops."
         )
         Thread(target=_print_results, args=[request, stopped], daemon=True).start()
 
@@ -52,18 +52,18 @@ def command(
         serve(request, TerminalObserver(), catch_up_hours=catch_up_hours, port=port, verbose=verbose, started=started)
     finally:
         stopped.set()
-    terminal.note("Stopped.")
+    printing.note("Stopped.")
 
 
 def _print_results(request: Request, stopped: Event) -> None:
     """A line for each interval as it reaches the lake: the runs are processes of their own."""
     from datetime import UTC, datetime
 
-    from flexclear import terminal
-    from flexclear.data_lake.lake import Lake
-    from flexclear.data_lake.parts import list_parts
-    from flexclear.summary import one_line, warnings_of
-    from flexclear.tasks.history import LabelHistory
+    from flexclear.data_lake.store.lake import Lake
+    from flexclear.data_lake.store.parts import list_parts
+    from flexclear.tasks.window.label_history import LabelHistory
+    from flexclear.terminal import printing
+    from flexclear.terminal.summary import one_line, warnings_of
 
     lake, printed_until = Lake(request.folder), datetime.now(UTC)
     known = set(list_parts(lake.path, request.label))
@@ -77,6 +77,6 @@ def _print_results(request: Request, stopped: Event) -> None:
         for run in sorted(history.table("runs", since, until).to_pylist(), key=lambda run: run["cleared_at"]):
             if run["cleared_at"] > printed_until:
                 printed_until = run["cleared_at"]
-                terminal.say(one_line(run, request.settings.timezone))
+                printing.say(one_line(run, request.settings.timezone))
                 for text in warnings_of(run, history.rows("violations", run["start"])):
-                    terminal.warn(text)
+                    printing.warn(text)

@@ -31,10 +31,10 @@ def command(
     csv: Annotated[bool, Option("--csv", help="Write the lines to standard output, and no file.")] = False,
 ) -> None:
     """Writes statements by local day. An interval that was cleared again shows as a correction."""
-    from flexclear import terminal
+    from flexclear.accounts.statements import make_statement, write_lines, write_statement
     from flexclear.data_lake.times import parse_span
     from flexclear.published import Published
-    from flexclear.statements import make_statement, write_lines, write_statement
+    from flexclear.terminal import printing
 
     if role is not None and role not in ROLES:
         raise InputError(f'"{role}" is not a role. The roles are {", ".join(ROLES)}.')
@@ -43,7 +43,7 @@ def command(
     market = Published(folder)
     statement = make_statement(market, *parse_span(start, end, market.timezone), label=label, party=party, role=role)
     for warning in statement.warnings:
-        terminal.warn(warning)
+        printing.warn(warning)
     if csv:
         write_lines(statement)
         return
@@ -57,12 +57,12 @@ def command(
         totals = totals.take(sorted(range(totals.num_rows), key=order.__getitem__)[:DAYS_SHOWN])
     if totals.num_rows:
         title = f"Totals by day in {market.timezone}. A party receives a positive amount, and pays a negative one."
-        terminal.print_table(totals.column_names, statement.rows(totals), title)
+        printing.print_table(totals.column_names, statement.rows(totals), title)
     else:
-        terminal.say("Nothing was paid or owed in that span.")
+        printing.say("Nothing was paid or owed in that span.")
     if hidden := statement.totals.num_rows - totals.num_rows:
-        terminal.note(f"… and {hidden:,} more. Narrow it with --party or --role.")
-    terminal.note(f"Wrote {terminal.count(statement.lines.num_rows, 'line')} to {path}")
+        printing.note(f"… and {hidden:,} more. Narrow it with --party or --role.")
+    printing.note(f"Wrote {printing.count(statement.lines.num_rows, 'line')} to {path}")
 
 
 def _safe(text: str) -> str:

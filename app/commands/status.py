@@ -12,11 +12,11 @@ def command(
     hours: Annotated[float, typer.Option("--hours", metavar="N", help="How far back to look.")] = 24,
 ) -> None:
     """Show how the live market is doing. Exits with 1 if an interval is overdue or the latest is degraded."""
-    from flexclear.data_lake.settings import load_settings
+    from flexclear.data_lake.config.settings import load_settings
     from flexclear.data_lake.times import show_time
     from flexclear.market import Market
-    from flexclear.summary import one_line
-    from flexclear.terminal import count, say
+    from flexclear.terminal.printing import count, say
+    from flexclear.terminal.summary import one_line
 
     settings, status = load_settings(folder), Market(folder).status(hours)
     zone = settings.timezone

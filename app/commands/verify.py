@@ -19,19 +19,19 @@ def command(
     label: Label = "live",
 ) -> None:
     """Check cleared intervals against the actuals, by AC power flow. No result is changed."""
-    from flexclear import terminal
-    from flexclear.progress import TerminalObserver
+    from flexclear.terminal import printing
+    from flexclear.terminal.progress import TerminalObserver
     from flexclear.verification import passed_limits, verify_market
 
     found = verify_market(folder, start, end, label, TerminalObserver())
     checks = found.checks
     within = checks.groupby("start")["within_limits"].agg(lambda flags: flags.dropna().all())
-    terminal.say(
-        f"{label}: {terminal.count(len(within), 'interval')} checked against actuals, "
+    printing.say(
+        f"{label}: {printing.count(len(within), 'interval')} checked against actuals, "
         f"{len(within) - int(within.sum()):,} beyond a limit; {found.unmeasured:,} with no actuals."
     )
     if len(limits := passed_limits(found)):
-        terminal.print_frame(limits.head(SHOWN), timezone=found.timezone)
-        terminal.note("The view actual_violations has every one.")
+        printing.print_frame(limits.head(SHOWN), timezone=found.timezone)
+        printing.note("The view actual_violations has every one.")
     if found.faults:
         raise typer.Exit(1)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from flexclear.data_lake.grid_tables import GridTables
+from flexclear.data_lake.schemas.grid_tables import GridTables
 
 
 def matpower_case(tables: GridTables, name: str, comment: str) -> bytes:

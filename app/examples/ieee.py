@@ -9,11 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from flexclear.data_lake.errors import FlexclearError
-from flexclear.data_lake.grid_tables import GridTables
 from flexclear.data_lake.grids import read_grid
-from flexclear.models.feeder_state import feeder_state
-from flexclear.models.window import Feeder
-from flexclear.tasks.networks import build_grid, grid_injections, head_voltage_pu
+from flexclear.data_lake.schemas.grid_tables import GridTables
+from flexclear.models.market.window import Feeder
+from flexclear.models.physics.operating_point import feeder_state
+from flexclear.tasks.grids.build import build_grid, grid_injections, head_voltage_pu
 
 
 @cache

@@ -4,11 +4,11 @@ import random
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
-from typing import Any
 
 import pandas as pd
 
-from flexclear.data_lake.grid_tables import GridTables
+from flexclear.data_lake.schemas.grid_tables import GridTables
+from flexclear.data_lake.schemas.table import Row
 from flexclear.examples.case_writer import matpower_case
 from flexclear.examples.draft import Draft
 from flexclear.examples.ieee import feeder33, ieee118, loaded_feeder, rated
@@ -19,8 +19,6 @@ _RESERVE_BUS = 1
 _FIRST_SCHEDULED_BUS = 80  # from here on, units are near enough to the feeders to relieve their lines
 _EXPORTING_BUS = 111  # its unit runs at its maximum, so that DSO_B draws power through branch 109-110
 _RAMP_PER_HOUR = 0.25  # of a unit's capacity
-
-Row = dict[str, Any]
 
 
 @dataclass(frozen=True)

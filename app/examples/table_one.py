@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from flexclear.models.window import Direction
+from flexclear.models.market.window import Direction
 
 FEEDER_A, FEEDER_B = "DSO_A", "DSO_B"
 PCC_BUS = {FEEDER_A: 102, FEEDER_B: 109}

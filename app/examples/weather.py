@@ -6,7 +6,7 @@ import numpy as np
 
 from flexclear.examples.draft import Draft
 from flexclear.examples.starter import starter
-from flexclear.models.grid import Floats
+from flexclear.models.network.grid import Floats
 
 START = datetime(2026, 5, 4, tzinfo=UTC)  # a Monday
 DAYS = 21

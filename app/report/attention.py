@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from flexclear.published import Row
+from flexclear.data_lake.schemas.table import Row
 from flexclear.report.figures import amount, local_time, quantity
 from flexclear.report.scope import WITHIN, Scope
-from flexclear.terminal import count
+from flexclear.terminal.printing import count
 
 NAMED = 3  # elements named in one item
 

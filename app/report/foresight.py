@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from flexclear.published import Row
+from flexclear.data_lake.schemas.table import Row
 from flexclear.report.scope import WITHIN, Scope
 
 _QUANTITIES = {

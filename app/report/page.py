@@ -21,7 +21,7 @@ from flexclear.report.attention import attention
 from flexclear.report.scope import Scope
 from flexclear.report.series import chart_data
 from flexclear.report.summary import ITEMS, ROWS_SHOWN, side_by_side, summary
-from flexclear.terminal import count, plain
+from flexclear.terminal.printing import count, plain
 
 BUS_STATES = 400_000  # drawn over all labels: a month of quarter-hours for 138 buses
 

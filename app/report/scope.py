@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
-from flexclear.published import Published, Row
+from flexclear.data_lake.schemas.table import Row
+from flexclear.published import Published
 
 # In a query, this stands for the scope's own rows.
 WITHIN = "label = $label AND start >= $first AND start <= $last"

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from statistics import median
 from typing import Any
 
-from flexclear.published import Row
+from flexclear.data_lake.schemas.table import Row
 from flexclear.report.foresight import predictions, reality
 from flexclear.report.scope import WITHIN, Scope
 from flexclear.report.series import gap

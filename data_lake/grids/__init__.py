@@ -5,12 +5,12 @@ import json
 import numpy as np
 
 from flexclear.data_lake.errors import InputError, Problem
-from flexclear.data_lake.grid_tables import GridTables
 from flexclear.data_lake.grids.mat_file import read_variables
 from flexclear.data_lake.grids.matpower import case_tables, find_case, read_m
 from flexclear.data_lake.grids.pandapower_files import load_excel, load_json
 from flexclear.data_lake.grids.pandapower_net import net_tables
 from flexclear.data_lake.limits import check_file_size
+from flexclear.data_lake.schemas.grid_tables import GridTables
 
 _FORMATS = "Give a MATPOWER case (.m, .mat) or a pandapower network saved with to_json or to_excel."
 _REFUSED = {

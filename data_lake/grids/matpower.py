@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexclear.data_lake import grid_tables
 from flexclear.data_lake.errors import InputError, Problem
-from flexclear.data_lake.grid_tables import GridTables, typed_frame
 from flexclear.data_lake.grids.costs import Cost, cost_rows, piecewise_cost, polynomial_cost
 from flexclear.data_lake.grids.matlab import interpret, row_lines
 from flexclear.data_lake.grids.matlab_syntax import MatlabError
 from flexclear.data_lake.grids.size import refuse_oversize
 from flexclear.data_lake.grids.topology import number_circuits
+from flexclear.data_lake.schemas import grid_tables
+from flexclear.data_lake.schemas.grid_tables import GridTables, typed_frame
 
 _COLUMNS = {
     "bus": "bus type pd qd gs bs area vm va base_kv zone vmax vmin",

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexclear.data_lake.grid_tables import GRID_BRANCHES, typed_frame
 from flexclear.data_lake.grids.pandapower_elements import Elements, Net
 from flexclear.data_lake.grids.topology import number_circuits
+from flexclear.data_lake.schemas.grid_tables import GRID_BRANCHES, typed_frame
 
 _SWITCH_R_OVER_X = 2.0
 _SIDES = ("hv", "mv", "lv")

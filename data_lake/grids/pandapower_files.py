@@ -95,7 +95,7 @@ def _json_table(key: str, wrapped: dict[str, Any], name: str) -> pd.DataFrame:
 
 
 def load_excel(data: bytes, name: str) -> NetFile:
-    from flexclear.data_lake.readers.archives import check_archive
+    from flexclear.data_lake.decoding.archives import check_archive
 
     check_archive(data, name)
     net = NetFile()

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexclear.data_lake import grid_tables
-from flexclear.data_lake.grid_tables import GridTables, typed_frame
 from flexclear.data_lake.grids.costs import Cost, cost_rows, piecewise_cost, polynomial_cost
 from flexclear.data_lake.grids.pandapower_branches import branches, star_buses
 from flexclear.data_lake.grids.pandapower_elements import Elements, Net
 from flexclear.data_lake.grids.pandapower_files import NetFile
 from flexclear.data_lake.grids.topology import islands, name_buses
+from flexclear.data_lake.schemas import grid_tables
+from flexclear.data_lake.schemas.grid_tables import GridTables, typed_frame
 
 _READ = {"load", "sgen", "motor", "storage", "gen", "ext_grid", "shunt", "ward"}
 _READ |= {"switch", "line", "trafo", "trafo3w", "impedance", "measurement"}

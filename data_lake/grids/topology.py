@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from flexclear.data_lake.grid_tables import GridTables
+from flexclear.data_lake.schemas.grid_tables import GridTables
 
 
 def number_circuits(from_bus: np.ndarray, to_bus: np.ndarray) -> np.ndarray:

@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 from pydantic import ValidationError
 
+from flexclear.data_lake.config.source_spec import SourceSpec
+from flexclear.data_lake.decoding.messages import quoted
 from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.limits import read_limited
-from flexclear.data_lake.readers.bid_terms import NOT_CLEARED, NOT_OFFERED
-from flexclear.data_lake.readers.messages import quoted
-from flexclear.data_lake.readers.table import read_table
-from flexclear.data_lake.source_spec import SourceSpec
+from flexclear.data_lake.readers.any_format import read_table
+from flexclear.data_lake.readers.tables.bid_terms import NOT_CLEARED, NOT_OFFERED
 
 _MOST_SHOWN = 20
 

@@ -1,0 +1,1 @@
+"""Statements, and why a bid was taken or left."""

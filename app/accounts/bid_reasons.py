@@ -1,0 +1,189 @@
+"""Why a valid bid was bought or left, in sentences, from its row of `bid_outcomes`.
+
+Every sentence rests on a stored figure. Where the figures give no reason, the last sentence says so.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from flexclear.data_lake.schemas.table import Row
+
+MW = 1e-5  # quantities closer than this are the same
+PRICE = 0.005  # and prices
+MARGIN_MW = 1e-3  # the margin on a feeder's limits can leave this much of a bid that is used up
+
+
+def figure(value: float) -> str:
+    return f"{round(value, 5 if abs(value) < 0.1 else 3) + 0.0:,f}".rstrip("0").rstrip(".")
+
+
+def bought_mw(bid: Row) -> float:
+    return float(bid["tso_mw"] + bid["dso_mw"])
+
+
+def _reaches(bid: Row, mw: float) -> bool:
+    return bought_mw(bid) >= mw - min(MARGIN_MW, 0.01 * mw)
+
+
+def verdict(bid: Row) -> str:
+    if bought_mw(bid) <= MW:
+        return "not taken"
+    return "taken in full" if _reaches(bid, bid["offered_mw"]) else "taken in part"
+
+
+def reasons(bid: Row, others: Sequence[Row]) -> list[str]:
+    """`bid` also has model, status and anticipated_share. `others` are the other bids of its network and interval."""
+    said = []
+    if bid["quantity_mw"] < bid["offered_mw"] - MW:
+        cut = f"Trimmed from {figure(bid['offered_mw'])} MW to {figure(bid['quantity_mw'])} MW"
+        said.append(f"{cut}: {bid['trim_reason'].rstrip('.')}." if bid["trim_reason"] else f"{cut}.")
+    if bid["quantity_mw"] <= MW:
+        return said
+    said += _why_bought(bid)
+    if not _reaches(bid, bid["quantity_mw"]):
+        said += list(_why_left(bid, others)) or [_cannot_tell(bid)]
+    if bid["status"] == "time_limit":
+        said.append("The solver was stopped at its deadline, so a better clearing may have treated this bid otherwise.")
+    return said
+
+
+def _buyer(bid: Row) -> str:
+    return "the single buyer" if bid["model"] == "common" else "the TSO"
+
+
+def _has_dso(bid: Row) -> bool:
+    return bool(bid["network"] != "transmission" and bid["model"] != "common")
+
+
+def _why_bought(bid: Row) -> Iterator[str]:
+    if bid["dso_mw"] > MW:
+        purpose = f"to keep within {bid['relieves']}" if bid["relieves"] else "to keep its feeder within limits"
+        yield f"The DSO bought {figure(bid['dso_mw'])} MW {purpose}."
+    if bid["tso_mw"] > MW:
+        bought = f"{_buyer(bid)[0].upper()}{_buyer(bid)[1:]} bought {figure(bid['tso_mw'])} MW"
+        if bid["tso_value"] >= bid["price"] - PRICE:
+            yield f"{bought}, worth {figure(bid['tso_value'])} per MWh to it at the margin."
+        elif bid["model"] == "exogenous":
+            yield f"{bought}, on a plan made before the DSO's purchases were known."
+        else:
+            yield f"{bought} as part of its cheapest plan, although the last MW alone is worth less than the bid."
+
+
+def _why_left(bid: Row, others: Sequence[Row]) -> Iterator[str]:
+    price, bought = bid["price"], bought_mw(bid)
+    direct, to_tso, to_dso = bid["direct_value"], bid["tso_value"], bid["dso_value"]
+    best = max(direct, to_tso, to_dso if _has_dso(bid) and bid["relieves"] else to_tso)
+
+    if _has_dso(bid) and not _reaches(bid, bid["dso_alone_mw"]):
+        yield _displaced_by_tso(bid, others)
+    if best < price - PRICE:
+        yield _too_dear(bid, bought)
+        return
+
+    blocked = False
+    if bid["opposed"]:
+        blocked = True
+        yield f"Bus {bid['bus']} was turned the other way, and no bus turns up and down in one interval."
+    at_most = bid["deliverable_limit"] and _reaches(bid, bid["deliverable_mw"])
+    if limit := (bid["deliverable_limit"] if at_most else bid["held_by"]):
+        blocked = True
+        most = f" The feeder can take {figure(bid['deliverable_mw'])} MW of it at most." if at_most else ""
+        yield f"Held back by a limit: more of it would pass {limit} in {bid['network']}.{most}"
+    for sentence in _shape(bid, others, best):
+        blocked = True
+        yield sentence
+    if blocked:
+        return
+
+    if bid["model"] == "exogenous" and direct > price + PRICE:
+        yield _planned_without(bid)
+        return
+    if _has_dso(bid) and direct > price + PRICE and to_tso < price - PRICE:
+        reaction = "the DSO would just buy less" if bid["relieves"] else "the DSO would change its own purchases"
+        yield (
+            f"Displaced by the DSO: by itself, more is worth {figure(direct)} per MWh to the TSO. "
+            f"But {reaction}, which leaves it worth {figure(to_tso)}."
+        )
+    if abs(to_tso - price) <= PRICE or (bid["tso_mw"] > MW and abs(direct - price) <= PRICE):
+        yield _marginal(bid, _buyer(bid), bid["tso_mw"])
+    elif _has_dso(bid) and bid["relieves"] and abs(to_dso - price) <= PRICE and to_tso < price:
+        yield _marginal(bid, "the DSO", bid["dso_mw"])
+
+
+def _planned_without(bid: Row) -> str:
+    """The exogenous TSO does not see the DSO's reaction, so the values after it are not its reasons."""
+    share = bid["anticipated_share"]
+    if share and bid["tso_mw"] >= (1 - share) * bid["quantity_mw"] - MARGIN_MW:
+        return f"Displaced by the DSO: the TSO expected it to take {figure(100 * share)}% of the bid, and left that."
+    return (
+        f"At the final price it is worth {figure(bid['direct_value'])} per MWh to the TSO. But this TSO chose its bids "
+        "before the DSO acted, at prices that are not stored, so the results cannot tell why it took no more."
+    )
+
+
+def _marginal(bid: Row, buyer: str, mw: float) -> str:
+    if mw > MW:
+        return f"It is the marginal bid: {buyer} needed no more at {figure(bid['price'])} per MWh."
+    return f"It ties with the price of {figure(bid['price'])} per MWh, and {buyer} met its need from other offers."
+
+
+def _too_dear(bid: Row, bought: float) -> str:
+    subject = "The rest is dearer" if bought > MW else "Dearer"
+    text = (
+        f"{subject} than the price at its bus: it asks {figure(bid['price'])} per MWh, "
+        f"and {bid['direction']} there is worth {figure(max(bid['direct_value'], bid['tso_value']))} to {_buyer(bid)}"
+    )
+    if not _has_dso(bid):
+        return f"{text}."
+    if bid["dso_value"] > PRICE:
+        return f"{text} and {figure(bid['dso_value'])} to the DSO."
+    return f"{text}. The DSO has no need of {'more' if bid['dso_mw'] > MW else 'it'}."
+
+
+def _displaced_by_tso(bid: Row, others: Sequence[Row]) -> str:
+    taken = sum(other["tso_mw"] for other in others)
+    instead = f" The TSO's purchase of {figure(taken)} MW from other bids in {bid['network']} changed its need."
+    return (
+        f"Displaced by the TSO: alone, the DSO would have bought {figure(bid['dso_alone_mw'])} MW."
+        f"{instead if taken > MW else ''}"
+    )
+
+
+def _shape(bid: Row, others: Sequence[Row], worth: float) -> Iterator[str]:
+    """For a bid that is in the money. A group is one provider's."""
+
+    def group(kind: str) -> list[Row]:
+        name = bid[f"{kind}_group"]
+        return [one for one in others if name and (one["provider"], one[f"{kind}_group"]) == (bid["provider"], name)]
+
+    def names(bids: Sequence[Row]) -> str:
+        return ", ".join(f'"{one["bid_id"]}"' for one in bids)
+
+    lead = f"It is in the money (worth {figure(worth)} per MWh), but left for its shape:"
+    rivals = [one for one in group("exclusive") if bought_mw(one) > MW]
+    cheaper = [
+        one for one in group("multipart") if one["price"] < bid["price"] and not _reaches(one, one["quantity_mw"])
+    ]
+    shaped = bid["min_quantity_mw"] or any(bid[f"{kind}_group"] for kind in ("exclusive", "inclusive", "multipart"))
+    if shaped and _has_dso(bid) and max(bid["direct_value"], bid["tso_value"]) < bid["price"] - PRICE:
+        yield f"{lead} only the DSO has a use for it, and a DSO buys a minimum or a group only to avoid shedding."
+    elif rivals:
+        yield f'{lead} one bid of exclusive group "{bid["exclusive_group"]}" can be taken, and {names(rivals)} was.'
+    elif cheaper:
+        yield f'{lead} in multipart group "{bid["multipart_group"]}", {names(cheaper)} must first be taken in full.'
+    elif partners := group("inclusive"):
+        yield (
+            f'{lead} inclusive group "{bid["inclusive_group"]}" is taken together, '
+            f"and more of it along with {names(partners)} did not pay or did not fit."
+        )
+    elif bid["min_quantity_mw"] and bought_mw(bid) <= MW:
+        whole = bid["min_quantity_mw"] >= bid["quantity_mw"] - MW
+        rule = "it is indivisible" if whole else "it has a minimum quantity"
+        yield f"{lead} {rule}, and {figure(bid['min_quantity_mw'])} MW at once did not pay or did not fit."
+
+
+def _cannot_tell(bid: Row) -> str:
+    return (
+        f"The stored results cannot tell why no more was taken: it asks {figure(bid['price'])} per MWh, "
+        f"and is worth {figure(bid['tso_value'])} to {_buyer(bid)}. "
+        "A price holds only at the margin, so a larger change may not have paid."
+    )

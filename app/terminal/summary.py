@@ -1,0 +1,194 @@
+"""What an operator is told after clearing. It speaks from the stored results."""
+
+from collections import Counter
+from datetime import datetime
+
+from flexclear.data_lake.schemas.table import Row
+from flexclear.data_lake.store.lake import Lake
+from flexclear.data_lake.times import show_time
+from flexclear.tasks.run.options import Request
+from flexclear.tasks.window.label_history import LabelHistory
+from flexclear.terminal import printing
+from flexclear.terminal.printing import count, print_table, say, warn
+
+ROWS = 12  # of each table; the lake has the rest
+WARNINGS = 5
+_ALL_WITHIN = "Nothing was beyond its limits."
+_LOSSES = {"shed_mw": "of load is shed", "spilled_mw": "of generation is spilled"}
+_UNITS = {"undervoltage": "pu", "overvoltage": "pu", "reactive": "Mvar", "shortage": "MW", "surplus": "MW"}
+
+
+def print_interval(request: Request, start: datetime) -> bool:
+    """What was beyond its limits, who bought what, the cost, and the verdict. False if the model failed."""
+    history = LabelHistory(Lake(request.folder), request.label)
+    run = history.run(start)
+    assert run is not None
+    when, currency = show_time(start, request.settings.timezone), run["currency"]
+    say(
+        f"{request.settings.name}, {when} ({run['model']}, look-ahead {run['look_ahead']}, label {run['label']})",
+        "bold",
+    )
+
+    violations = history.rows("violations", start)
+    _print_limits(violations)
+    hours = run["interval_minutes"] / 60
+    bought = [
+        (
+            *(row["buyer"].upper(), row["provider"], row["bid_id"], row["network"], row["bus"], row["direction"]),
+            *(f"{row['mw']:,.3f}", f"{row['price']:,.2f}", f"{row['mw'] * row['price'] * hours:,.2f}"),
+        )
+        for row in sorted(history.rows("activations", start), key=lambda row: (row["buyer"] != "tso", -row["mw"]))
+    ]
+    columns = ("buyer", "provider", "bid", "network", "bus", "direction", "MW", f"{currency}/MWh", f"cost, {currency}")
+    _print_some("Bought", columns, bought, "activations", "No flexibility was bought.")
+    shed = [(row["network"], row["bus"], row["kind"], f"{row['mw']:,.3f}") for row in history.rows("shedding", start)]
+    _print_some("Shed", ("network", "bus", "kind", "MW"), shed, "shedding", None)
+
+    say()
+    say(
+        f"Cost: TSO {run['tso_cost']:,.2f} {currency} (generation and flexibility), "
+        f"DSOs {run['dso_cost']:,.2f} {currency}."
+    )
+    say(f"The grid is {'secure' if run['secure'] else 'NOT secure'}. {_how_solved(run)}", "bold")
+    for text in warnings_of(run, violations):
+        warn(text)
+    return run["status"] != "failed"
+
+
+def one_line(run: Row, timezone: str) -> str:
+    verdict = "secure" if run["secure"] else "NOT secure"
+    marks = [word for word, holds in (("degraded", run["degraded"]), ("after the fact", run["late"])) if holds]
+    costs = f"TSO {run['tso_cost']:,.2f}, DSOs {run['dso_cost']:,.2f} {run['currency']}"
+    return "  ".join([show_time(run["start"], timezone), run["status"], verdict, costs, *marks])
+
+
+def warnings_of(run: Row, violations: list[Row]) -> list[str]:
+    texts = [] if run["secure"] else [f"The interval is not secure: {_why_insecure(run, violations)}."]
+    if run["status"] == "time_limit":
+        texts.append(f"The deadline came first. {_how_solved(run)}")
+    texts += [f"Degraded: {reason}" for reason in (run["degraded_reason"] or "").splitlines()]
+    return texts + (run["notes"] or "").splitlines()
+
+
+def print_span(request: Request, first: datetime, last: datetime, kept: int) -> bool:
+    """The same for many intervals. False if the model failed in any."""
+    settings, lake = request.settings, Lake(request.folder)
+    zone, currency = settings.timezone, settings.currency
+
+    def ask(sql: str) -> list[Row]:
+        chosen = "label = $label AND start BETWEEN $first AND $last"
+        return lake.arrow(sql.format(chosen), {"label": request.label, "first": first, "last": last}).to_pylist()
+
+    runs = ask("SELECT * FROM runs WHERE {} ORDER BY start")
+    span = f"{show_time(first, zone)} to {show_time(last + settings.interval, zone)}"
+    say(f"{settings.name}, {span} ({settings.model}, look-ahead {settings.look_ahead}, label {request.label})", "bold")
+
+    limits = ask(
+        """SELECT network, kind, count(DISTINCT element), mode(element ORDER BY element),
+        count(DISTINCT start) FILTER (stage = 'before') AS before,
+        count(DISTINCT start) FILTER (stage = 'after') AS after
+        FROM violations WHERE {} GROUP BY ALL ORDER BY after DESC, before DESC, network, kind"""
+    )
+    columns: tuple[str, ...] = ("network", "problem", "elements", "most often", "intervals before", "intervals after")
+    _print_some("Beyond their limits", columns, [tuple(row.values()) for row in limits], "violations", _ALL_WITHIN)
+    bought = ask(
+        """SELECT upper(buyer), network, direction, count(DISTINCT start),
+        printf('%,.3f', sum(mw * interval_minutes / 60)), printf('%,.2f', sum(mw * price * interval_minutes / 60))
+        FROM activations JOIN runs USING (label, start) WHERE {} GROUP BY ALL ORDER BY 1 DESC, sum(mw) DESC, 2, 3"""
+    )
+    columns = ("buyer", "network", "direction", "intervals", "MWh", f"cost, {currency}")
+    _print_some("Bought", columns, [tuple(row.values()) for row in bought], "activations", "No flexibility was bought.")
+
+    tso, dso, shed = (sum(run[name] for run in runs) for name in ("tso_cost", "dso_cost", "shed_mw"))
+    statuses = Counter(run["status"] for run in runs)
+    say()
+    say(f"Cost: TSO {tso:,.2f} {currency} (generation and flexibility), DSOs {dso:,.2f} {currency}.")
+    if shed:
+        say(f"Load shed: {shed * settings.hours:,.3f} MWh.")
+    say(
+        f"{sum(run['secure'] for run in runs):,} of {count(len(runs), 'interval')} secure; "
+        + ", ".join(f"{number:,} {status}" for status, number in statuses.most_common())
+        + (f"; {kept:,} already cleared, and kept." if kept else "."),
+        "bold",
+    )
+    _warn_of_span(runs, LabelHistory(lake, request.label), zone)
+    return not statuses["failed"]
+
+
+def _warn_of_span(runs: list[Row], history: LabelHistory, timezone: str) -> None:
+    """The first few of each sort, so that notes cannot crowd out an insecure interval."""
+    sorts = {
+        "failed or degraded": [run for run in runs if run["degraded"] or run["status"] != "optimal"],
+        "not secure": [run for run in runs if not run["secure"]],
+        "with notes": [run for run in runs if run["notes"]],
+    }
+    told: set[datetime] = set()
+    for sort, found in sorts.items():
+        fresh = [run for run in found if run["start"] not in told]
+        for run in fresh[:WARNINGS]:
+            told.add(run["start"])
+            for text in warnings_of(run, history.rows("violations", run["start"])):
+                warn(f"{show_time(run['start'], timezone)}: {text}")
+        if len(fresh) > WARNINGS:
+            printing.note(f"  … and {count(len(fresh) - WARNINGS, 'more interval')} {sort}: see the view runs.")
+
+
+def _print_limits(violations: list[Row]) -> None:
+    stages: dict[tuple[str, str, str], dict[str, Row]] = {}
+    for row in violations:
+        stages.setdefault((row["network"], row["element"], row["kind"]), {})[row["stage"]] = row
+
+    def severity(found: dict[str, Row]) -> tuple[bool, float]:
+        row = found.get("after") or found["before"]
+        return "after" not in found, -abs((row["value"] or 0) - (row["limit"] or 0)) / (abs(row["limit"] or 0) or 1)
+
+    rows = [
+        (
+            *key,
+            _figure(next(iter(found.values())), "limit"),
+            *(_figure(found[stage], "value") if stage in found else "within" for stage in ("before", "after")),
+        )
+        for key, found in sorted(stages.items(), key=lambda item: severity(item[1]))
+    ]
+    columns = ("network", "element", "problem", "limit", "before", "after")
+    _print_some("Beyond their limits", columns, rows, "violations", _ALL_WITHIN)
+
+
+def _figure(violation: Row, name: str) -> str:
+    if violation[name] is None or violation["kind"] == "collapse":
+        return "no power flow" if name == "value" else ""
+    unit = _UNITS.get(violation["kind"], "MW" if violation["network"] == "transmission" else "MVA")
+    return f"{violation[name]:,.{4 if unit == 'pu' else 2}f} {unit}"
+
+
+def _print_some(title: str, columns: tuple[str, ...], rows: list[tuple], view: str, if_none: str | None) -> None:
+    if rows or if_none:
+        say()
+    if rows:
+        print_table(columns, rows[:ROWS], title)
+    elif if_none:
+        say(if_none)
+    if len(rows) > ROWS:
+        say(f"… and {len(rows) - ROWS:,} more, in the view {view}.")
+
+
+def _how_solved(run: Row) -> str:
+    if run["status"] == "optimal":
+        return f"Optimal, in {run['seconds']:.2f} s."
+    if run["status"] == "failed":
+        return f"The {run['model']} model failed; the fallback was {run['fallback']}."
+    if run["lower_bound"] is None:
+        return "This is the best solution found; how far it is from the optimum is not known."
+    gap = run["objective"] - run["lower_bound"]
+    return f"This is the best solution found, at most {gap:,.2f} {run['currency']} above the optimum."
+
+
+def _why_insecure(run: Row, violations: list[Row]) -> str:
+    causes = [f"{run[name]:,.3f} MW {what}" for name, what in _LOSSES.items() if run[name]]
+    if causes and run["shed_for"]:
+        causes[-1] += f", for {run['shed_for']}"
+    left = [f"{row['network']}: {row['element']} ({row['kind']})" for row in violations if row["stage"] == "after"]
+    if left:
+        more = f" and {len(left) - 3:,} more" if len(left) > 3 else ""
+        causes.append(f"still beyond limits: {', '.join(left[:3])}{more}")
+    return "; ".join(causes) or "see the view violations"

@@ -1,0 +1,1 @@
+"""What market.toml may say, and how it is read."""

@@ -1,0 +1,1 @@
+"""A sheet of raw cells: its headers, and what one cell can hold."""

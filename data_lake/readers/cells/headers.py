@@ -1,0 +1,151 @@
+"""Which of our columns a header names, and in what unit or time zone."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import tzinfo
+
+from flexclear.data_lake.readers.cells.stamps import has_date, parse_zone
+from flexclear.data_lake.readers.cells.units import Unit, compact, parse_unit, unit_in
+from flexclear.data_lake.schemas.table import Table
+
+# Other names, in compact form and without a unit. A tier after a "|" is used only if none before it is in the file.
+_ALIASES = {
+    "start": "starttime startdate startdatetime starttimestamp begin intervalstart periodstart deliverystart validfrom"
+    " mtustart datetimefrom datefrom timefrom datumvon beginn anfang startzeit | from von mtu deliveryperiod"
+    " deliverytime deliverydate | datetime timestamp zeitstempel timeinterval | time zeit uhrzeit interval period hour"
+    " | date datum day",
+    "end": "endtime enddate enddatetime endtimestamp intervalend periodend deliveryend validto validuntil mtuend"
+    " datetimeto dateto timeto datumbis ende endzeit | to until bis",
+    "issued_at": "issued issuetime issuedtime",
+    "network": "networkname netz | feeder grid",
+    "bus": "busid busnumber busno busnr | node nodeid knoten",
+    "kind": "| type technology resourcetype assettype",
+    "p_mw": "p activepower | power energy value forecast",
+    "q_mvar": "q reactivepower",
+    "bid_id": "bidname | bid | id",
+    "provider": "providername providerid | aggregator bsp anbieter",
+    "direction": "flowdirection richtung",
+    "quantity_mw": "quantity | qty volume menge | power energy",
+    "min_quantity_mw": "minquantity minimumquantity minqty minvolume minimumvolume | minimum",
+    "price": "energyprice bidprice offerprice preis | marginalcost",
+    "divisible": "divisibility isdivisible",
+    "exclusive_group": "exclusivegroupid exclusivebidsidentification",
+    "inclusive_group": "inclusivegroupid inclusivebidsidentification",
+    "multipart_group": "multipartgroupid multipartbididentification",
+    "resource": "resourceid registeredresource",
+    "generator": "generatorid generatorname gen | unit name id",
+    "p_min_mw": "pmin minp minpower minoutput",
+    "p_max_mw": "pmax maxp maxpower maxoutput",
+    "ramp_up_mw_per_h": "rampup rampuprate",
+    "ramp_down_mw_per_h": "rampdown rampdownrate",
+    "initial_mw": "initial initialoutput",
+    "from_bus": "fbus busfrom fromnode | from",
+    "to_bus": "tbus busto tonode | to",
+    "circuit": "ckt circuitid",
+    "rating_mva": "rating ratea",
+    "in_service": "| status available online",
+    "probability": "prob",
+    "unit": "units uom einheit quantityunit",
+    "timezone": "tz",
+    "resolution": "resolutioncode resolutionminutes duration durationmin durationminutes",
+    "status": "availability available",
+    "indivisible": "allornothing",
+}
+# Columns that we do not store, but that change what a row means.
+_QUALIFIERS = {
+    "forecasts": ("unit", "timezone", "resolution"),
+    "actuals": ("unit", "timezone", "resolution"),
+    "bids": ("unit", "timezone", "resolution", "currency", "status", "indivisible"),
+    "generators": ("timezone", "currency", "in_service"),
+    "branches": ("timezone",),
+}
+TIMES = ("start", "end", "issued_at")
+_BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+
+
+@dataclass(frozen=True)
+class Header:
+    """A header, read as one of our columns."""
+
+    text: str
+    field: str
+    rank: int = 0  # 0 for our own name or one that the source maps, higher for looser names
+    unit: Unit | None = None
+    zone: tzinfo | None = None
+    doubt: str | None = None  # a part that may be a unit or a zone, and is not understood or contradicts the rest
+
+
+class Vocabulary:
+    """The headers that one table's file may have."""
+
+    def __init__(self, table: Table, renamed: Mapping[str, str]) -> None:
+        self.table = table
+        self.fields = (*table.names, *_QUALIFIERS[table.name])
+        self._numbers = {column.name for column in table.columns if column.type == "number"}
+        self._renamed = {compact(theirs): ours for ours, theirs in renamed.items()}
+        self._names: dict[str, tuple[str, int]] = {}
+        for field in self.fields:
+            if field not in renamed:
+                for rank, tier in enumerate(_ALIASES.get(field, "").split("|"), start=1):
+                    self._names.update(dict.fromkeys(tier.split(), (field, rank)))
+        if table.name == "branches":
+            self._names.update({"from": ("from_bus", 2), "to": ("to_bus", 2)})
+        self._names.update({compact(field): (field, 0) for field in self.fields if field not in renamed})
+
+    def read(self, text: str) -> Header | None:
+        if len(text) > 200:
+            return None
+        notes = [note.strip() for note in _BRACKETS.findall(text) if note.strip()]
+        if field := self._renamed.get(compact(text)):
+            zones = (parse_zone(part) for part in (*notes, *re.split(r"[\s_]", text)))
+            unit = unit_in(text) if field in self._numbers else None
+            if field == "price" and unit and unit.measure == "energy":
+                unit = Unit("price", 1 / unit.factor)
+            return Header(text, field, 0, unit, next(filter(None, zones), None))
+        header = self._by_name(text, _BRACKETS.sub(" ", text))
+        for note in notes:
+            header = header and self._with_note(header, note)
+        return header
+
+    def _by_name(self, text: str, base: str) -> Header | None:
+        key = compact(base.replace("/", " per "))
+        for spelling in (compact(base), key):
+            if spelling in self._names:
+                field, rank = self._names[spelling]
+                return Header(text, field, rank, unit_in(field) if rank == 0 and field in self._numbers else None)
+        for cut in range(len(key) - 1, 0, -1):
+            field, rank = self._names.get(key[:cut], ("", 0))
+            if field in self._numbers and (unit := parse_unit(key[cut:], price=field == "price")):
+                named = unit_in(field) if rank == 0 else None
+                return Header(text, field, max(rank, 1), unit, doubt=key[cut:] if named not in (None, unit) else None)
+        for gap in re.finditer(r"[\s_,-]+|(?<=[a-z])(?=[A-Z])", base):
+            for name, rest in ((base[: gap.start()], base[gap.end() :]), (base[gap.end() :], base[: gap.start()])):
+                field, rank = self._names.get(compact(name), ("", 0))
+                if field in TIMES and ((zone := parse_zone(rest)) or compact(rest) in ("local", "localtime")):
+                    return Header(text, field, rank, zone=zone)
+        return None
+
+    def _with_note(self, header: Header, note: str) -> Header:
+        unit, zone, doubt = header.unit, header.zone, header.doubt
+        if header.field in self._numbers and compact(note) not in ("optional", "required"):
+            noted = parse_unit(note, price=header.field == "price")
+            if noted is None or (unit and (unit.measure, unit.factor) != (noted.measure, noted.factor)):
+                doubt = note
+            unit = noted
+        elif header.field in TIMES:
+            zone = parse_zone(note) or zone
+            if zone is None and re.search(r"\b(?:[A-Z]{1,3}T|UTC|[A-Z][a-z]+/[A-Z][a-z]+)\b", note):
+                doubt = note
+            if header.field == "start" and re.search(r"\bend", note, re.IGNORECASE):
+                doubt = note
+        elif header.field == "resolution" and compact(note) not in ("min", "mins", "minutes"):
+            doubt = note
+        return Header(header.text, header.field, header.rank, unit, zone, doubt)
+
+    def score(self, cells: Sequence[object]) -> tuple[int, int]:
+        """How much a row looks like the header: the columns that it names, then its width."""
+        texts = [cell.strip() for cell in cells if isinstance(cell, str) and cell.strip()]
+        if any(map(has_date, texts[:50])):
+            return 0, 0
+        return len({header.field for header in map(self.read, texts) if header}), len(texts)

@@ -1,0 +1,77 @@
+"""The terms of a bid beyond its quantity and price."""
+
+import numpy as np
+import pandas as pd
+
+from flexclear.data_lake.config.source_spec import SourceSpec
+from flexclear.data_lake.decoding.messages import Faults, quoted
+from flexclear.data_lake.readers.cells.layout import Layout
+from flexclear.data_lake.readers.cells.numbers import is_blank
+from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, as_text
+from flexclear.data_lake.readers.cells.units import compact
+from flexclear.data_lake.readers.cells.words import parse_flags
+from flexclear.data_lake.schemas.input_tables import LINK_COLUMNS, LINK_SEPARATOR, linked_bids
+
+NOT_OFFERED = "It is not an offer"
+NOT_CLEARED = "It cannot be cleared as offered"
+
+_NO_OFFER = ("unavailable", "notavailable", "withdrawn", "cancelled", "canceled", "inactive", "a11", "a09", "a13")
+_NO = ("false", "no", "n", "0", "nein")
+# The beginnings of headers that state a term which the market does not model.
+_OTHER_TERMS = (
+    *("maxduration", "maximumduration", "minduration", "minimumduration", "resting", "recoverytime", "maxactivations"),
+    *("blockbid", "linkedbid", "linkedto", "parentbid", "stepincrement", "capacityprice", "startupcost", "maxenergy"),
+)
+
+
+def apply_resources(frame: pd.DataFrame, spec: SourceSpec, faults: Faults, *, needs_bus: bool) -> None:
+    """Fills what a row leaves empty from the source's map of resources."""
+    for name in ("bus", "network", "kind", "provider"):
+        given = {key: getattr(place, name) for key, place in spec.resources.items() if getattr(place, name) is not None}
+        if given:
+            mapped = frame["resource"].map(given).astype(frame[name].dtype)
+            frame[name] = frame[name].where(frame[name].notna() | mapped.isna(), mapped)
+    if needs_bus and spec.bus is None:
+        unplaced = (frame["bus"].isna() & frame["resource"].notna()).to_numpy()
+        names = Cells.of(frame["resource"])
+        reason = "Its resource has no bus. Map it in the source, as in resources = {{ {} = 12 }}."
+        faults.add(unplaced, names.spread(reason.format(quoted(name)) for name in names.values))
+
+
+def apply_terms(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Faults) -> None:
+    _apply_divisibility(frame, sheet, layout, faults)
+    for name in LINK_COLUMNS:
+        if name in layout.places:
+            frame[name] = pd.Series(
+                [LINK_SEPARATOR.join(linked_bids(cell)) or None for cell in frame[name]], dtype=object
+            )
+    if "status" in layout.places:
+        column, header = sheet.columns[layout.places["status"]], layout.headers["status"].text
+        faults.add_each(
+            column.spread(
+                f"{NOT_OFFERED}: it is unavailable, with {quoted(value)} under {quoted(header)}."
+                if compact(as_text(value) or "") in _NO_OFFER + _NO
+                else None
+                for value in column.values
+            )
+        )
+    for index in layout.unused:
+        if compact(sheet.headers[index]).startswith(_OTHER_TERMS):
+            column = sheet.columns[index]
+            stated = (not is_blank(value) and compact(as_text(value) or "") not in _NO for value in column.values)
+            reason = f"{NOT_CLEARED}: the market does not model {quoted(sheet.headers[index])}. Offer it without."
+            faults.add(column.spread(stated, bool), reason)
+
+
+def _apply_divisibility(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Faults) -> None:
+    """An indivisible bid has its whole quantity as its minimum."""
+    whole = frame["divisible"].eq(False).fillna(False).to_numpy(dtype=bool)
+    if "indivisible" in layout.places:
+        column, header = sheet.columns[layout.places["indivisible"]], layout.headers["indivisible"].text
+        whole = whole | parse_flags(column, header, "indivisible", faults).astype(bool)
+    least, most = frame["min_quantity_mw"].to_numpy(), frame["quantity_mw"].to_numpy()
+    contradicts = whole & (least > 0) & (most > 0) & (least != most)
+    faults.add(contradicts, "It is indivisible, yet its minimum is not its quantity. Remove one of the two terms.")
+    least = np.where(whole & ~contradicts, most, least)
+    frame["min_quantity_mw"] = least
+    frame["divisible"] = pd.array(~(whole | ((least >= most) & (least > 0))), dtype="boolean")

@@ -1,0 +1,169 @@
+"""A sheet of raw cells to one of our tables: typed, in UTC and in MW."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from flexclear.data_lake.config.source_spec import SourceSpec
+from flexclear.data_lake.decoding.messages import Faults
+from flexclear.data_lake.readers.cells.layout import CONSTANTS, Layout
+from flexclear.data_lake.readers.cells.measures import other_currency, read_measure
+from flexclear.data_lake.readers.cells.sheet import Cells, Sheet
+from flexclear.data_lake.readers.cells.units import same_currency
+from flexclear.data_lake.readers.cells.words import (
+    parse_directions,
+    parse_flags,
+    parse_integers,
+    parse_kinds,
+    parse_names,
+)
+from flexclear.data_lake.readers.tables.bid_terms import apply_resources, apply_terms
+from flexclear.data_lake.readers.times.row_spans import (
+    SERIES_KEYS,
+    check_bid_steps,
+    fill_ends,
+    implied_lengths,
+    read_times,
+)
+from flexclear.data_lake.readers.times.to_utc import HOUR_US, MINUTE_US, NO_TIME
+from flexclear.data_lake.schemas.table import Table
+
+_DTYPES = {"text": object, "integer": "Int64", "number": float, "flag": "boolean"}
+# What tells one run of rows in time from another.
+_KEYS = {
+    "bids": ["provider", "network", "bus", "kind", "direction", "bid_id"],
+    "generators": ["generator"],
+    "branches": ["network", "from_bus", "to_bus", "circuit"],
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to read, and for which market. Outside a market there is no interval, and columns may stay empty."""
+
+    table: Table
+    spec: SourceSpec
+    timezone: str
+    interval_minutes: int | None
+    currency: str | None
+
+    @property
+    def is_series(self) -> bool:
+        return "p_mw" in self.table.names
+
+
+def convert(sheet: Sheet, layout: Layout, request: Request, default_kind: str | None = None) -> pd.DataFrame:
+    table, spec, faults = request.table, request.spec, Faults(sheet.faults)
+    frame = _read_words(sheet, layout, table, faults)
+    if table.name == "bids":
+        apply_resources(frame, spec, faults, needs_bus=request.interval_minutes is not None)
+    for name in CONSTANTS:
+        constant = getattr(spec, name) if name != "kind" else spec.kind or default_kind
+        if constant is not None and name in table.names:
+            frame[name] = frame[name].where(frame[name].notna(), constant)
+    if "kind" in frame:
+        frame["kind"] = parse_kinds(Cells.of(frame["kind"]), faults, bids=table.name == "bids")
+    other_sign = np.zeros(len(frame), dtype=bool)
+    if "direction" in frame:
+        frame["direction"], other_sign = parse_directions(Cells.of(frame["direction"]), spec.convention, faults)
+
+    keys = frame[_KEYS.get(table.name, SERIES_KEYS)]
+    times = read_times(sheet, layout, spec, request.timezone, keys, faults)
+    measured = {
+        column.name: read_measure(sheet, layout, column.name, spec.decimal, request.currency, faults)
+        for column in table.columns
+        if column.type == "number" and column.name in layout.places
+    }
+    energy = any(rows.any() for _, rows in measured.values())
+    _complete_ends(sheet, times, keys, request, energy)
+    for name, (values, rows) in measured.items():
+        values = _per_hour(values, rows, times, request, faults)
+        with np.errstate(over="ignore"):
+            values = values if name in ("price", "probability") else values * spec.scale
+        faults.add(np.isinf(values), f"Its {name} is too large to be a number. Check it.")
+        frame[name] = (
+            np.where(np.isinf(values), np.nan, np.where(other_sign & (name == "price"), -values, values)) + 0.0
+        )
+    for name, ticks in times.items():
+        frame[name] = to_timestamps(ticks)
+    if table.name == "bids":
+        apply_terms(frame, sheet, layout, faults)
+    if table.name == "generators" and "in_service" in layout.places:
+        column, header = sheet.columns[layout.places["in_service"]], layout.headers["in_service"].text
+        frame.loc[parse_flags(column, header, "in_service", faults) == np.False_, ["p_min_mw", "p_max_mw"]] = 0.0
+    _check_currency(sheet, layout, request.currency, faults)
+    # A row that is broken as a whole has cells under the wrong headers, so their faults would mislead.
+    broken = sheet.faults.astype(bool)
+    fault = pd.Series(np.where(broken, sheet.faults, faults.texts), dtype=object)
+    return frame[table.names].assign(row=sheet.rows.astype(np.int64), fault=fault)
+
+
+def to_timestamps(ticks: np.ndarray) -> pd.Series:
+    return pd.Series(ticks.astype("datetime64[us]")).dt.tz_localize("UTC")
+
+
+def _read_words(sheet: Sheet, layout: Layout, table: Table, faults: Faults) -> pd.DataFrame:
+    """Every column but the times, which are left out, and the measures, which are left empty."""
+    columns = {}
+    for column in table.columns:
+        if column.type == "time":
+            continue
+        dtype = _DTYPES[column.type]
+        if column.type == "number" or column.name not in layout.places:
+            columns[column.name] = pd.Series([None], dtype=dtype).repeat(len(sheet.rows)).reset_index(drop=True)
+            continue
+        cells, header = sheet.columns[layout.places[column.name]], layout.headers[column.name].text
+        if column.type == "integer":
+            values = parse_integers(cells, header, faults)
+        elif column.type == "flag":
+            values = parse_flags(cells, header, column.name, faults)
+        else:
+            values = parse_names(cells, header, faults, optional=not column.required)
+        columns[column.name] = pd.Series(values, dtype=dtype)
+    return pd.DataFrame(columns)
+
+
+def _complete_ends(
+    sheet: Sheet, times: dict[str, np.ndarray], keys: pd.DataFrame, request: Request, energy: bool
+) -> None:
+    """A series' row holds for the series' step. Any other row holds for one interval."""
+    if ((times["start"] != NO_TIME) & (times["end"] == NO_TIME)).any():
+        if request.is_series:
+            fill_ends(times, implied_lengths(sheet, times["start"], keys, energy=energy))
+        elif energy and request.interval_minutes is None:
+            fill_ends(times, implied_lengths(sheet, times["start"], keys[["provider"]], energy=True))
+        elif request.interval_minutes and request.table.name == "bids":
+            check_bid_steps(sheet, times["start"], request.interval_minutes, energy=energy)
+        fill_ends(times, (request.interval_minutes or 0) * MINUTE_US)
+
+
+def _per_hour(
+    values: np.ndarray, energy: np.ndarray, times: dict[str, np.ndarray], request: Request, faults: Faults
+) -> np.ndarray:
+    """Energy over a row's span becomes its mean power."""
+    if not energy.any():
+        return values
+    known = (times["start"] != NO_TIME) & (times["end"] != NO_TIME)
+    length = np.where(known, times["end"] - times["start"], np.nan)
+    faults.add(
+        energy & ~known & (times["start"] != NO_TIME),
+        "It gives energy, but not the length of its interval. Add an end column, or set resolution_minutes.",
+    )
+    if request.interval_minutes and not request.is_series and not request.spec.resolution_minutes:
+        several = energy & (length > request.interval_minutes * MINUTE_US)
+        faults.add(several, "Its energy is ambiguous: it could be for each interval or for all. Give it in MW.")
+        length[several] = np.nan
+    with np.errstate(over="ignore"):
+        return np.where(energy, values * (HOUR_US / length), values)
+
+
+def _check_currency(sheet: Sheet, layout: Layout, currency: str | None, faults: Faults) -> None:
+    if currency and "currency" in layout.places:
+        column = sheet.columns[layout.places["currency"]]
+        faults.add_each(
+            column.spread(
+                None if value is None or same_currency(str(value), currency) else other_currency(str(value), currency)
+                for value in column.values
+            )
+        )

@@ -1,0 +1,131 @@
+"""Parquet and JSON. Their rows are counted from 1, having no header line."""
+
+import json
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from flexclear.data_lake import limits
+from flexclear.data_lake.decoding.messages import beyond_limit, listed, quoted, refusal
+from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, check_shape, plain, sheet_of_columns
+from flexclear.data_lake.schemas.input_tables import LINK_SEPARATOR
+
+PARQUET_MARK = b"PAR1"
+_SHARED_KEYS = ("provider", "network", "bus", "kind", "issued_at", "unit", "currency", "timezone")
+_NOT_A_TABLE = 'the JSON is not a table. Write a list of rows, as in [{"start": "2026-03-02T10:00Z", ...}, ...].'
+
+
+def read_parquet(data: bytes, name: str) -> Sheet:
+    try:
+        metadata = pq.read_metadata(pa.BufferReader(data))
+        groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
+        check_shape(max(metadata.num_rows, sum(group.num_rows for group in groups)), metadata.num_columns, name)
+        if sum(group.total_byte_size for group in groups) > limits.MAX_UNPACKED_BYTES:
+            raise beyond_limit(limits.MAX_UNPACKED_BYTES // 2**20, "MB unpacked", name)
+        leaves = [metadata.schema.column(index) for index in range(metadata.num_columns)]
+        nested = [index for index, leaf in enumerate(leaves) if leaf.max_repetition_level]
+        check_shape(sum(group.column(index).num_values for group in groups for index in nested), 1, name)
+        # As dictionaries, or one long text repeated on every row would fill the memory.
+        texts = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
+        file = pq.ParquetFile(pa.BufferReader(data), read_dictionary=texts, page_checksum_verification=True)
+        table = file.read(use_threads=False)
+        table.validate(full=True)
+        columns = [arrow_cells(column.combine_chunks()) for column in table.columns]
+        return sheet_of_columns(name, table.column_names, columns, np.arange(1, table.num_rows + 1))
+    except InputError:
+        raise
+    except Exception:  # Arrow's errors, and Python's own for values out of range
+        raise refusal("the Parquet file is damaged or half written. Write it again.", name) from None
+
+
+def arrow_cells(array: pa.Array) -> Cells:
+    if pa.types.is_nested(array.type) or pa.types.is_null(array.type) or isinstance(array.type, pa.BaseExtensionType):
+        return Cells.of(map(_flat, array.to_pylist()))
+    if pa.types.is_float32(array.type):
+        array = array.cast(pa.string()).cast(pa.float64())  # 0.1, not 0.10000000149
+    if pa.types.is_timestamp(array.type):
+        array = array.cast(pa.timestamp("us", array.type.tz and "UTC"), safe=False)
+    encoded = array if pa.types.is_dictionary(array.type) else pc.dictionary_encode(array)
+    values = [*map(plain, encoded.dictionary.to_pylist()), None]
+    codes = encoded.indices.cast(pa.int64()).fill_null(len(values) - 1).to_numpy()
+    cells = Cells(values, codes)
+    return cells.take(np.ones(len(codes), dtype=bool)) if encoded is array else cells  # drops unused categories
+
+
+def _flat(value: object) -> object:
+    """A list is read as a list of linked bids."""
+    if isinstance(value, list):
+        return LINK_SEPARATOR.join(map(str, value))
+    return str(value) if isinstance(value, dict | bool) else value
+
+
+def read_json(text: str, name: str) -> Sheet:
+    """A list of rows, bare, under a key or one a line; or an object of columns; or `columns` beside `data`."""
+    if text.count(",") > limits.MAX_CELLS or text.count("{") + text.count("[") > limits.MAX_ROWS:
+        raise beyond_limit(limits.MAX_ROWS, f"rows or {limits.MAX_CELLS:,} cells", name)
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        record = dict(pairs)
+        if len(record) < len(pairs):
+            twice = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise refusal(f"the key {quoted(twice)} appears twice in one object. Keep one.", name)
+        return record
+
+    decoder = json.JSONDecoder(object_pairs_hook=unique)
+    try:
+        documents, at = [], len(text) - len(text.lstrip())
+        while at < len(text):
+            document, at = decoder.raw_decode(text, at)
+            documents.append(document)
+            while at < len(text) and text[at].isspace():
+                at += 1
+        records = _records(documents[0] if len(documents) == 1 else documents, name)
+        headers = list(dict.fromkeys(key for record in records for key in record))
+        check_shape(len(records), len(headers), name)
+        columns = [Cells.of(_flat(record.get(header)) for record in records) for header in headers]
+    except json.JSONDecodeError as error:
+        raise refusal(f"the JSON is damaged or cut short: {error.msg}.", name, error.lineno) from None
+    except (RecursionError, ValueError):
+        raise refusal(
+            "the JSON is nested too deeply, or holds a number of absurd length.", name, code="limit"
+        ) from None
+    return sheet_of_columns(name, headers, columns, np.arange(1, len(records) + 1))
+
+
+def _records(document: Any, name: str) -> list[dict[str, Any]]:
+    if isinstance(document, list):
+        if all(isinstance(row, dict) for row in document):
+            return document
+        if all(isinstance(row, list) and len(row) == len(document[0]) for row in document):
+            headers = list(map(str, document[0]))
+            if len(set(headers)) == len(headers):
+                return [dict(zip(headers, row, strict=True)) for row in document[1:]]
+    if not isinstance(document, dict):
+        raise refusal(_NOT_A_TABLE, name)
+    if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
+        rows = document["data"]
+        return _records(rows if rows and isinstance(rows[0], dict) else [document["columns"], *rows], name)
+    values = list(document.values())
+    tables = [key for key, rows in document.items() if isinstance(rows, list) and rows and isinstance(rows[0], dict)]
+    if len(tables) > 1:
+        raise refusal(f"the JSON holds several tables: {listed(tables)}. Put each in a file of its own.", name)
+    if tables:
+        # What stands beside the rows, such as a provider or a unit, holds for each of them.
+        shared = {key: value for key, value in document.items() if key in _SHARED_KEYS}
+        return [shared | row for row in _records(document[tables[0]], name)]
+    if values and all(isinstance(column, dict) for column in values):
+        if all(key.isdigit() for key in document):
+            return values
+        index = list(dict.fromkeys(key for column in values for key in column))
+        check_shape(len(index), len(values), name)
+        return [{"": key} | {header: column.get(key) for header, column in document.items()} for key in index]
+    if values and all(isinstance(column, list) for column in values):
+        if len(set(map(len, values))) > 1:
+            raise refusal("the JSON's columns differ in length. Give each one value a row.", name)
+        return [dict(zip(document, row, strict=True)) for row in zip(*values, strict=True)]
+    return [document]

@@ -1,0 +1,111 @@
+"""The tables that users supply. A required column must be in the file, or be given by its source."""
+
+from flexclear.data_lake.schemas.table import Column, Table
+
+FORECAST_KINDS = ("load", "pv", "wind")
+BID_KINDS = ("dr", "battery", "pv", "wind", "other")
+DIRECTIONS = ("turn_up", "turn_down")
+GROUP_COLUMNS = ("exclusive_group", "inclusive_group", "multipart_group")
+LINK_COLUMNS = (
+    "available_if_activated",
+    "available_if_not_activated",
+    "unavailable_if_activated",
+    "unavailable_if_not_activated",
+)
+LINK_SEPARATOR = ";"
+
+_START = Column("start", "time", "When the row begins to hold.", required=True)
+_OPTIONAL_START = Column("start", "time", "When the row begins to hold. Empty: always.")
+_END = Column("end", "time", "When the row stops holding. Empty: one interval after its start.")
+_ISSUED_AT = Column("issued_at", "time", "When the row became known. Empty: always known.")
+_NETWORK = Column("network", "text", "A feeder's name, or `transmission`.", required=True)
+
+FORECASTS = Table(
+    "forecasts",
+    "Firm load, PV and wind.",
+    (
+        _START,
+        _NETWORK,
+        Column("bus", "integer", "Empty: the network's total, spread as the grid file spreads it."),
+        Column("kind", "text", "load, pv or wind.", required=True),
+        Column("p_mw", "number", "Active power, averaged from start to end.", required=True),
+        Column("q_mvar", "number", "Reactive power. Empty: a load keeps the grid file's power factor."),
+        _END,
+        _ISSUED_AT,
+        Column("scenario", "text", "The scenario that the row belongs to. Empty: every scenario."),
+        Column("probability", "number", "The scenario's probability."),
+    ),
+)
+
+ACTUALS = Table("actuals", "Measured load, PV and wind, in the form of forecasts.", FORECASTS.columns)
+
+BIDS = Table(
+    "bids",
+    "Offers of flexibility.",
+    (
+        Column("bid_id", "text", "The provider's own name for the bid.", required=True),
+        _START,
+        Column("provider", "text", "Who is paid.", required=True),
+        _NETWORK,
+        Column("bus", "integer", "Where the resource is connected.", required=True),
+        Column("kind", "text", "dr, battery, pv, wind or other.", required=True),
+        Column("direction", "text", "turn_down (the feeder imports less) or turn_up.", required=True),
+        Column("quantity_mw", "number", "The most that can be bought. 0 withdraws the bid.", required=True),
+        Column("price", "number", "What the buyer pays the provider per MWh, in either direction.", required=True),
+        _END,
+        _ISSUED_AT,
+        Column("min_quantity_mw", "number", "The least that can be bought, other than nothing."),
+        Column("divisible", "flag", "False for a bid that is all or nothing: its minimum is its quantity."),
+        Column("exclusive_group", "text", "At most one bid of the group is taken."),
+        Column("inclusive_group", "text", "The group's bids are taken together or not at all."),
+        Column("multipart_group", "text", "A step is taken only once the group's cheaper steps are taken in full."),
+        Column("resource", "text", "The resource's id, which a source can map to a bus."),
+        Column("available_if_activated", "text", "Earlier bids. Offered only if one of them was activated."),
+        Column("available_if_not_activated", "text", "Earlier bids. Offered only if one of them was not activated."),
+        Column("unavailable_if_activated", "text", "Earlier bids. Withdrawn if one of them was activated."),
+        Column("unavailable_if_not_activated", "text", "Earlier bids. Withdrawn if one of them was not activated."),
+    ),
+)
+
+GENERATORS = Table(
+    "generators",
+    "Changes to the transmission grid's generators. A row overrides what it gives.",
+    (
+        Column("generator", "text", "G1, G2, … by row of the grid file. A new name adds a unit.", required=True),
+        Column("bus", "integer", "The transmission bus."),
+        Column("p_min_mw", "number", "The least output."),
+        Column("p_max_mw", "number", "The greatest output."),
+        Column("price", "number", "The offer per MWh."),
+        Column("ramp_up_mw_per_h", "number", "How fast output can rise."),
+        Column("ramp_down_mw_per_h", "number", "How fast output can fall."),
+        Column("initial_mw", "number", "The output before the first interval."),
+        _OPTIONAL_START,
+        _END,
+        _ISSUED_AT,
+    ),
+)
+
+BRANCHES = Table(
+    "branches",
+    "Ratings, outages and switching over the grid file's.",
+    (
+        _NETWORK,
+        Column("from_bus", "integer", "One end.", required=True),
+        Column("to_bus", "integer", "The other end.", required=True),
+        Column("circuit", "integer", "Which of several parallel branches, from 1."),
+        Column("rating_mva", "number", "The thermal rating."),
+        Column("in_service", "flag", "False for an outage or an open switch."),
+        _OPTIONAL_START,
+        _END,
+        _ISSUED_AT,
+    ),
+)
+
+INPUT_TABLES = {table.name: table for table in (FORECASTS, ACTUALS, BIDS, GENERATORS, BRANCHES)}
+
+
+def linked_bids(cell: object) -> list[str]:
+    """The bid ids in a cell of one of the link columns."""
+    if not isinstance(cell, str):
+        return []
+    return [name.strip() for name in cell.split(LINK_SEPARATOR) if name.strip()]

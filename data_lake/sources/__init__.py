@@ -1,0 +1,1 @@
+"""Getting a source's bytes, from a folder or a URL."""

@@ -1,0 +1,1 @@
+"""The lake on disk: inputs, results and the views over them."""

@@ -1,0 +1,129 @@
+"""Checks of cleared intervals against measurements, on disk and as views.
+
+Measurements come after an interval is published, and may be revised, so checks are kept apart from the results:
+`checks/<label>/<day>.parquet` has a row an interval, and is replaced whole. It can always be made again.
+"""
+
+import glob
+from collections.abc import Callable, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from flexclear.data_lake.schemas.result_tables import LABEL, NETWORK, START, VERSION, VIOLATIONS
+from flexclear.data_lake.schemas.table import Column, Table
+from flexclear.data_lake.store.parts import folder_name, sync, writing_to
+
+ACTUAL_CHECKS = Table(
+    "actual_checks",
+    "Each network as it really was: the measurements, with what the market decided.",
+    (
+        LABEL,
+        START,
+        NETWORK,
+        Column("measured", "integer", "the series that were measured in it; for transmission, in the whole market"),
+        Column("within_limits", "flag", "empty if nothing was measured, and no limit was passed"),
+        Column("cleared_within_limits", "flag", "whether it was within its limits as it was cleared"),
+        Column("imbalance_mw", "number", "a feeder's import less the cleared one; the system's demand less dispatch"),
+        Column("min_v_pu", "number", "its lowest voltage"),
+        Column("max_v_pu", "number", "its highest voltage"),
+        Column("max_loading", "number", "its highest loading; empty with no rating"),
+    ),
+)
+ACTUAL_VIOLATIONS = Table(
+    "actual_violations",
+    "The limits that were really passed.",
+    tuple(column for column in VIOLATIONS.columns if column.name not in ("stage", "version")),
+)
+PREDICTIONS = Table(
+    "predictions",
+    "Each prediction for a binding interval, beside the naive choice and what came true.",
+    (
+        LABEL,
+        START,
+        NETWORK,
+        Column("bus", "integer", "empty for a network's total, and for a DSO's purchases"),
+        Column("quantity", "text", "dso_turn_up, dso_turn_down, load, pv or wind"),
+        Column("method", "text", "learned or fixed for a DSO's purchases; else corrected or forecast"),
+        Column("predicted_mw", "number", "what the window was cleared on"),
+        Column("naive_mw", "number", "by the best fixed share so far, the uncorrected forecast, or the last actual"),
+        Column("actual_mw", "number", "what the DSO bought, or what was measured"),
+        Column("error_mw", "number", "predicted less actual"),
+        Column("naive_error_mw", "number", "naive less actual"),
+    ),
+)
+CHECK_VIEWS = {table.name: table for table in (PREDICTIONS, ACTUAL_CHECKS, ACTUAL_VIOLATIONS)}
+
+_LISTED = {
+    ACTUAL_CHECKS.name: ACTUAL_CHECKS.columns[2:],
+    ACTUAL_VIOLATIONS.name: ACTUAL_VIOLATIONS.columns[2:],
+    PREDICTIONS.name: PREDICTIONS.columns[2:-2],
+}
+_SCHEMA = pa.schema(
+    [
+        *((column.name, column.arrow_type) for column in (LABEL, START, VERSION)),
+        ("fingerprint", pa.string()),  # of what was learnt after the fact
+        *((name, pa.list_(pa.struct([(c.name, c.arrow_type) for c in columns]))) for name, columns in _LISTED.items()),
+    ]
+)
+_EMPTY = "checks/_empty/day.parquet"  # DuckDB refuses a pattern that matches nothing
+
+
+def create_checks(lake: Path) -> None:
+    if not (lake / _EMPTY).exists():
+        _write(lake, lake / _EMPTY, [])
+
+
+def read_checks(lake: Path, label: str, day: datetime) -> list[dict[str, Any]]:
+    """A file that is damaged counts as missing, and so is made again."""
+    try:
+        with _file(lake, label, day).open("rb") as stream:
+            return pq.ParquetFile(stream).read(use_threads=False).to_pylist()
+    except (OSError, pa.ArrowException):
+        return []
+
+
+def write_checks(lake: Path, label: str, day: datetime, checks: Sequence[dict[str, Any]]) -> None:
+    """The caller holds the label's lock."""
+    _write(lake, _file(lake, label, day), checks)
+
+
+def check_views(lake: Path, results: Callable[[str], str], root_sql: str | None = None) -> dict[str, str]:
+    """`results` gives a result view's SQL, and `root_sql` is an expression to use in place of the lake's path."""
+    root = root_sql or "'" + glob.escape(str(lake)).replace("'", "''") + "'"
+    files = f"read_parquet({root} || '/checks/*/*.parquet', hive_partitioning = false)"
+    listed = {}
+    for name, columns in _LISTED.items():
+        if root_sql or (lake / _EMPTY).exists():  # the check of a version that was since replaced is not shown
+            listed[name] = f"""SELECT label, start, unnest({name}, max_depth := 2) FROM {files}
+SEMI JOIN ({results("runs")}) cleared USING (label, start, version)"""
+        else:
+            nulls = ", ".join(f'NULL::{column.sql_type} AS "{column.name}"' for column in (LABEL, START, *columns))
+            listed[name] = f"SELECT {nulls} WHERE false"
+    predictions = f"""SELECT *, predicted_mw - actual_mw AS error_mw, naive_mw - actual_mw AS naive_error_mw FROM (
+    {listed[PREDICTIONS.name]}
+    UNION ALL SELECT label, start, feeder, NULL, 'dso_' || direction, method,
+        share * offered_mw, naive_share * offered_mw, bought_mw
+    FROM ({results("anticipation")}) WHERE offered_mw > 0 OR bought_mw > 0)"""
+    return listed | {PREDICTIONS.name: predictions}
+
+
+def _file(lake: Path, label: str, day: datetime) -> Path:
+    return lake / "checks" / folder_name(label) / f"{day:%Y%m%d}.parquet"
+
+
+def _write(lake: Path, file: Path, checks: Sequence[dict[str, Any]]) -> None:
+    staged = file.with_name(f".{uuid4().hex}.tmp")
+    with writing_to(lake):
+        try:
+            file.parent.mkdir(parents=True, exist_ok=True)
+            with staged.open("wb") as stream:
+                pq.write_table(pa.Table.from_pylist(list(checks), _SCHEMA), stream, compression="zstd")
+            sync(staged)
+            staged.replace(file)
+        finally:
+            staged.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Where flows run, and how they report: Prefect's server, progress and artifacts."""

@@ -1,0 +1,54 @@
+"""Validation of bids against the feeder's limits."""
+
+from collections.abc import Mapping
+from operator import attrgetter
+
+import numpy as np
+
+from flexclear.models.dso.ac_response import respond
+from flexclear.models.dso.linear_feeder import LinearFeeder
+from flexclear.models.market.window import Feeder
+from flexclear.models.physics.linearisation import limits_of
+from flexclear.models.solver.program import Program, Solver
+from flexclear.models.tso.linear_window import Effort, Place
+
+Deliverable = tuple[float, str | None]
+
+
+def deliverable(feeder: Feeder) -> list[Deliverable]:
+    """For each bid, the most that it can deliver with other buses' bids free to help, and the limit that stops it."""
+    return _deliverable_in(respond(feeder).linear)
+
+
+def deliverable_by_place(feeders: Mapping[Place, LinearFeeder], effort: Effort) -> dict[Place, list[Deliverable]]:
+    """For feeders linearised at their DSOs' own answers."""
+    return effort.recall_all(_deliverable_in, feeders, attrgetter("feeder.fingerprint"))
+
+
+def _deliverable_in(linear: LinearFeeder) -> list[Deliverable]:
+    block, limits = linear.block, limits_of(linear.feeder.grid)
+    found: list[Deliverable] = [
+        (float(mw), None if mw >= bid.quantity_mw - 1e-9 else "the shedding at its bus")
+        for bid, mw in zip(block.bids, block.quantity, strict=True)
+    ]
+    if not len(block.h):
+        return found
+    program = Program()
+    bought = program.columns(len(block.bids), high=block.quantity)
+    program.constrain(block.G, bought, high=block.h)
+    solver = Solver(program)
+    for index in range(len(block.bids)):
+        alone = np.where(bought == index, block.quantity, 0.0)
+        if (block.G @ alone <= block.h).all():
+            continue
+        solver.set_bounds(bought, 0.0, np.where(block.opposed(alone), 0.0, block.quantity))
+        solver.set_costs(-1.0 * (bought == index))
+        optimum = solver.solve()
+        if optimum is None:  # the feeder needs this bus turned the other way
+            found[index] = (0.0, limits.name(linear.rows[(block.G @ alone - block.h).argmax()]))
+        elif optimum.values[index] < block.quantity[index] - 1e-7:
+            found[index] = (
+                max(float(optimum.values[index]), 0.0),
+                limits.name(linear.rows[optimum.row_duals.argmin()]),
+            )
+    return found

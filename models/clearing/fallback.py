@@ -1,0 +1,99 @@
+"""A dispatch for the binding interval when no solver can give one."""
+
+import time
+from collections.abc import Mapping
+from math import nan
+from typing import Literal
+
+import numpy as np
+
+from flexclear.models.clearing.read_results import period_result
+from flexclear.models.dso.block import SOME_MW
+from flexclear.models.market.results import Activation, Clearing, Exchange, Prices
+from flexclear.models.market.window import Network, Window
+from flexclear.models.network.grid import Floats, Grid
+from flexclear.models.physics.generator_limits import merit_order
+from flexclear.models.physics.operating_point import firm_demand
+from flexclear.models.physics.security_check import GridCheck, flow_at, transmission_demand
+
+_BUYERS: tuple[Literal["dso"], Literal["tso"]] = ("dso", "tso")
+
+
+def follow_plan(
+    window: Window,
+    purchases: Mapping[tuple[str, str, str, str], float],
+    dispatch_mw: Mapping[str, float],
+    prices: Mapping[tuple[str, int], float],
+) -> Clearing:
+    """Keep to an earlier plan as far as today's bids and limits allow, and balance it in merit order.
+
+    `purchases` are by (network, provider, bid_id, buyer), and `prices` by (network, bus). A bus without a price gets
+    the merit order's. Nothing is optimised, so the result is only as secure as its power flows say.
+    """
+    started, period = time.time(), window.periods[0]
+    networks = (period.transmission, *period.feeders)
+    bought = [_still_on_offer(network, purchases) for network in networks]
+    extra_mw = [_extra_load(network.grid, taken) for network, taken in zip(networks, bought, strict=True)]
+    flows = [flow_at(feeder, firm_demand(feeder) + mw) for feeder, mw in zip(period.feeders, extra_mw[1:], strict=True)]
+    demand = transmission_demand(period, [flow.imported.real for flow in flows]) + extra_mw[0]
+    planned = np.array([dispatch_mw.get(unit.name, -np.inf) for unit in period.generators])
+    output, marginal = merit_order(window, demand.sum(), planned)
+
+    check = GridCheck(window)
+    before, found = check.before(list(period.feeders))
+    after, left = check.dispatched("after", flows, demand, output)
+    grid = period.transmission.grid
+    energy = prices.get((grid.name, grid.bus(grid.slack) or 0), marginal)
+    kept = [_kept_prices(network.grid, prices, energy) for network in networks]
+    result = period_result(window, period, [one for taken in bought for one in taken], output, kept, [])
+    exchanges = []
+    for flow, taken in zip(flows, bought[1:], strict=True):
+        cost = window.hours * sum(one.mw * one.bid.price for one in taken if one.buyer == "dso")
+        exchanges.append(
+            Exchange(flow.feeder.grid.name, flow.imported.real, flow.imported.imag, flow.imported.real, cost, nan)
+        )
+    return Clearing(
+        model="plan",
+        method="plan",
+        status="failed",
+        objective=nan,
+        lower_bound=nan,
+        rounds=(),
+        seconds=time.time() - started,
+        periods=(result,),
+        before=tuple(before),
+        after=tuple(after),
+        exchanges=tuple(exchanges),
+        violations=(*found, *left),
+        outcomes=(),
+        shed_for=(),
+        secure=not left,
+    )
+
+
+def _still_on_offer(network: Network, purchases: Mapping[tuple[str, str, str, str], float]) -> list[Activation]:
+    taken = []
+    for bid in network.bids:
+        left, parts = bid.quantity_mw, []
+        for buyer in _BUYERS:
+            mw = min(purchases.get((network.grid.name, bid.provider, bid.bid_id, buyer), 0.0), left)
+            if mw > SOME_MW:
+                parts.append(Activation(network.grid.name, bid, buyer, mw))
+                left -= mw
+        if bid.quantity_mw - left >= bid.min_quantity_mw - SOME_MW:
+            taken += parts
+    return taken
+
+
+def _extra_load(grid: Grid, taken: list[Activation]) -> Floats:
+    extra = np.zeros(grid.size)
+    for one in taken:
+        extra[one.bid.node] += one.bid.sign * one.mw
+    return extra
+
+
+def _kept_prices(grid: Grid, prices: Mapping[tuple[str, int], float], energy: float) -> Prices:
+    price = np.full(grid.size, energy)
+    for bus, node in grid.nodes.items():
+        price[node] = prices.get((grid.name, bus), energy)
+    return Prices(grid, np.full(grid.size, energy), price - energy, np.zeros(grid.size), np.ones(grid.size))

@@ -1,0 +1,116 @@
+"""What one more MW at each bus of a feeder does, once the buyer that guards its limits has reacted."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexclear.models.dso.bid_shapes import chosen_bounds
+from flexclear.models.dso.linear_feeder import LinearFeeder
+from flexclear.models.dso.sensitivities import NEGLIGIBLE, at_nodes
+from flexclear.models.dso.shedding import cut_effects
+from flexclear.models.network.grid import Floats, Ints, digest
+from flexclear.models.physics.linearisation import limits_of
+from flexclear.models.solver.program import Program, Solver
+
+_NOTICEABLE = 0.01  # of the greatest effect that any bus has on a limit
+_HAIR = 1e-4  # of all that is offered
+_FAR = 1e4
+
+
+@dataclass(frozen=True, eq=False)
+class Marginals:
+    """By node."""
+
+    import_factor: Floats
+    cost: Floats  # of the reaction, at offer prices and the value of lost load
+
+
+def reached_rows(linear: LinearFeeder, bought: Floats) -> Ints:
+    block = linear.block
+    return np.union1d(linear.rows[block.h - block.G @ bought < 1e-6], linear.relief.causes).astype(np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """An answer, and who reacts at it: the DSO on top of `held`, or with `import_price` a buyer who pays for import."""
+
+    linear: LinearFeeder
+    held: Floats
+    bought: Floats
+    value_of_lost_load: float
+    import_price: float | None = None
+
+    def fingerprint(self) -> str:
+        linear = self.linear
+        model = (linear.feeder.fingerprint, linear.block.fingerprint, linear.linearisation.point.demand)
+        return digest(*model, self.held, self.bought, self.value_of_lost_load, self.import_price)
+
+
+def marginals(margin: Margin) -> Marginals:
+    """Read from the optimal basis with every limit a hair looser, so that a limit just reached is not priced.
+
+    Nor is a bid of so little effect that the hair makes it needless, or that shedding would be cheaper.
+    """
+    linear, bought, lost_load = margin.linear, margin.bought, margin.value_of_lost_load
+    block, reached = linear.block, reached_rows(linear, bought)
+    by_node = linear.linearisation.by_node(reached)
+    plain, on_rows = by_node[-1], by_node[:-1]
+    if not len(reached):
+        return Marginals(plain, np.zeros(len(plain)))
+    on_rows[:, block.nodes] = linear.per_bid.on_rows[reached] * block.sign  # so that a marginal bid sets its own price
+    scale = np.maximum(abs(on_rows).max(axis=1, keepdims=True), 1e-12)
+    if margin.import_price is None:
+        low, high, objective = margin.held, np.where(block.shaped, margin.held, block.ceiling), block.counted_price
+    else:
+        (low, high), objective = chosen_bounds(block, bought), block.price + margin.import_price * block.a
+
+    # The columns are changes from the answer, in hairs.
+    program, hair, unit = Program(), _HAIR * max(block.quantity.sum(), 1e-3), abs(objective).max(initial=1.0)
+    program.columns(
+        len(bought), np.minimum(low - bought, 0) / hair, np.maximum(high - bought, 0) / hair, objective / unit
+    )
+    cuts = _cuts_made(linear)
+    if count := cuts.shape[1]:  # they came last, so they are the first to go
+        on_cuts, cut_imports = cuts[reached] / scale, cuts[-1]
+        program.columns(count, -_FAR, _FAR, 1 / NEGLIGIBLE)
+    else:
+        on_cuts, cut_imports = -np.eye(len(reached)), -np.sign(on_rows.sum(axis=1))
+        program.columns(len(reached), cost=lost_load / unit)
+    matrix = np.hstack([linear.per_bid.on_rows[reached] / scale, on_cuts])
+    program.constrain(matrix, np.arange(program.width), high=1.0)
+    solver = Solver(program)
+    solver.must_solve("a feeder's prices")
+    moving, binding = solver.basis()
+    response = -np.linalg.solve(matrix[np.ix_(binding, moving)], (on_rows / scale)[binding])
+    imports = np.concatenate([block.a, cut_imports])[moving]
+    prices = np.concatenate([block.price, np.full(len(cut_imports), lost_load)])[moving]
+    cost = prices @ response
+    served = abs(cost) <= lost_load  # else the MW itself is what would be cut
+    return Marginals(served * (plain + imports @ response), np.clip(cost, -lost_load, lost_load))
+
+
+def _cuts_made(linear: LinearFeeder) -> Floats:
+    """The effects of one more MW of each cut that was made."""
+    made, size = (linear.relief.load_mw, linear.relief.generation_mw), linear.feeder.grid.size
+    columns = (
+        at_nodes(np.flatnonzero(mw), per_mw[mw > 0], size)
+        for mw, per_mw in zip(made, cut_effects(linear.feeder), strict=True)
+    )
+    return linear.linearisation.effects(np.hstack(list(columns)))
+
+
+def limits_met(linear: LinearFeeder, bought: Floats) -> list[tuple[str | None, str | None]]:
+    """For each bid, the reached limit that it presses on most, and the one that it eases most."""
+    block, limits = linear.block, limits_of(linear.feeder.grid)
+    reached = reached_rows(linear, bought)
+    if not len(reached):
+        return [(None, None)] * len(block.bids)
+    effects = linear.linearisation.by_node(reached)[:-1]
+    shares = (effects / np.maximum(abs(effects).max(axis=1, keepdims=True), 1e-12))[:, block.nodes] * block.sign
+    return [
+        (
+            limits.name(reached[column.argmax()]) if column.max() > _NOTICEABLE else None,
+            limits.name(reached[column.argmin()]) if column.min() < -_NOTICEABLE else None,
+        )
+        for column in shares.T
+    ]

@@ -1,0 +1,140 @@
+"""From a solved window to who bought what, what it cost, and the prices."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from flexclear.models.clearing.ac_loop import Outcome
+from flexclear.models.clearing.deliverability import deliverable_by_place
+from flexclear.models.clearing.feeder_prices import Margin, limits_met, marginals
+from flexclear.models.dso.block import SOME_MW
+from flexclear.models.market.results import Activation, BidOutcome, Exchange, PeriodResult, Prices, Shed
+from flexclear.models.market.window import Period, Window
+from flexclear.models.network.grid import Floats, Grid
+from flexclear.models.physics.linearisation import limits_of
+from flexclear.models.tso.linear_window import TRANSMISSION, Effort, Place
+
+
+def period_result(
+    window: Window,
+    period: Period,
+    activations: list[Activation],
+    output_mw: Floats,
+    prices: list[Prices],
+    shedding: list[Shed],
+) -> PeriodResult:
+    dispatch = {unit.name: float(mw) + 0.0 for unit, mw in zip(period.generators, output_mw, strict=True)}
+    paid = {"tso": sum(unit.cost_per_hour(dispatch[unit.name]) for unit in period.generators), "dso": 0.0}
+    for activation in activations:
+        paid[activation.buyer] += activation.mw * activation.bid.price
+    costs = (window.hours * paid["tso"], window.hours * paid["dso"])
+    return PeriodResult(tuple(activations), dispatch, tuple(prices), tuple(shedding), *costs)
+
+
+def shed_in(grid: Grid, load_mw: Floats, generation_mw: Floats) -> Iterator[Shed]:
+    for node in np.flatnonzero((load_mw > SOME_MW) | (generation_mw > SOME_MW)):
+        bus = grid.bus(int(node))
+        bus = -1 if bus is None else bus
+        if load_mw[node] > SOME_MW:
+            yield Shed(grid.name, bus, "load", float(load_mw[node]))
+        if generation_mw[node] > SOME_MW:
+            yield Shed(grid.name, bus, "generation", float(generation_mw[node]))
+
+
+class Accounts:
+    def __init__(self, outcome: Outcome, model: str, effort: Effort) -> None:
+        self.outcome, self.model = outcome, model
+        self.solution = outcome.solution
+        self.linear = self.solution.linear
+        self.window = self.linear.window
+        # One more MW can always go unserved.
+        self._prices = [np.minimum(p, self.window.value_of_lost_load) for p in self.solution.dispatch.prices]
+        margins = {place: self._margin(place) for place in outcome.feeders}
+        self._marginals = effort.recall_all(marginals, margins, Margin.fingerprint)
+        binding = {place: alone.linear for place, alone in outcome.alone.items() if place[0] == 0}
+        self._deliverable = deliverable_by_place(binding, effort)
+
+    def _grid(self, place: Place) -> Grid:
+        period = self.window.periods[place[0]]
+        return (period.transmission if place[1] == TRANSMISSION else period.feeders[place[1]]).grid
+
+    def _pcc_price(self, place: Place) -> float:
+        return float(self._prices[place[0]][self.linear.pcc_node(place)])
+
+    def _margin(self, place: Place) -> Margin:
+        feeder, bought = self.outcome.feeders[place], self.solution.bought_mw[place]
+        lost_load = self.window.value_of_lost_load
+        if self.model == "common":
+            return Margin(feeder, feeder.block.floor, bought, lost_load, self._pcc_price(place))
+        if self.model == "sequential" or (self.model == "exogenous" and place[0] > 0):
+            alone = self.outcome.alone[place]  # the DSO's answer does not depend on the TSO's, or is not known yet
+            return Margin(alone.linear, alone.linear.block.floor, alone.bought, lost_load)
+        return Margin(feeder, np.maximum(feeder.block.floor, self.solution.tso_mw[place]), bought, lost_load)
+
+    def _network_prices(self, place: Place) -> Prices:
+        grid, prices = self._grid(place), self._prices[place[0]]
+        energy = prices[self.window.periods[place[0]].transmission.grid.slack]
+        if place[1] == TRANSMISSION:
+            return Prices(grid, np.full(grid.size, energy), prices - energy, np.zeros(grid.size), np.ones(grid.size))
+        found = self._marginals[place]
+        factor = found.import_factor
+        return Prices(grid, energy * factor, (self._pcc_price(place) - energy) * factor, found.cost, factor)
+
+    def _dso_mw(self, place: Place) -> Floats:
+        dso_mw = self.solution.bought_mw[place] - self.solution.tso_mw[place]
+        return np.where(dso_mw > SOME_MW, dso_mw, 0.0)
+
+    def period(self, index: int) -> PeriodResult:
+        dispatch, period = self.solution.dispatch, self.window.periods[index]
+        shedding = list(shed_in(period.transmission.grid, dispatch.unserved_mw[index], dispatch.surplus_mw[index]))
+        activations, prices = [], []
+        for place in self.linear.places(index):
+            grid, bids = self._grid(place), self.linear.blocks[place].bids
+            tso_mw, dso_mw = self.solution.tso_mw[place], self._dso_mw(place)
+            activations += [Activation(grid.name, bids[i], "tso", float(tso_mw[i])) for i in np.flatnonzero(tso_mw)]
+            activations += [Activation(grid.name, bids[i], "dso", float(dso_mw[i])) for i in np.flatnonzero(dso_mw)]
+            prices.append(self._network_prices(place))
+            if place[1] != TRANSMISSION:
+                relief = self.outcome.feeders[place].relief
+                shedding += shed_in(grid, relief.load_mw, relief.generation_mw)
+        return period_result(self.window, period, activations, dispatch.output_mw[index], prices, shedding)
+
+    def exchange(self, place: Place, imported: complex) -> Exchange:
+        price, hours = self.linear.blocks[place].price, self.window.hours
+        return Exchange(
+            self._grid(place).name,
+            imported.real,
+            imported.imag,
+            scheduled_mw=self.linear.feeders[place].scheduled_mw(self.solution.bought_mw[place]),
+            dso_cost=hours * float(price @ self._dso_mw(place)),
+            dso_alone_cost=hours * float(price @ self.outcome.alone[place].bought),
+        )
+
+    def shed_for(self, place: Place) -> list[tuple[str, str]]:
+        grid = self._grid(place)
+        elements = (limits_of(grid).element(row) for row in self.outcome.feeders[place].relief.causes)
+        return [(grid.name, element) for element in dict.fromkeys(elements)]
+
+    def bid_outcomes(self, place: Place) -> Iterator[BidOutcome]:
+        block, bought = self.linear.blocks[place], self.solution.bought_mw[place]
+        count, at, sign = len(block.bids), block.nodes, block.sign
+        tso_mw, dso_mw, opposed = self.solution.tso_mw[place], self._dso_mw(place), block.opposed(bought)
+        if place[1] == TRANSMISSION:
+            direct = to_tso = -sign * self._prices[0][at]
+            to_dso = alone_mw = np.zeros(count)
+            met: list[tuple[str | None, str | None]] = [(None, None)] * count
+            deliverable: list[tuple[float, str | None]] = [(bid.quantity_mw, None) for bid in block.bids]
+        else:
+            alone, found, price = self.outcome.alone[place], self._marginals[place], self._pcc_price(place)
+            direct = -price * block.a
+            to_tso, to_dso = -sign * price * found.import_factor[at], -sign * found.cost[at]
+            if self.model == "common":
+                to_tso, to_dso = to_tso + to_dso, np.zeros(count)
+            elif self.model == "sequential":  # the DSO is held, and does not react
+                to_tso = direct
+            alone_mw, met = alone.bought, limits_met(self.outcome.feeders[place], bought)
+            deliverable = self._deliverable[place]
+        for i, bid in enumerate(block.bids):
+            mw = (float(tso_mw[i]), float(dso_mw[i]), float(alone_mw[i]))
+            values = (float(direct[i]), float(to_tso[i]), float(to_dso[i]))
+            yield BidOutcome(self._grid(place).name, bid, *mw, *values, *met[i], bool(opposed[i]), *deliverable[i])

@@ -1,0 +1,105 @@
+"""The yes-or-no choices among a block's bids: one direction a bus (3k), minimum quantities and groups."""
+
+from collections import defaultdict
+from itertools import permutations
+
+import numpy as np
+
+from flexclear.models.dso.block import SOME_MW, Block
+from flexclear.models.network.grid import Flags, Floats, Ints
+from flexclear.models.solver.program import Program
+
+
+def groups(block: Block, kind: str) -> list[list[int]]:
+    """The members of each exclusive, inclusive or multipart group."""
+    members = defaultdict(list)
+    for index in np.flatnonzero(block.shaped):
+        bid = block.bids[index]
+        if name := getattr(bid, f"{kind}_group"):
+            members[bid.provider, name].append(int(index))
+    return list(members.values())
+
+
+def _steps(block: Block) -> list[tuple[int, int]]:
+    """Each pair (better, dearer) of a multipart bid's steps."""
+    pairs = (pair for group in groups(block, "multipart") for pair in permutations(group, 2))
+    return [(better, dearer) for better, dearer in pairs if block.price[better] < block.price[dearer]]
+
+
+def two_way_buses(block: Block, free: Flags | None = None) -> list[Ints]:
+    """The bids at each bus where turning both ways at once could pay. `free` bids cost the buyer nothing.
+
+    Anywhere else netting the two directions saves money, so (3k) holds with no binary.
+    """
+    tempting = block.shaped if free is None else block.shaped | free
+    available = block.ceiling > block.floor
+    up, down = available & (block.sign > 0), available & (block.sign < 0)
+    found = []
+    for node in np.intersect1d(block.nodes[up], block.nodes[down]):
+        here = available & (block.nodes == node)
+        if tempting[here].any() or block.price[here & up].min() + block.price[here & down].min() < 0:
+            found.append(np.flatnonzero(here))
+    return found
+
+
+def add_directions(program: Program, bought: Ints, block: Block, free: Flags | None = None) -> None:
+    """(3k)."""
+    for bids in two_way_buses(block, free):
+        turns_up = np.repeat(program.binaries(1), len(bids))
+        span, sign = (block.ceiling - block.floor)[bids], block.sign[bids]
+        program.each((bought[bids], 1.0), (turns_up, -sign * span), high=block.floor[bids] + (sign < 0) * span)
+
+
+def add_proportions(program: Program, bought: Ints, block: Block) -> None:
+    """An inclusive bid with no minimum is taken at least in proportion to its fellows, or it could be left at 0."""
+    for group in groups(block, "inclusive"):
+        for bid, fellow in permutations(group, 2):
+            if block.bids[bid].min_quantity_mw == 0:
+                offered = [block.bids[index].quantity_mw for index in (bid, fellow)]
+                program.each((bought[[bid]], offered[1]), (bought[[fellow]], -offered[0]), low=0.0)
+
+
+def add_shapes(program: Program, bought: Ints, block: Block) -> None:
+    shaped = np.flatnonzero(block.shaped)
+    if not len(shaped) or (block.floor == block.ceiling).all():
+        return
+    leader = np.arange(len(block.bids))
+    for group in groups(block, "inclusive"):
+        leader[group] = group[0]
+    leaders, place = np.unique(leader[shaped], return_inverse=True)
+    taken = np.full(len(block.bids), -1)
+    taken[shaped] = program.binaries(len(leaders))[place]
+
+    least = np.array([block.bids[index].min_quantity_mw for index in shaped])
+    program.each((bought[shaped], 1.0), (taken[shaped], -block.ceiling[shaped]), high=0.0)
+    program.each((bought[shaped], 1.0), (taken[shaped], -least), low=0.0)
+    for group in groups(block, "exclusive"):
+        rivals = np.unique(taken[group])
+        program.constrain(np.ones((1, len(rivals))), rivals, high=1.0)
+    for better, dearer in _steps(block):
+        program.each((bought[[better]], 1.0), (taken[[dearer]], -block.bids[better].quantity_mw), low=0.0)
+    add_proportions(program, bought, block)
+
+
+def chosen_bounds(block: Block, bought: Floats, free: Flags | None = None) -> tuple[Floats, Floats]:
+    """The bounds on u within which the choices made in `bought` stay the same."""
+    low, high = block.floor.copy(), block.ceiling.copy()
+    taken = bought > SOME_MW
+    for group in groups(block, "inclusive"):
+        taken[group] = taken[group].any()
+    for index in np.flatnonzero(block.shaped):
+        if taken[index]:
+            low[index] = max(low[index], block.bids[index].min_quantity_mw)
+        else:
+            high[index] = low[index]
+    for better, dearer in _steps(block):
+        if taken[dearer]:
+            low[better] = high[better]
+    for bids in two_way_buses(block, free):
+        # An idle bus stays open the way that is cheapest.
+        cost = np.where(free[bids], np.minimum(block.price[bids], 0), block.price[bids]) if free is not None else None
+        extra = (bought - block.floor)[bids]
+        lead = extra.argmax() if extra.max() > SOME_MW else (block.price[bids] if cost is None else cost).argmin()
+        closed = bids[block.sign[bids] != block.sign[bids[lead]]]
+        high[closed] = block.floor[closed]
+    return np.minimum(low, high), high

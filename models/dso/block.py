@@ -1,0 +1,160 @@
+"""A block: one network's bids in one period, with its limits as rows in what is bought.
+
+With u what is bought of each bid by anyone, the limits are G·u ≤ h and the import changes by w = a·u.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import inf
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flexclear.models.market.window import Bid
+from flexclear.models.network.grid import Flags, Floats, Ints, digest
+from flexclear.models.solver.program import Program, Solver
+
+# Room added to every row of a block that has none, without which the optimality conditions in its MILP say nothing.
+MARGIN = 1e-4
+# A block of no more bids than this, all divisible, is searched without a MILP, and needs room only for rounding.
+_FEW_BIDS = 16
+# A bid counts as bought above this.
+SOME_MW = 1e-7
+ROUNDING_MW = 5e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    bids: tuple[Bid, ...]
+    quantity: Floats  # Φ
+    floor: Floats  # already bought, and not for the TSO to pay: floor ≤ u
+    a: Floats
+    G: Floats  # each row scaled to a largest entry of 1
+    h: Floats
+    reversible: bool = False  # whether a bus may be turned against its floor
+
+    @cached_property
+    def price(self) -> Floats:
+        return np.array([bid.price for bid in self.bids], dtype=float)
+
+    @cached_property
+    def sign(self) -> Floats:
+        return np.array([bid.sign for bid in self.bids], dtype=float)
+
+    @cached_property
+    def nodes(self) -> Ints:
+        return np.array([bid.node for bid in self.bids], dtype=np.int64)
+
+    @cached_property
+    def shaped(self) -> Flags:
+        return np.array([bid.shaped for bid in self.bids], dtype=bool)
+
+    @cached_property
+    def counted_price(self) -> Floats:
+        """The prices that the DSO counts: never 0, or it would buy what it does not need."""
+        return np.maximum(self.price, 1e-4 * max(1.0, abs(self.price).max(initial=0)))
+
+    @cached_property
+    def dso_price(self) -> Floats:
+        """The same, scaled to at most 1."""
+        return self.counted_price / self.counted_price.max(initial=1e-4)
+
+    @property
+    def margin(self) -> float:
+        return SOME_MW if len(self.bids) <= _FEW_BIDS and not self.shaped.any() else MARGIN
+
+    @cached_property
+    def rank(self) -> Floats:
+        """Each bid's place in the order that breaks ties, between 0 and 1."""
+        return np.arange(1, len(self.bids) + 1) / (len(self.bids) + 1)
+
+    @cached_property
+    def rivals(self) -> NDArray[np.float32]:
+        """1 for each pair of bids that turn one bus opposite ways."""
+        return ((self.nodes[:, None] == self.nodes) & (self.sign[:, None] != self.sign)).astype(np.float32)
+
+    def opposed(self, bought: Floats) -> Flags:
+        """The bids at a bus that `bought` turns the other way."""
+        ways = self.nodes * 2 + (self.sign > 0)
+        taken = np.zeros(ways.max(initial=0) + 2, dtype=bool)
+        taken[ways[bought > SOME_MW]] = True
+        return taken[ways ^ 1]
+
+    @cached_property
+    def ceiling(self) -> Floats:
+        """The most of each bid that can be bought, given the floor and (3k)."""
+        closed = self.opposed(self.floor) & (not self.reversible)
+        return np.where(closed, self.floor, np.maximum(self.quantity, self.floor))
+
+    @cached_property
+    def useful(self) -> Flags:
+        """The bids that the DSO could ever want: divisible, and easing some row."""
+        return ~self.shaped & (self.G < 0).any(axis=0) & (self.ceiling > self.floor)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return digest(self.bids, self.quantity, self.floor, self.a, self.G, self.h, self.reversible)
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Block) and self.fingerprint == other.fingerprint
+
+    def without_limits(self) -> "Block":
+        return replace(self, G=self.G[:0], h=self.h[:0])
+
+    def held_at(self, bought: Floats) -> "Block":
+        """With nothing left to decide."""
+        return replace(self.without_limits(), quantity=bought, floor=bought)
+
+
+def unlimited_block(bids: tuple[Bid, ...]) -> Block:
+    """Bids that no feeder limit constrains, as in transmission."""
+    quantity = np.array([bid.quantity_mw for bid in bids], dtype=float)
+    sign = np.array([bid.sign for bid in bids], dtype=float)
+    return Block(bids, quantity, np.zeros(len(bids)), sign, np.empty((0, len(bids))), np.empty(0))
+
+
+def greatest(matrix: Floats, low: Floats, high: Floats) -> Floats:
+    """Each row's greatest value over a box."""
+    return np.maximum(matrix, 0) @ high + np.minimum(matrix, 0) @ low
+
+
+def clearance(block: Block) -> float:
+    """By how much the DSO alone can clear every row at once, up to twice the margin."""
+    if (block.h - block.G @ block.floor >= 2 * MARGIN).all():
+        return 2 * MARGIN
+    program = Program()
+    bought = program.columns(len(block.bids), block.floor, np.where(block.shaped, block.floor, block.ceiling))
+    spare = program.columns(1, -inf, 2 * MARGIN, cost=-1.0)
+    program.constrain(np.column_stack([block.G, np.ones(len(block.h))]), np.append(bought, spare), high=block.h)
+    return -Solver(program).must_solve("a feeder's clearance").objective
+
+
+def needed_rows(block: Block) -> Ints:
+    """The rows that the others do not imply, over 0 ≤ u ≤ Φ."""
+    G, h = block.G, block.h
+    if len(h) < 2:
+        return np.arange(len(h))
+    # Most rows follow from one other row and the box, which needs no solver.
+    kept = np.ones(len(h), dtype=bool)
+    for row in np.argsort(h - G @ block.quantity / 2, kind="stable"):
+        if kept[row]:
+            kept &= np.maximum(G - G[row], 0) @ block.quantity + h[row] > h + 1e-12
+            kept[row] = True
+    candidates = np.flatnonzero(kept)
+    if len(candidates) < 2:
+        return candidates
+    program = Program()
+    rows = program.constrain(G[candidates], program.columns(len(block.bids), high=block.quantity), high=h[candidates])
+    solver = Solver(program)
+    for place, row in enumerate(candidates):
+        solver.set_limits(rows[[place]], -inf, inf)
+        solver.set_costs(-G[row])
+        furthest = solver.solve()
+        if furthest is None or -furthest.objective > h[row] + 1e-9:
+            solver.set_limits(rows[[place]], -inf, h[row])
+        else:
+            kept[row] = False  # and it stays out, or twins would drop each other
+    return np.flatnonzero(kept)

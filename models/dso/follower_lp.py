@@ -1,0 +1,123 @@
+"""The DSO's problem (5), and the patterns on which its answer keeps one form."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import inf
+
+import numpy as np
+
+from flexclear.models.dso.bid_shapes import add_proportions, chosen_bounds
+from flexclear.models.dso.block import Block
+from flexclear.models.network.grid import Flags, Floats, Ints, digest
+from flexclear.models.solver.program import Optimum, Program, Solver
+
+W_TOLERANCE = 1e-6
+COST_TOLERANCE = 1e-4
+ZERO_DUAL = 1e-9  # on prices scaled to at most 1
+
+
+def _dso_problem(block: Block, held: Floats, h: Floats) -> Solver:
+    """The cheapest u ≥ held within the limits. `held` is the floor and what the TSO bought."""
+    program = Program()
+    most = np.where(block.shaped, held, np.maximum(block.ceiling, held))
+    bought = program.columns(len(block.bids), held, most, block.dso_price, 1 + block.rank)
+    program.constrain(block.G, bought, high=h)
+    return Solver(program)
+
+
+def react(block: Block, held: Floats) -> Floats | None:
+    """All that is bought once the DSO has added to `held`, or None if it cannot keep within its limits."""
+    if (block.G @ held <= block.h + 1e-9).all():
+        return held
+    solver = _dso_problem(block, held, block.h)
+    optimum = solver.solve()
+    return None if optimum is None else np.clip(solver.break_ties(optimum), held, None)
+
+
+def best_reply(block: Block, held: Floats, claimed: Floats) -> Optimum:
+    """The DSO's optimum with its duals. `claimed` is a u that is feasible but for rounding, and is admitted."""
+    h = np.maximum(block.h, block.G @ claimed + 1e-11)
+    return _dso_problem(block, held, h).must_solve("the DSO's problem")
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """A polyhedron of u on which the DSO is optimal throughout: low ≤ u ≤ high, with some rows tight."""
+
+    low: Floats
+    high: Floats
+    tight: Flags
+    by_tso: Flags  # the bids of which the TSO buys all that is bought; the DSO buys the others
+
+    @cached_property
+    def key(self) -> str:
+        return digest(self.low, self.high, self.tight, self.by_tso)
+
+    def cost(self, block: Block, bought: Floats) -> float:
+        return float((block.price * self.by_tso) @ (bought - block.floor))
+
+    def program(self, block: Block) -> tuple[Program, Ints]:
+        """What the TSO pays for an hour, over the pattern; and the columns of u."""
+        program = Program()
+        price = block.price * self.by_tso
+        bought = program.columns(len(block.bids), self.low, self.high, price, 2 + self.by_tso + block.rank)
+        program.constant = -float(price @ block.floor)
+        program.constrain(block.G, bought, np.where(self.tight, block.h, -inf), block.h)
+        add_proportions(program, bought, block)
+        return program, bought
+
+
+def pattern_of(block: Block, reduced: Floats, tight: Flags, bought: Floats) -> Pattern:
+    """The pattern of the DSO's reduced costs and priced rows, with the choices of `bought`.
+
+    Where its reduced cost is not positive, the DSO buys whatever the TSO leaves, so the TSO buys only to be paid.
+    """
+    wanted = ~block.shaped & (reduced <= ZERO_DUAL)
+    low, high = chosen_bounds(block, bought, free=wanted)
+    used_up = wanted & (reduced < -ZERO_DUAL)
+    low[used_up] = high[used_up] = block.ceiling[used_up]
+    return Pattern(low, high, tight, ~wanted | (block.price < 0))
+
+
+def pattern_of_reply(block: Block, reply: Optimum, bought: Floats) -> Pattern:
+    return pattern_of(block, block.dso_price - reply.row_duals @ block.G, reply.row_duals < -ZERO_DUAL, bought)
+
+
+def pattern_at(block: Block, tso_mw: Floats, bought: Floats) -> Pattern:
+    """The pattern that holds an answer: x, and u with the DSO's reaction in it."""
+    held = np.clip(block.floor + tso_mw, block.floor, block.ceiling)
+    bought = np.where(block.shaped, held, np.clip(bought, held, block.ceiling))
+    return pattern_of_reply(block, best_reply(block, held, bought), bought)
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An outcome that the TSO can really have."""
+
+    w: float
+    cost: float  # for an hour
+    pattern: Pattern
+
+
+class PatternSearch:
+    """One LP, kept warm, for questions about any of a block's patterns."""
+
+    def __init__(self, block: Block) -> None:
+        self._block = block
+        program = Program()
+        self._bought = program.columns(len(block.bids))
+        self._rows = program.constrain(np.vstack([block.G, block.a]), self._bought)
+        add_proportions(program, self._bought, block)
+        self._solver = Solver(program)
+
+    def best(self, pattern: Pattern, cost_weight: float, price: float, low: float, high: float) -> Point | None:
+        """The point of least cost_weight·cost + price·w with w between low and high, or within rounding of them."""
+        block, solver = self._block, self._solver
+        solver.set_bounds(self._bought, pattern.low, pattern.high)
+        solver.set_costs(cost_weight * block.price * pattern.by_tso + price * block.a)
+        for leeway in (0.0, W_TOLERANCE):
+            least = np.append(np.where(pattern.tight, block.h, -inf), low - leeway)
+            solver.set_limits(self._rows, least, np.append(block.h, high + leeway))
+            if optimum := solver.solve():
+                return Point(float(block.a @ optimum.values), pattern.cost(block, optimum.values), pattern)
+        return None

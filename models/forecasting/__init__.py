@@ -1,0 +1,1 @@
+"""Estimators: the DSOs' shares, forecast errors and scenarios."""

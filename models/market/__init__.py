@@ -1,0 +1,1 @@
+"""What a window is cleared from, and what clearing it gives."""

@@ -1,0 +1,161 @@
+"""What clearing a window gives. Costs are money for one interval, and prices are per MWh."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from flexclear.models.market.window import Bid
+from flexclear.models.network.grid import Floats, Grid
+
+
+class SolverError(RuntimeError):
+    """No true solution was found: a solver failed, or the time ran out first."""
+
+
+class MethodError(ValueError):
+    """The method cannot be used: it does not fit the model, is not installed, or would take hours."""
+
+
+@dataclass(frozen=True)
+class Round:
+    """The bounds on the objective after one round of a method."""
+
+    ac_round: int
+    number: int
+    lower_bound: float  # -inf until there is one
+    upper_bound: float  # inf until there is one
+    seconds: float  # since the clearing began
+
+
+@dataclass(frozen=True)
+class Activation:
+    network: str
+    bid: Bid
+    buyer: Literal["tso", "dso"]
+    mw: float
+
+
+@dataclass(frozen=True)
+class Shed:
+    network: str
+    bus: int
+    kind: Literal["load", "generation"]
+    mw: float
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A limit passed. `value` and `limit` are pu for a voltage, and else MVA, MW or Mvar."""
+
+    stage: Literal["before", "after"]
+    network: str
+    element: str  # "bus 18", "branch 1-2", "system"
+    kind: str  # undervoltage, overvoltage, overload, reactive, shortage, surplus, collapse
+    value: float
+    limit: float
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    """One network's prices, one entry a node: price = energy + congestion + dso_price.
+
+    In a feeder, `energy` and `congestion` are the coupling bus's, times `import_factor`.
+    """
+
+    grid: Grid
+    energy: Floats
+    congestion: Floats
+    dso_price: Floats  # the DSO's own cost of one more MW; 0 in transmission
+    import_factor: Floats  # the change in import for one more MW, once the DSO has reacted; 1 in transmission
+
+    @property
+    def price(self) -> Floats:
+        return self.energy + self.congestion + self.dso_price
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodResult:
+    """The decisions for one period of the window."""
+
+    activations: tuple[Activation, ...]
+    dispatch_mw: Mapping[str, float]  # every generator
+    prices: tuple[Prices, ...]  # transmission, then each feeder
+    shedding: tuple[Shed, ...]
+    tso_cost: float
+    dso_cost: float
+
+
+@dataclass(frozen=True, eq=False)
+class GridState:
+    """Voltages and flows: by AC power flow in a feeder, and by the linear model in transmission."""
+
+    grid: Grid
+    v_pu: Floats
+    p_mw: Floats  # into each branch at its from end
+    q_mvar: Floats
+    loading: Floats  # a fraction of the rating, at the worse end; nan with no rating
+
+
+@dataclass(frozen=True)
+class Exchange:
+    """A feeder in the binding interval."""
+
+    feeder: str
+    p_mw: float  # import, by AC power flow
+    q_mvar: float
+    scheduled_mw: float  # the import that the dispatch was balanced on
+    dso_cost: float
+    dso_alone_cost: float  # its bill had the TSO bought nothing
+
+
+@dataclass(frozen=True)
+class BidOutcome:
+    """What became of one valid bid in the binding interval, and the figures that say why."""
+
+    network: str
+    bid: Bid
+    tso_mw: float
+    dso_mw: float
+    dso_alone_mw: float  # what the DSO would have bought had the TSO bought nothing
+    direct_value: float  # of one more MW to the TSO, were the DSO not to react
+    tso_value: float  # the same once the DSO has reacted; in the common market, to the single buyer
+    dso_value: float  # of one more MW to the DSO
+    held_by: str | None  # a feeder limit, reached, that more of this bid would pass
+    relieves: str | None  # a feeder limit, reached, that this bid eases
+    opposed: bool  # its bus was turned the other way (3k)
+    deliverable_mw: float
+    deliverable_limit: str | None  # what stops it short of its quantity
+
+
+@dataclass(frozen=True, eq=False)
+class Clearing:
+    """A cleared window. `periods` matches Window.periods; the fields after it describe the binding interval."""
+
+    model: str
+    method: str
+    status: Literal["optimal", "time_limit", "failed"]
+    objective: float
+    lower_bound: float
+    rounds: tuple[Round, ...]
+    seconds: float
+    periods: tuple[PeriodResult, ...]
+    before: tuple[GridState, ...]  # transmission, then each feeder that has a power flow
+    after: tuple[GridState, ...]
+    exchanges: tuple[Exchange, ...]
+    violations: tuple[Violation, ...]
+    outcomes: tuple[BidOutcome, ...]
+    shed_for: tuple[tuple[str, str], ...]  # each (feeder, element) whose limit forced shedding
+    secure: bool
+    notes: tuple[str, ...] = ()  # what the operator should be told
+
+    @property
+    def binding(self) -> PeriodResult:
+        return self.periods[0]
+
+    @property
+    def shed_mw(self) -> float:
+        return sum(shed.mw for shed in self.binding.shedding if shed.kind == "load")
+
+    @property
+    def spilled_mw(self) -> float:
+        return sum(shed.mw for shed in self.binding.shedding if shed.kind == "generation")

@@ -1,0 +1,129 @@
+"""What a window is cleared from. Power is MW, prices are per MWh, and nodes index a Grid's arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import inf
+from typing import Literal
+
+from flexclear.models.network.grid import Floats, Grid, digest
+
+Direction = Literal["turn_up", "turn_down"]
+
+
+@dataclass(frozen=True)
+class Bid:
+    """A valid bid in one interval, already trimmed. Group names are the provider's own."""
+
+    bid_id: str
+    provider: str
+    bus: int
+    node: int
+    kind: str  # dr, battery, pv, wind, other
+    direction: Direction
+    quantity_mw: float
+    price: float
+    min_quantity_mw: float = 0.0
+    exclusive_group: str | None = None
+    inclusive_group: str | None = None
+    multipart_group: str | None = None
+
+    @property
+    def sign(self) -> int:
+        """The change in demand for each MW bought."""
+        return 1 if self.direction == "turn_up" else -1
+
+    @property
+    def shaped(self) -> bool:
+        """Whether it needs a yes-or-no decision, which the DSO's LP cannot make."""
+        return bool(self.min_quantity_mw > 0 or self.exclusive_group or self.inclusive_group or self.multipart_group)
+
+
+@dataclass(frozen=True)
+class Generator:
+    """A transmission unit in one interval. One that is out has all four output limits at 0.
+
+    Its cost an hour is `no_load_cost` plus the integral from 0 of a rising step price: `prices[0]` below
+    `breaks_mw[0]`, and so on to `prices[-1]` above `breaks_mw[-1]`.
+    """
+
+    name: str
+    bus: int
+    node: int
+    p_min_mw: float
+    p_max_mw: float
+    prices: tuple[float, ...]
+    breaks_mw: tuple[float, ...] = ()
+    no_load_cost: float = 0.0
+    ramp_up_mw_per_h: float = inf
+    ramp_down_mw_per_h: float = inf
+    q_min_mvar: float = 0.0
+    q_max_mvar: float = 0.0
+    v_set_pu: float | None = None
+
+    def steps(self) -> list[tuple[float, float, float]]:
+        """Each step's (from MW, to MW, price)."""
+        edges = (-inf, *self.breaks_mw, inf)
+        return list(zip(edges, edges[1:], self.prices, strict=False))
+
+    def cost_per_hour(self, mw: float) -> float:
+        cost = self.no_load_cost + self.prices[0] * mw
+        for step, at_mw in enumerate(self.breaks_mw):
+            if at_mw >= mw and at_mw >= 0:
+                break
+            cost += (self.prices[step + 1] - self.prices[step]) * (max(mw, at_mw) - max(0.0, at_mw))
+        return cost
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A grid with its firm injections, one entry a node, and its bids, in one interval."""
+
+    grid: Grid
+    load_mw: Floats
+    load_mvar: Floats
+    generation_mw: Floats  # PV, wind and other fixed injections
+    generation_mvar: Floats
+    bids: tuple[Bid, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder(Network):
+    """A feeder in one interval. Its name is its grid's."""
+
+    pcc_node: int = 0
+    head_voltage_pu: float = 1.0
+    coupled: bool = False  # the head follows the transmission bus (4e), and head_voltage_pu is a first guess
+    anticipated_share: Mapping[Direction, float] = field(default_factory=dict)  # exogenous model; missing is 0
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of all that the feeder's own problem depends on."""
+        injections = (self.load_mw, self.load_mvar, self.generation_mw, self.generation_mvar)
+        return digest(self.grid.fingerprint, *injections, self.bids, self.head_voltage_pu)
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    """One interval of the window in one scenario. The transmission load leaves the feeders out."""
+
+    transmission: Network
+    generators: tuple[Generator, ...]
+    feeders: tuple[Feeder, ...] = ()
+    offset: int = 0  # intervals after the binding one
+    parent: int | None = None  # the index of the period before it; None for the binding one
+    scenario: str | None = None
+    probability: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Periods as a tree: the binding one first, and each parent before its children.
+
+    Every period lists the same generators and feeders, in the same order.
+    """
+
+    periods: tuple[Period, ...]
+    hours: float  # the length of an interval
+    value_of_lost_load: float = 10_000.0
+    initial_mw: Mapping[str, float] = field(default_factory=dict)  # a unit that is not here starts free

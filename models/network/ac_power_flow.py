@@ -1,0 +1,126 @@
+"""AC power flow of a feeder by Newton's method: the head holds its voltage, and every other node its injection."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from flexclear.models.network.grid import Floats, Grid, Ints
+
+Phasors = NDArray[np.complex128]
+
+_MOST_STEPS = 25
+_LAST_STEP = 1e-6  # Newton's error is about the square of its last step
+
+
+class NoPowerFlow(ArithmeticError):
+    """The injections are beyond what the grid can carry at any voltage."""
+
+
+class Admittances:
+    """A grid as its branch ends: all from ends, then all to ends.
+
+    The power into an end is S = conj(own)·v² + V·conj(mutual·V'), where V' is the voltage at the other end.
+    The state is θ and then v² at each node but the head, as in (1b) and (1c).
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        series = 1 / (grid.r_pu + 1j * grid.x_pu)
+        ratio = grid.tap * np.exp(1j * grid.shift_rad)
+        self.near = np.concatenate([grid.from_node, grid.to_node])
+        self.far = np.concatenate([grid.to_node, grid.from_node])
+        self.own = np.concatenate([(series + grid.shunt_from_pu) / grid.tap**2, series + grid.shunt_to_pu])
+        self.mutual = np.concatenate([-series / ratio.conj(), -series / ratio])
+        self.shunt = (grid.shunt_mw + 1j * grid.shunt_mvar) / grid.base_mva
+        self.size = grid.size
+        self.free = np.delete(np.arange(grid.size), grid.slack)
+        self.states = 2 * len(self.free)
+
+        self.angle = np.full(grid.size, -1)  # each node's place in the state; -1 at the head
+        self.angle[self.free] = np.arange(len(self.free))
+        self.square = np.where(self.angle < 0, -1, self.angle + len(self.free))
+        self.end_states = np.stack(
+            [self.angle[self.near], self.angle[self.far], self.square[self.near], self.square[self.far]]
+        )
+        self._lay_out_jacobian()
+        self.unloaded = self._unloaded_voltages(grid.slack)
+
+    def _lay_out_jacobian(self) -> None:
+        nodes = np.concatenate([np.tile(self.near, 4), np.arange(self.size)])
+        rows = np.concatenate([self.angle[nodes], self.square[nodes]])
+        columns = np.tile(np.concatenate([self.end_states.ravel(), self.square]), 2)
+        self._inside = (rows >= 0) & (columns >= 0)
+        cells, self._cell = np.unique((columns * self.states + rows)[self._inside], return_inverse=True)
+        self._indices = (cells % max(self.states, 1)).astype(np.int32)
+        self._starts = np.searchsorted(cells, np.arange(self.states + 1) * self.states).astype(np.int32)
+
+    def _unloaded_voltages(self, head: int) -> Phasors:
+        """Newton's start. Unlike a flat one, it carries the taps and the 150° shifts."""
+        voltages = np.ones(self.size, dtype=complex)
+        if self.states:
+            rows, columns = np.tile(self.near, 2), np.concatenate([self.near, self.far])
+            entries = (np.concatenate([self.own, self.mutual]), (rows, columns))
+            matrix = sparse.csr_array(entries, shape=(self.size, self.size))[self.free]
+            voltages[self.free] = splu(matrix[:, self.free].tocsc()).solve(-matrix[:, [head]].toarray()[:, 0])
+        return voltages
+
+    def end_power(self, voltages: Phasors) -> Phasors:
+        near = voltages[self.near]
+        return near * (self.own * near + self.mutual * voltages[self.far]).conj()
+
+    def end_gradient(self, voltages: Phasors) -> Phasors:
+        """The derivatives of `end_power` by the four `end_states`: ∇P + j∇Q of (1b) and (1c)."""
+        near, far = voltages[self.near], voltages[self.far]
+        across = near * (self.mutual * far).conj()
+        by_near = self.own.conj() + across / (2 * abs(near) ** 2)
+        return np.stack([1j * across, -1j * across, by_near, across / (2 * abs(far) ** 2)])
+
+    def injection(self, voltages: Phasors) -> Phasors:
+        """(1d) and (1e)."""
+        power = self.end_power(voltages)
+        into_ends = _sum_at(self.near, power.real, self.size) + 1j * _sum_at(self.near, power.imag, self.size)
+        return np.asarray(into_ends + self.shunt.conj() * abs(voltages) ** 2, dtype=complex)
+
+    def jacobian(self, voltages: Phasors) -> sparse.csc_array:
+        """Of P and then Q injected at each node but the head, by the state."""
+        entries = np.concatenate([self.end_gradient(voltages).ravel(), self.shunt.conj()])
+        values = _sum_at(self._cell, np.concatenate([entries.real, entries.imag])[self._inside], len(self._indices))
+        return sparse.csc_array((values, self._indices, self._starts), shape=(self.states, self.states))
+
+
+def _sum_at(places: Ints, values: Floats, size: int) -> Floats:
+    return np.bincount(places, values, size).astype(float, copy=False)
+
+
+@lru_cache(maxsize=2048)
+def admittances(grid: Grid) -> Admittances:
+    return Admittances(grid)
+
+
+def solve_power_flow(
+    grid: Grid, p_mw: Floats, q_mvar: Floats, head_voltage_pu: float, start: Phasors | None = None
+) -> Phasors:
+    """The voltage at each node, given the net injections."""
+    network = admittances(grid)
+    free = network.free
+    target = (p_mw + 1j * q_mvar) / grid.base_mva
+    voltages = network.unloaded * head_voltage_pu
+    if start is not None:
+        voltages[free] = start[free]
+    if not network.states:
+        return voltages
+    for _ in range(_MOST_STEPS):
+        mismatch = (target - network.injection(voltages))[free]
+        try:
+            step = splu(network.jacobian(voltages)).solve(np.concatenate([mismatch.real, mismatch.imag]))
+        except RuntimeError:  # singular: the nose of the curve
+            break
+        squares = abs(voltages[free]) ** 2 + step[len(free) :]
+        if not (squares > 0.01).all():
+            break
+        voltages[free] = np.sqrt(squares) * np.exp(1j * (np.angle(voltages[free]) + step[: len(free)]))
+        if abs(step).max() < _LAST_STEP:
+            return voltages
+    raise NoPowerFlow(f'the AC power flow of "{grid.name}" has no solution')

@@ -1,0 +1,1 @@
+"""The state of a grid under given injections, its limits, and their linearisation."""

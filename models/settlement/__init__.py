@@ -1,0 +1,1 @@
+"""After clearing: who pays whom, and the state that the grid was really in."""

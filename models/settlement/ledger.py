@@ -1,0 +1,218 @@
+"""Who pays whom for the binding interval.
+
+Flexibility is paid by its buyer straight to its provider. Energy passes through the market's account, which must end
+each interval at zero. No line is a plug: the congestion rent comes from the branch flows, and the other lines from the
+injections, so the account closes only if dispatch, flows and prices agree with each other.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from decimal import ROUND_HALF_UP, Decimal
+from math import fsum, inf, isfinite
+from typing import NamedTuple
+
+import numpy as np
+
+from flexclear.models.market.results import Activation, BidOutcome, Clearing
+from flexclear.models.market.window import Window
+from flexclear.models.network.grid import Floats
+
+CENT = Decimal("0.01")
+NOISE_MW = 1e-9  # less than this is not a delivery
+BALANCE_MW = 1e-6  # how exactly a solver balances one bus
+
+
+class Party(NamedTuple):
+    """The role keeps a provider apart from a generator or an operator of the same name."""
+
+    role: str
+    name: str
+
+
+MARKET = Party("market", "market")
+TSO = Party("tso", "tso")
+
+
+@dataclass(frozen=True)
+class Line:
+    """One payment. A negative amount flows from payee to payer."""
+
+    payer: Party
+    payee: Party
+    item: str
+    amount: Decimal
+    exact: float  # before rounding
+    energy_mwh: float | None = None
+    price: float | None = None
+    network: str | None = None
+    bus: int | None = None
+    bid_id: str | None = None
+
+    @property
+    def into_market(self) -> int:
+        return (self.payee == MARKET) - (self.payer == MARKET)
+
+
+def to_cents(value: float) -> Decimal:
+    """Halves go away from zero. The seven places only undo binary noise, by which 1.005 is 1.00499…"""
+    return Decimal(f"{value:.7f}").quantize(CENT, ROUND_HALF_UP) + 0  # adding 0 turns -0.00 into 0.00
+
+
+def settle_interval(
+    window: Window, clearing: Clearing, *, pay_as_clear: bool = False, scarcity_price_cap: float = inf
+) -> list[Line]:
+    """The ledger of the window's binding interval."""
+    prices = clearing.binding.prices[0].price
+    lines = [
+        *_flexibility(window, clearing, pay_as_clear, scarcity_price_cap),
+        *_generators(window, clearing, prices),
+        *_buses(window, clearing, prices),
+        *_feeders(window, clearing, prices),
+        _congestion_rent(window, clearing, prices),
+    ]
+    lines.append(_uplift(lines))
+    if clearing.status == "failed":
+        lines.append(_imbalance(window, lines, prices))
+    lines += _closing(lines, tolerance=0.005 + BALANCE_MW * window.hours * float(np.abs(prices).sum()))
+    # A delivery at a price of zero is still on record.
+    deliveries = ("flexibility", "generation", "infeed", "load", "import")
+    return [
+        line
+        for line in lines
+        if line.amount or (line.item in deliveries and abs(line.energy_mwh or 0) > NOISE_MW * window.hours)
+    ]
+
+
+def _dso(feeder: str) -> Party:
+    return Party("dso", f"dso:{feeder}")
+
+
+def _lump(payer: Party, payee: Party, item: str, value: float) -> Line:
+    return Line(payer, payee, item, to_cents(value), value)
+
+
+def _priced(payer: Party, payee: Party, item: str, mwh: float, price: float, network: str, bus: int | None) -> Line:
+    mwh, price = float(mwh), float(price)
+    return Line(payer, payee, item, to_cents(mwh * price), mwh * price, mwh, price, network, bus)
+
+
+def _flexibility(window: Window, clearing: Clearing, pay_as_clear: bool, cap: float) -> Iterator[Line]:
+    outcomes = {(one.network, one.bid.provider, one.bid.bid_id): one for one in clearing.outcomes}
+    for bought in clearing.binding.activations:
+        bid, price = bought.bid, bought.bid.price
+        if pay_as_clear and clearing.status != "failed":  # a fallback on an old plan has no marginal values
+            value = _marginal_value(bought, outcomes[bought.network, bid.provider, bid.bid_id], clearing.model)
+            if _scarce(bought, window, clearing):
+                price = max(price, min(value, cap))
+            elif value <= window.value_of_lost_load:  # a value beyond it is a jump in the DSO's reaction, and no price
+                price = max(price, value)
+        buyer = TSO if bought.buyer == "tso" else _dso(bought.network)
+        provider = Party("provider", bid.provider)
+        line = _priced(buyer, provider, "flexibility", bought.mw * window.hours, price, bought.network, bid.bus)
+        yield replace(line, bid_id=bid.bid_id)
+
+
+def _marginal_value(bought: Activation, outcome: BidOutcome, model: str) -> float:
+    """The TSO pays for the change in import that the bid itself makes, not for what the DSO then buys."""
+    if bought.buyer == "dso":
+        return outcome.dso_value
+    return outcome.tso_value if model == "common" else outcome.direct_value
+
+
+def _scarce(bought: Activation, window: Window, clearing: Clearing) -> bool:
+    """Whether the value of lost load may be in this purchase's value. Ramps carry it in from later intervals."""
+    if any(shed.network == bought.network for shed in clearing.binding.shedding):
+        return True
+    transmission = window.periods[0].transmission.grid.name
+    return bought.buyer == "tso" and any(
+        shed.network == transmission for period in clearing.periods for shed in period.shedding
+    )
+
+
+def _generators(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Line]:
+    period = window.periods[0]
+    network = period.transmission.grid.name
+    for unit in period.generators:
+        mw = clearing.binding.dispatch_mw[unit.name]
+        if abs(mw) <= NOISE_MW:
+            continue
+        party = Party("generator", unit.name)
+        paid = _priced(MARKET, party, "generation", mw * window.hours, prices[unit.node], network, unit.bus)
+        yield paid
+        offer = unit.cost_per_hour(mw) * window.hours
+        if to_cents(offer) > paid.amount:
+            short = to_cents(offer) - paid.amount
+            yield Line(MARKET, party, "make_whole", short, offer - paid.exact, network=network, bus=unit.bus)
+
+
+def _buses(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Line]:
+    """What each transmission bus really takes and gives: the forecast, moved by its bids and by shedding."""
+    transmission = window.periods[0].transmission
+    grid = transmission.grid
+    load, infeed, spill = (
+        transmission.load_mw.astype(float),
+        transmission.generation_mw.astype(float),
+        np.zeros(grid.size),
+    )
+    for bought in clearing.binding.activations:
+        if bought.network != grid.name:
+            continue
+        if bought.bid.kind in ("pv", "wind"):
+            infeed[bought.bid.node] -= bought.bid.sign * bought.mw
+        else:
+            load[bought.bid.node] += bought.bid.sign * bought.mw
+    for shed in clearing.binding.shedding:
+        if shed.network != grid.name:
+            continue
+        if shed.kind == "load":
+            load[grid.nodes[shed.bus]] -= shed.mw
+        else:  # a surplus at a node with no bus number shows there as the lowest price
+            spill[grid.nodes.get(shed.bus, int(prices.argmin()))] += shed.mw
+    for item, mw in (("load", load), ("infeed", infeed), ("shunt", grid.shunt_mw), ("spill", spill)):
+        for node in np.flatnonzero(mw):
+            bus = grid.bus(int(node))
+            party = Party(item, f"{item}:{bus}") if item in ("load", "infeed") else TSO
+            payer, payee = (MARKET, party) if item == "infeed" else (party, MARKET)
+            yield _priced(payer, payee, item, mw[node] * window.hours, prices[node], grid.name, bus)
+
+
+def _feeders(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Line]:
+    """A feeder pays for its AC import. The TSO supplies what that differs from the schedule by, and is paid for it."""
+    period = window.periods[0]
+    exchanges = {exchange.feeder: exchange for exchange in clearing.exchanges}
+    for feeder in period.feeders:
+        name, price = feeder.grid.name, prices[feeder.pcc_node]
+        exchange, bus = exchanges[name], period.transmission.grid.bus(feeder.pcc_node)
+        mw = exchange.p_mw if isfinite(exchange.p_mw) else exchange.scheduled_mw
+        network = period.transmission.grid.name
+        yield _priced(_dso(name), MARKET, "import", mw * window.hours, price, network, bus)
+        yield _priced(MARKET, TSO, "losses", (mw - exchange.scheduled_mw) * window.hours, price, network, bus)
+
+
+def _congestion_rent(window: Window, clearing: Clearing, prices: Floats) -> Line:
+    """Each branch buys at its from end and sells at its to end."""
+    flows = clearing.after[0]
+    spread = prices[flows.grid.to_node] - prices[flows.grid.from_node]
+    return _lump(MARKET, TSO, "congestion_rent", fsum(flows.p_mw * spread) * window.hours)
+
+
+def _uplift(lines: list[Line]) -> Line:
+    """The TSO funds the make-whole payments, to the cent."""
+    owed = [line for line in lines if line.item == "make_whole"]
+    total = sum((line.amount for line in owed), Decimal("0.00"))
+    return Line(TSO, MARKET, "uplift", total, fsum(line.exact for line in owed))
+
+
+def _imbalance(window: Window, lines: list[Line], prices: Floats) -> Line:
+    """A fallback's dispatch need not meet demand. The TSO's reserves make up the rest at the reference bus."""
+    grid = window.periods[0].transmission.grid
+    short_mwh = fsum(line.into_market * (line.energy_mwh or 0.0) for line in lines)
+    return _priced(MARKET, TSO, "imbalance", short_mwh, prices[grid.slack], grid.name, grid.bus(grid.slack))
+
+
+def _closing(lines: list[Line], tolerance: float) -> list[Line]:
+    """Empties the market's account, keeping what rounding left there apart from what nothing explains."""
+    surplus = fsum(line.into_market * line.exact for line in lines)
+    unreconciled = _lump(MARKET, TSO, "unreconciled", surplus if abs(surplus) > tolerance else 0.0)
+    cents = sum((line.into_market * line.amount for line in lines), -unreconciled.amount)
+    return [unreconciled, Line(MARKET, TSO, "rounding", cents, 0.0)]

@@ -1,0 +1,290 @@
+"""Linear and mixed-integer programs as arrays, solved by HiGHS.
+
+Blocks use this and not Pyomo, because they are solved in threads, thousands of times a day.
+"""
+
+import time
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from flexclear.models.market.results import SolverError
+from flexclear.models.network.grid import Floats, Ints
+
+_Status = highspy.HighsModelStatus
+
+_LP_OPTIONS: dict[str, Any] = {
+    "output_flag": False,
+    "threads": 1,  # HiGHS fails if two values meet in one process
+    "presolve": "off",
+    "primal_feasibility_tolerance": 1e-8,
+    "dual_feasibility_tolerance": 1e-9,
+}
+_MIP_OPTIONS = {
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": 1e-6,
+    "mip_feasibility_tolerance": 1e-8,
+    # Heuristics cost small programs more time than they save.
+    "mip_heuristic_effort": 0.0,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_allow_restart": False,
+    "mip_detect_symmetry": False,
+    "mip_pscost_minreliable": 0,
+}
+
+
+class OutOfTime(SolverError):
+    """The deadline came before any solution."""
+
+
+def _spread(values: ArrayLike, count: int) -> Floats:
+    spread = np.empty(count)
+    spread[:] = values
+    return spread
+
+
+def _joined(parts: list, dtype: type = float) -> np.ndarray:
+    return np.concatenate(parts).astype(dtype, copy=False) if parts else np.empty(0, dtype)
+
+
+class Program:
+    """Minimise cost·x + constant, built up a group of columns or rows at a time.
+
+    `preference` is a second objective, which chooses among equally cheap solutions.
+    """
+
+    def __init__(self) -> None:
+        self.width = 0
+        self.height = 0
+        self.constant = 0.0
+        self._columns: list[Floats] = []  # each 5 × n: low, high, cost, preference, integer
+        self._limits: list[Floats] = []  # each 2 × m
+        self._entries: list[tuple[Ints, Ints, Floats]] = []
+
+    def columns(
+        self,
+        count: int,
+        low: ArrayLike = 0.0,
+        high: ArrayLike = inf,
+        cost: ArrayLike = 0.0,
+        preference: ArrayLike = 0.0,
+        integer: ArrayLike = False,
+    ) -> Ints:
+        table = np.empty((5, count))
+        table[0], table[1], table[2], table[3], table[4] = low, high, cost, preference, integer
+        self._columns.append(table)
+        self.width += count
+        return np.arange(self.width - count, self.width)
+
+    def binaries(self, count: int) -> Ints:
+        return self.columns(count, high=1.0, integer=True)
+
+    def rows(self, count: int, low: ArrayLike = -inf, high: ArrayLike = inf) -> Ints:
+        table = np.empty((2, count))
+        table[0], table[1] = low, high
+        self._limits.append(table)
+        self.height += count
+        return np.arange(self.height - count, self.height)
+
+    def put(self, rows: Ints, columns: Ints, values: ArrayLike) -> None:
+        """One entry for each pair of row and column. Entries in one place add up."""
+        self._entries.append((rows, columns, _spread(values, len(rows))))
+
+    def put_matrix(self, rows: Ints, columns: Ints, matrix: Floats) -> None:
+        down, across = np.nonzero(matrix)
+        self._entries.append((rows[down], columns[across], matrix[down, across]))
+
+    def constrain(self, matrix: Floats, columns: Ints, low: ArrayLike = -inf, high: ArrayLike = inf) -> Ints:
+        """low ≤ matrix·x[columns] ≤ high."""
+        rows = self.rows(len(matrix), low, high)
+        self.put_matrix(rows, columns, matrix)
+        return rows
+
+    def each(self, *terms: tuple[Ints, ArrayLike], low: ArrayLike = -inf, high: ArrayLike = inf) -> Ints:
+        """One row for each position: low ≤ Σ coefficient·x[columns] ≤ high."""
+        rows = self.rows(len(terms[0][0]), low, high)
+        for columns, coefficients in terms:
+            self.put(rows, columns, coefficients)
+        return rows
+
+    def include(self, other: "Program", weight: float = 1.0) -> int:
+        """Add another program beside this one, with its costs weighted. Returns where its columns start."""
+        first = self.width
+        table = other.column_table().copy()
+        table[2] *= weight
+        rows, columns, values = other.entries()
+        self._columns.append(table)
+        self._limits.append(other.row_table())
+        self._entries.append((rows + self.height, columns + first, values))
+        self.width += other.width
+        self.height += other.height
+        self.constant += weight * other.constant
+        return first
+
+    def column_table(self) -> Floats:
+        """Low, high, cost, preference and integer, by column. Changes to it change the program."""
+        if len(self._columns) != 1:
+            self._columns = [np.concatenate([np.empty((5, 0)), *self._columns], axis=1)]
+        return self._columns[0]
+
+    def row_table(self) -> Floats:
+        if len(self._limits) != 1:
+            self._limits = [np.concatenate([np.empty((2, 0)), *self._limits], axis=1)]
+        return self._limits[0]
+
+    def entries(self) -> tuple[Ints, Ints, Floats]:
+        if len(self._entries) != 1:
+            rows, columns, values = ([entry[part] for entry in self._entries] for part in range(3))
+            self._entries = [(_joined(rows, np.int64), _joined(columns, np.int64), _joined(values))]
+        return self._entries[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    values: Floats
+    objective: float
+    bound: float  # proven; below the objective only for a mixed-integer program
+    row_duals: Floats  # the change in the objective for one unit more on the right-hand side
+    reduced_costs: Floats
+    finished: bool = True  # False if the deadline cut the search short
+
+
+class Solver:
+    """A program loaded into HiGHS. Changes are solved from the last basis."""
+
+    def __init__(self, program: Program, *, presolve: bool = False, gap: float | None = None) -> None:
+        self.low, self.high, cost, self.preference, integer = program.column_table().copy()
+        self.row_low, self.row_high = program.row_table().copy()
+        self.integers = np.flatnonzero(integer)
+        self.constant = program.constant
+        self._mixed = bool(len(self.integers))
+        # Without the modelling layer, whose reference cycles keep a solver from being freed.
+        self._highs: Any = highspy._Highs()  # type: ignore[attr-defined]
+        options = _LP_OPTIONS | (_MIP_OPTIONS if self._mixed else {})
+        options |= ({"presolve": "on"} if presolve else {}) | ({"mip_abs_gap": gap} if gap else {})
+        for name, value in options.items():
+            self._check(self._highs.setOptionValue(name, value), f"the option {name}")
+
+        rows, columns, values = program.entries()
+        cells, cell = np.unique(columns * max(program.height, 1) + rows, return_inverse=True)
+        starts = np.searchsorted(cells, np.arange(program.width) * max(program.height, 1))
+        matrix = (starts.astype(np.int32), (cells % max(program.height, 1)).astype(np.int32), np.bincount(cell, values))
+        sizes = (program.width, program.height, len(cells))
+        form = (int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0)
+        arrays: list[Any] = [cost, self.low, self.high, self.row_low, self.row_high, *matrix, integer.astype(np.int32)]
+        self._check(self._highs.passModel(*sizes, *form, *arrays), "a program")
+
+    @staticmethod
+    def _check(status: highspy.HighsStatus, what: str) -> None:
+        if status == highspy.HighsStatus.kError:
+            raise SolverError(f"HiGHS refused {what}.")
+
+    def set_costs(self, costs: Floats) -> None:
+        self._check(self._highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs), "costs")
+
+    def set_bounds(self, columns: Ints, low: ArrayLike, high: ArrayLike) -> None:
+        self.low[columns], self.high[columns] = low, high
+        changed = (columns.astype(np.int32), self.low[columns], self.high[columns])
+        self._check(self._highs.changeColsBounds(len(columns), *changed), "bounds")
+
+    def set_limits(self, rows: Ints, low: ArrayLike, high: ArrayLike) -> None:
+        self.row_low[rows], self.row_high[rows] = low, high
+        changed = (rows.astype(np.int32), self.row_low[rows], self.row_high[rows])
+        self._check(self._highs.changeRowsBounds(len(rows), *changed), "limits")
+
+    def add_row(self, columns: Ints, values: Floats, low: float, high: float) -> None:
+        self.row_low, self.row_high = np.append(self.row_low, low), np.append(self.row_high, high)
+        self._check(self._highs.addRow(low, high, len(columns), columns.astype(np.int32), values), "a row")
+
+    def relax_integers(self) -> None:
+        if self._mixed:
+            columns, kinds = self.integers.astype(np.int32), np.zeros(len(self.integers), dtype=np.uint8)
+            self._check(self._highs.changeColsIntegrality(len(kinds), columns, kinds), "integers")
+            self._mixed = False
+
+    def fix_integers(self, values: Floats) -> None:
+        """Turn the program into the LP that has these choices."""
+        chosen = np.round(values[self.integers])
+        self.relax_integers()
+        self.set_bounds(self.integers, chosen, chosen)
+
+    def solve(self, deadline: float = inf) -> Optimum | None:
+        """The optimum, or None if the program is infeasible. `deadline` is a time.time(), and binds only a search."""
+        highs = self._highs
+        if not len(self.low):
+            feasible = (self.row_low <= 1e-9).all() and (self.row_high >= -1e-9).all()
+            nothing = np.empty(0)
+            return (
+                Optimum(nothing, self.constant, self.constant, np.zeros(len(self.row_low)), nothing)
+                if feasible
+                else None
+            )
+        if deadline < inf or not self._mixed:
+            highs.setOptionValue("time_limit", max(deadline - time.time(), 0.0) if self._mixed else inf)
+        status = self._run()
+        if status == _Status.kInfeasible:
+            return None
+        finished = status == _Status.kOptimal
+        if not finished and status != _Status.kTimeLimit:
+            raise SolverError(f"HiGHS ended with the status '{highs.modelStatusToString(status)}'.")
+        solution = highs.getSolution()
+        objective = highs.getObjectiveValue() + self.constant
+        if not finished and not (solution.value_valid and objective < inf):
+            raise OutOfTime("The deadline came before the solver had a solution.")
+        values = np.array(solution.col_value)
+        if self._mixed:
+            bound = min(objective, highs.getInfoValue("mip_dual_bound")[1] + self.constant)
+            return Optimum(values, objective, bound, np.empty(0), np.empty(0), finished)
+        return Optimum(values, objective, objective, np.array(solution.row_dual), np.array(solution.col_dual))
+
+    def _run(self) -> highspy.HighsModelStatus:
+        highs = self._highs
+        highs.run()
+        if highs.getModelStatus() not in (_Status.kOptimal, _Status.kInfeasible, _Status.kTimeLimit):
+            # Numerical trouble usually passes on another path: from no basis, with presolve turned the other way.
+            highs.clearSolver()
+            highs.setOptionValue("presolve", "on" if highs.getOptionValue("presolve")[1] == "off" else "off")
+            highs.run()
+        return highs.getModelStatus()
+
+    def must_solve(self, what: str, deadline: float = inf) -> Optimum:
+        """For a program that always has a solution."""
+        optimum = self.solve(deadline)
+        if optimum is None:
+            raise SolverError(f"HiGHS found no solution to {what}.")
+        return optimum
+
+    def break_ties(self, optimum: Optimum) -> Floats:
+        """Of an LP's cheapest solutions, the one of least preference. The solver is spent afterwards."""
+        held = np.flatnonzero(abs(optimum.reduced_costs) > 1e-8)
+        tight = np.flatnonzero(abs(optimum.row_duals) > 1e-8)
+        if len(held) + len(tight) >= len(self.low):  # nothing outside the basis is free to move
+            return optimum.values
+        limits = np.where(optimum.row_duals > 0, self.row_low, self.row_high)[tight]
+        tight, limits = tight[np.isfinite(limits)], limits[np.isfinite(limits)]
+        self.set_bounds(held, optimum.values[held], optimum.values[held])
+        self.set_limits(tight, limits, limits)
+        self.set_costs(self.preference)
+        preferred = self.solve()
+        return (preferred or optimum).values
+
+    def dual_ray(self) -> Floats | None:
+        """Multipliers of the rows that prove the last LP infeasible."""
+        _, exists, ray = self._highs.getDualRay()
+        return np.array(ray) if exists and np.any(ray) else None
+
+    def basis(self) -> tuple[Ints, Ints]:
+        """The basic columns, and the rows held at a limit. They are as many."""
+        basis, basic = self._highs.getBasis(), highspy.HighsBasisStatus.kBasic
+        return (
+            np.flatnonzero([status == basic for status in basis.col_status]),
+            np.flatnonzero([status != basic for status in basis.row_status]),
+        )

@@ -1,0 +1,1 @@
+"""The TSO's problem over a window, as arrays."""

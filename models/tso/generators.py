@@ -1,0 +1,210 @@
+"""The generators' part of every model, in Pyomo: cost (3e), output limits (2f) and ramps (3h), (3i)."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+from math import inf
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
+
+from flexclear.models.market.window import Generator, Window
+from flexclear.models.network.grid import Floats, Ints
+from flexclear.models.physics.generator_limits import output_limits
+from flexclear.models.solver.program import Program
+
+
+@dataclass(frozen=True)
+class Ramp:
+    """sign·(output − the output before) ≤ limit_mw, unless an output limit forces a larger step."""
+
+    period: int
+    parent: int
+    unit: int
+    sign: int
+    limit_mw: float
+    forced_mw: float = 0.0  # the most by which an output limit can overrule it
+    near_mw: float = 0.0  # that output limit
+    far_mw: float = 0.0  # and the other one
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a window's equations depend on. All its other data are bounds and costs."""
+
+    periods: int
+    units: int
+    breaks: tuple[tuple[int, int, float], ...]  # (period, unit, MW) wherever a price steps up
+    ramps: tuple[Ramp, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Offers:
+    """Bounds and costs by period and unit. Costs are weighted by each period's length and probability."""
+
+    layout: Layout
+    low_mw: Floats
+    high_mw: Floats
+    first_price: Floats
+    price_steps: Floats  # one for each break
+    constant: float
+
+
+def offers_of(window: Window) -> Offers:
+    low, high = output_limits(window)
+    first_price = np.zeros(low.shape)
+    breaks, steps, constant = [], [], 0.0
+    for index, period in enumerate(window.periods):
+        weight = window.hours * period.probability
+        for number, unit in enumerate(period.generators):
+            price, inside, no_load_cost = _cost_curve(unit)
+            first_price[index, number] = weight * price
+            constant += weight * no_load_cost
+            for mw, rise in inside:
+                breaks.append((index, number, mw))
+                steps.append(weight * rise)
+    layout = Layout(len(low), low.shape[1], tuple(breaks), tuple(_ramps(window, low, high)))
+    return Offers(layout, low, high, first_price, np.array(steps), constant)
+
+
+@lru_cache(maxsize=4096)
+def _cost_curve(unit: Generator) -> tuple[float, list[tuple[float, float]], float]:
+    """Between the unit's limits: its first price, each (MW, rise in price), and the cost an hour that is left over."""
+    rises = [(mw, above - below) for mw, (below, above) in zip(unit.breaks_mw, pairwise(unit.prices), strict=True)]
+    passed = [(mw, rise) for mw, rise in rises if mw <= unit.p_min_mw]
+    constant = (
+        unit.no_load_cost - sum(rise * max(-mw, 0.0) for mw, rise in rises) - sum(rise * mw for mw, rise in passed)
+    )
+    inside = [(mw, rise) for mw, rise in rises if unit.p_min_mw < mw < unit.p_max_mw]
+    return unit.prices[len(passed)], inside, constant
+
+
+def _ramps(window: Window, low: Floats, high: Floats) -> list[Ramp]:
+    ramps = []
+    for index, period in enumerate(window.periods):
+        if (parent := period.parent) is None:
+            continue
+        for number, unit in enumerate(period.generators):
+            least, most = float(low[index, number]), float(high[index, number])
+            if least == most:
+                continue
+            for sign, per_hour, near, far, furthest_before in (
+                (1, unit.ramp_up_mw_per_h, least, most, low[parent, number]),
+                (-1, unit.ramp_down_mw_per_h, most, least, high[parent, number]),
+            ):
+                if per_hour < inf:
+                    limit = per_hour * window.hours
+                    forced = sign * (near - float(furthest_before)) - limit
+                    ramps.append(Ramp(index, parent, number, sign, limit, *((forced, near, far) if forced > 0 else ())))
+    return ramps
+
+
+def generation_equations(layout: Layout) -> pyo.ConcreteModel:
+    model = pyo.ConcreteModel()
+    model.output = pyo.Var(range(layout.periods), range(layout.units))
+    add_price_steps(model, layout)  # (3e)
+    add_ramp_limits(model, layout)  # (3h), (3i)
+    return model
+
+
+def add_price_steps(model: pyo.ConcreteModel, layout: Layout) -> None:
+    """The output above each break, which pays the rise in price there."""
+    model.above = pyo.Var(range(len(layout.breaks)), domain=pyo.NonNegativeReals)
+    model.price_steps = pyo.ConstraintList()
+    for step, (period, unit, mw) in enumerate(layout.breaks):
+        model.price_steps.add(model.above[step] >= model.output[period, unit] - mw)
+
+
+def add_ramp_limits(model: pyo.ConcreteModel, layout: Layout) -> None:
+    """A ramp gives way to the output limits, and then the unit sits at the limit that it gave way to."""
+    model.gives_way = pyo.VarList(domain=pyo.Binary)
+    model.ramp_limits = pyo.ConstraintList()
+    for ramp in layout.ramps:
+        output = model.output[ramp.period, ramp.unit]
+        step = ramp.sign * (output - model.output[ramp.parent, ramp.unit])
+        if ramp.forced_mw:
+            gives_way = model.gives_way.add()
+            model.ramp_limits.add(ramp.sign * (output - ramp.far_mw - (ramp.near_mw - ramp.far_mw) * gives_way) <= 0)
+            step -= ramp.forced_mw * gives_way
+        model.ramp_limits.add(step <= ramp.limit_mw)
+
+
+def add_system_balance(model: pyo.ConcreteModel, layout: Layout) -> None:
+    """(2d) summed over the buses, which leaves no flows in it."""
+    model.supply = pyo.Var(range(layout.periods))
+    model.system_balance = pyo.ConstraintList()
+    for period in range(layout.periods):
+        model.system_balance.add(
+            model.supply[period] == sum(model.output[period, unit] for unit in range(layout.units))
+        )
+
+
+def generation_model(window: Window) -> pyo.ConcreteModel:
+    """The generators with the window's own data, and their cost as `generation_cost`."""
+    offers = offers_of(window)
+    model = generation_equations(offers.layout)
+    for place, output in model.output.items():
+        output.bounds = (float(offers.low_mw[place]), float(offers.high_mw[place]))
+    model.generation_cost = pyo.Expression(
+        expr=offers.constant
+        + sum(float(offers.first_price[place]) * output for place, output in model.output.items())
+        + sum(float(offers.price_steps[step]) * above for step, above in model.above.items())
+    )
+    return model
+
+
+def compile_model(model: pyo.ConcreteModel) -> tuple[Program, dict[int, int]]:
+    """A linear Pyomo model as arrays, and the column of each of its variables by id()."""
+    form = LinearStandardFormCompiler().write(model, format=StandardFormFormat.MIXED_STANDARD_FORM)
+    program = Program()
+    low, high = (
+        [default if variable.bounds[side] is None else variable.bounds[side] for variable in form.columns]
+        for side, default in enumerate((-inf, inf))
+    )
+    cost = form.c.toarray()[0] if form.c.shape[0] else 0.0
+    columns = program.columns(len(low), low, high, cost, integer=[variable.is_integer() for variable in form.columns])
+    program.constant = float(sum(form.c_offset))
+    sides, rhs = np.array([int(row.bound_type) for row in form.rows]), np.array(form.rhs, dtype=float)
+    rows = program.rows(len(rhs), np.where(sides <= 0, rhs, -inf), np.where(sides >= 0, rhs, inf))
+    matrix = form.A.tocoo()
+    program.put(rows[matrix.row], columns[matrix.col], matrix.data)
+    return program, {id(variable): column for column, variable in enumerate(form.columns)}
+
+
+@dataclass(frozen=True, eq=False)
+class Generation:
+    program: Program
+    output: Ints  # columns, by period and unit
+    above: Ints
+    supply: Ints  # by period
+
+
+@lru_cache(maxsize=8)
+def _compiled(layout: Layout) -> Generation:
+    model = generation_equations(layout)
+    add_system_balance(model, layout)
+    program, column_of = compile_model(model)
+
+    def columns(variables: Any) -> Ints:
+        return np.array([column_of[id(variable)] for variable in variables.values()], dtype=np.int64)
+
+    output = columns(model.output).reshape(layout.periods, layout.units)
+    return Generation(program, output, columns(model.above), columns(model.supply))
+
+
+def generation_program(window: Window) -> Generation:
+    """The master's generators. Pyomo builds the equations once for a layout, and each window fills in its data."""
+    offers = offers_of(window)
+    compiled = _compiled(offers.layout)
+    program = Program()
+    program.include(compiled.program)
+    low, high, cost, preference, _ = program.column_table()
+    output = compiled.output
+    low[output], high[output], cost[output] = offers.low_mw, offers.high_mw, offers.first_price
+    cost[compiled.above] = offers.price_steps
+    order = np.arange(1, output.shape[1] + 1) / (output.shape[1] + 1)
+    preference[output] = order / np.sqrt(np.arange(1, len(output) + 1))[:, None]
+    program.constant = offers.constant
+    return Generation(program, output, compiled.above, compiled.supply)

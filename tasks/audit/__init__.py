@@ -1,0 +1,1 @@
+"""Looking at a market without changing it."""

@@ -1,0 +1,67 @@
+"""Assembles a label's windows, with whatever its market asks to have predicted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from datetime import datetime
+from functools import cached_property
+
+from flexclear.data_lake.schemas.table import Row
+from flexclear.models.market.results import Clearing
+from flexclear.models.network.grid import digest
+from flexclear.tasks.forecasting.scenario_tree import Weather
+from flexclear.tasks.forecasting.shares import ShareLearner, with_purchases
+from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
+from flexclear.tasks.window.forecast_horizon import Outlook
+from flexclear.tasks.window.label_history import History
+
+
+@dataclass(frozen=True, eq=False)
+class ForeseenWindow(AssembledWindow):
+    """With the predictions for its binding interval, which are stored beside its results."""
+
+    expected: Sequence[Row] = ()
+    corrections: Sequence[Row] = ()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return digest(super().fingerprint, self.expected, self.corrections)
+
+
+class Foresight:
+    def __init__(self, source: WindowSource, history: History) -> None:
+        self._source, self._history = source, history
+        self._weather = Weather(source)
+        self._learner = ShareLearner(source.settings, history)
+
+    def window(self, start: datetime, *, fall_back: bool = False) -> AssembledWindow:
+        """As WindowSource.window. It uses nothing from after the gate closure."""
+        source, look_ahead = self._source, self._source.settings.look_ahead
+        ahead = source.outlook(start, look_ahead, fall_back=fall_back)
+        try:
+            return self._foreseen(ahead)
+        except Exception as error:  # a damaged file of last week must not cost a live interval its dispatch
+            if not fall_back:
+                raise
+            plain = source.window(start, look_ahead, self._history, fall_back=True)
+            return replace(plain, degraded=(*plain.degraded, f"Nothing was learned or corrected, because: {error}"))
+
+    def _foreseen(self, ahead: Outlook) -> AssembledWindow:
+        source, settings = self._source, self._source.settings
+        tree = self._weather.tree(ahead)
+        notes = (*ahead.notes, *tree.notes)
+        assembled = source.assemble(tree.steps, self._history, notes=notes, degraded=ahead.degraded)
+        window, expected = assembled.window, list[Row]()
+        if settings.model == "exogenous" and settings.feeders:
+            window, expected = self._learner.anticipate(window, assembled.starts)
+        if not expected and not tree.corrections:
+            return assembled
+        parts = {field.name: getattr(assembled, field.name) for field in fields(assembled)}
+        parts["window"] = window
+        return ForeseenWindow(**parts, expected=expected, corrections=tree.corrections)
+
+
+def prediction_rows(assembled: AssembledWindow, clearing: Clearing) -> dict[str, Sequence[Row]]:
+    """By result table."""
+    if not isinstance(assembled, ForeseenWindow):
+        return {}
+    return {"anticipation": with_purchases(assembled.expected, clearing), "corrections": assembled.corrections}

@@ -1,0 +1,1 @@
+"""From grid tables to the models' grids, with the changes that are in force."""

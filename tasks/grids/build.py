@@ -1,0 +1,229 @@
+"""From a grid file's validated tables to what the models take: a Grid, its generators and its fixed injections."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from flexclear.data_lake.errors import InputError, Problem
+from flexclear.data_lake.grids.topology import groups, islands, name_buses, reference_buses
+from flexclear.data_lake.schemas.grid_tables import GridTables
+from flexclear.models.market.window import Generator
+from flexclear.models.network.grid import Grid
+
+# Stands in for a transmission reactance of 0, by which the P-θ model would divide.
+_LEAST_REACTANCE_PU = 1e-5
+# Cases write a jumper as a line of almost no impedance, across which rounding swamps the power flow.
+_JUMPER_PU = 1e-8
+
+
+@dataclass(frozen=True)
+class BranchOverride:
+    """A row of the branches table. What is None stays as it was; a rating of 0 is no limit."""
+
+    from_bus: int
+    to_bus: int
+    circuit: int | None = None
+    rating_mva: float | None = None
+    in_service: bool | None = None
+    file: str | None = None
+    row: int | None = None
+
+
+def bus_numbers(tables: GridTables) -> list[int]:
+    """The buses that forecasts, bids and generators may name."""
+    buses = tables.buses
+    return sorted(buses["bus"][buses["in_service"] & ~buses["star_point"]].tolist())
+
+
+def find_branch(tables: GridTables, override: BranchOverride) -> int:
+    """The position in `tables.branches` of the one branch that a row means."""
+    branches, ends = tables.branches, (override.from_bus, override.to_bus)
+    start, end = branches["from_bus"].to_numpy(), branches["to_bus"].to_numpy()
+    found = np.flatnonzero(((start == ends[0]) & (end == ends[1])) | ((start == ends[1]) & (end == ends[0])))
+    label = f"branch {ends[0]}-{ends[1]}"
+
+    def refusal(message: str) -> InputError:
+        return InputError(Problem(message, override.file, override.row, "unknown_branch"))
+
+    if not len(found):
+        near = sorted({*end[start == ends[0]].tolist(), *start[end == ends[0]].tolist()})
+        hint = f"Bus {ends[0]} is joined to {name_buses(near)}." if near else f"No branch ends at bus {ends[0]}."
+        raise refusal(f"{label} is not in the grid file. {hint}")
+    if override.circuit is None and len(found) > 1:
+        raise refusal(f"{label} has {len(found)} circuits. Say which in a circuit column, with a row for each.")
+    if override.circuit is not None and not 1 <= override.circuit <= len(found):
+        raise refusal(f"{label} has no circuit {override.circuit}. It has {len(found)}, numbered from 1.")
+    position = int(found[int(override.circuit or 1) - 1])
+    if override.rating_mva and branches["kind"].iloc[position] == "switch":
+        raise refusal(f"{label} is a switch, which cannot have a rating. Rate a line or transformer beside it.")
+    isolated = tables.buses["bus"][~tables.buses["in_service"] & tables.buses["bus"].isin(ends)].tolist()
+    if override.in_service and isolated:
+        raise refusal(f"{label} cannot be switched in while the grid file has {name_buses(isolated)} out of service.")
+    return position
+
+
+def build_grid(
+    name: str,
+    tables: GridTables,
+    *,
+    feeder: bool,
+    voltage_limits_pu: tuple[float, float] | None = None,
+    overrides: Iterable[BranchOverride] = (),
+) -> Grid:
+    """The network in one switching state. Raises InputError if that state leaves an island."""
+    branches = _switched(name, tables, tuple(overrides), feeder)
+    buses = tables.buses[tables.buses["in_service"]]
+    numbers = buses["bus"].to_numpy()
+    for end in ("from", "to"):
+        branches[f"{end}_closed"] &= branches[f"{end}_bus"].isin(numbers)
+    branches = branches[branches["in_service"]]
+    charged = branches[["g_from_pu", "b_from_pu", "g_to_pu", "b_to_pu"]].ne(0).any(axis=1)
+    plain = (branches["kind"] == "line") & ~charged & np.isinf(branches["rating_from_mva"])
+    switch = (branches["kind"] == "switch") | (plain & (np.hypot(branches["r_pu"], branches["x_pu"]) < _JUMPER_PU))
+
+    # Closed switches make buses one node, and so does being a head of the same feeder.
+    heads = reference_buses(tables)[: None if feeder else 1]
+    joints = branches[switch & branches["from_closed"] & branches["to_closed"]]
+    node = groups(numbers, np.r_[joints["from_bus"], heads], np.r_[joints["to_bus"], np.full_like(heads, heads[0])])
+    node_of = pd.Series(node, index=numbers)
+    size = int(node.max()) + 1
+
+    # A branch that is open at one end matters only for its charging, which an inner node at that end keeps.
+    closed_ends = branches["from_closed"].astype(int) + branches["to_closed"].astype(int)
+    branches = branches[~switch & ((closed_ends == 2) | ((closed_ends == 1) & charged))]
+    end_nodes = []
+    for end in ("from", "to"):
+        at = node_of.reindex(branches[f"{end}_bus"], fill_value=0).to_numpy(copy=True)
+        opened = ~branches[f"{end}_closed"].to_numpy()
+        at[opened] = size + np.arange(opened.sum())
+        size += int(opened.sum())
+        end_nodes.append(at)
+
+    real = ~buses["star_point"].to_numpy()
+    low, high = voltage_limits_pu or (buses["v_min_pu"].to_numpy()[real], buses["v_max_pu"].to_numpy()[real])
+    v_min_pu, v_max_pu = np.zeros(size), np.full(size, np.inf)
+    np.maximum.at(v_min_pu, node[real], low)
+    np.minimum.at(v_max_pu, node[real], high)
+    slack = int(node_of[heads[0]])
+    if feeder:
+        v_min_pu[slack], v_max_pu[slack] = 0.0, np.inf
+
+    def column(key: str) -> np.ndarray:
+        return branches[key].to_numpy(copy=True)
+
+    return Grid(
+        name=name,
+        base_mva=tables.base_mva,
+        nodes=dict(zip(numbers[real].tolist(), node[real].tolist(), strict=True)),
+        slack=slack,
+        v_min_pu=v_min_pu,
+        v_max_pu=v_max_pu,
+        shunt_mw=np.bincount(node, buses["shunt_mw"], size).astype(float),
+        shunt_mvar=np.bincount(node, buses["shunt_mvar"], size).astype(float),
+        from_node=end_nodes[0],
+        to_node=end_nodes[1],
+        from_bus=column("from_bus"),
+        to_bus=column("to_bus"),
+        circuit=column("circuit"),
+        r_pu=column("r_pu"),
+        x_pu=column("x_pu") if feeder else np.where(column("x_pu") == 0, _LEAST_REACTANCE_PU, column("x_pu")),
+        shunt_from_pu=column("g_from_pu") + 1j * column("b_from_pu"),
+        shunt_to_pu=column("g_to_pu") + 1j * column("b_to_pu"),
+        tap=column("tap"),
+        shift_rad=np.radians(column("shift_degree")),
+        rating_from_mva=column("rating_from_mva"),
+        rating_to_mva=column("rating_to_mva"),
+        rated_by_current=column("rated_by_current"),
+    )
+
+
+def _switched(name: str, tables: GridTables, overrides: tuple[BranchOverride, ...], feeder: bool) -> pd.DataFrame:
+    branches = tables.branches.reset_index(drop=True)
+    for override in overrides:
+        at = find_branch(tables, override)
+        if override.rating_mva is not None:
+            branches.loc[at, ["rating_from_mva", "rating_to_mva"]] = float(override.rating_mva) or np.inf
+            branches.loc[at, "rated_by_current"] = False
+        if override.in_service is not None:
+            branches.loc[at, ["in_service", "from_closed", "to_closed"]] = bool(override.in_service)
+    problems = []
+    for island in islands(tables, branches, feeder=feeder):
+        causes = [o for o in overrides if o.in_service is not None and not o.in_service]
+        cause = next((o for o in causes if (o.from_bus in island) != (o.to_bus in island)), None)
+        when = f"with branch {cause.from_bus}-{cause.to_bus} out of service, " if cause else ""
+        message = f'{when}network "{name}" has an island: {name_buses(island)}. Switch in a branch that reaches it.'
+        problems.append(Problem(message, cause.file if cause else None, cause.row if cause else None, "island"))
+    if problems:
+        raise InputError(problems)
+    return branches
+
+
+def grid_generators(tables: GridTables, grid: Grid) -> tuple[Generator, ...]:
+    """A transmission grid's units. One that is out has limits of 0; one at an isolated bus is left out."""
+    pieces: dict[str, list[tuple[float, float]]] = {}
+    for piece in tables.costs.itertuples():
+        pieces.setdefault(piece.generator, []).append((piece.from_mw, piece.price))
+    generators = []
+    for unit in tables.generators.itertuples():
+        if unit.bus not in grid.nodes:
+            continue
+        starts, prices = zip(*pieces.get(unit.generator, [(np.nan, 0.0)]), strict=True)
+        running = bool(unit.in_service)
+        generators.append(
+            Generator(
+                name=unit.generator,
+                bus=unit.bus,
+                node=grid.nodes[unit.bus],
+                p_min_mw=unit.p_min_mw if running else 0.0,
+                p_max_mw=unit.p_max_mw if running else 0.0,
+                prices=prices,
+                breaks_mw=starts[1:],
+                no_load_cost=unit.no_load_cost if running and pd.notna(unit.no_load_cost) else 0.0,
+                q_min_mvar=unit.q_min_mvar if running else 0.0,
+                q_max_mvar=unit.q_max_mvar if running else 0.0,
+                v_set_pu=unit.v_set_pu if running and unit.v_set_pu > 0 else None,
+            )
+        )
+    return tuple(generators)
+
+
+def unpriced_generators(tables: GridTables) -> list[str]:
+    """The units that can produce, and for which the grid file gives no cost."""
+    units = tables.generators
+    active = units["in_service"] & ((units["p_min_mw"] != 0) | (units["p_max_mw"] != 0))
+    return units["generator"][active & units["no_load_cost"].isna()].tolist()
+
+
+def grid_injections(tables: GridTables, *, feeder: bool) -> pd.DataFrame:
+    """The file's firm power, one row for each bus and kind: bus, kind, p_mw, q_mvar, weight.
+
+    `weight` spreads a network's total. It is p_mw, or the nominal size where the file has all of a kind at 0.
+    """
+    columns = ["bus", "kind", "p_mw", "q_mvar", "nominal_mw"]
+    firm = tables.injections[columns]
+    if feeder:
+        units = tables.generators
+        fixed = units[units["in_service"] & ~units.index.isin(_head_generators(tables).index)]
+        fixed = fixed.assign(nominal_mw=fixed["p_max_mw"].where(np.isfinite(fixed["p_max_mw"]), fixed["p_mw"]))
+        firm = pd.concat([firm, fixed[columns]]) if len(fixed) else firm
+    firm = firm[firm["bus"].isin(bus_numbers(tables))].groupby(["bus", "kind"], as_index=False).sum()
+    running = firm["p_mw"].ne(0).groupby(firm["kind"]).transform("any").astype(bool)
+    return firm.assign(weight=firm["p_mw"].where(running, firm["nominal_mw"])).drop(columns="nominal_mw")
+
+
+def head_voltage_pu(tables: GridTables) -> float:
+    """The set point of the generator at the head, or else the voltage that the file records there."""
+    set_points = _head_generators(tables)["v_set_pu"]
+    if (set_points > 0).any():
+        return float(set_points[set_points > 0].iloc[0])
+    return float(tables.buses["v_pu"][tables.buses["bus"] == reference_buses(tables)[0]].iloc[0])
+
+
+def _head_generators(tables: GridTables) -> pd.DataFrame:
+    """The units that stand for the grid above: the external grids, or else the first unit at each head."""
+    units = tables.generators[tables.generators["in_service"]]
+    if (units["kind"] == "external").any():
+        return units[units["kind"] == "external"]
+    return units[units["bus"].isin(reference_buses(tables))].drop_duplicates("bus")

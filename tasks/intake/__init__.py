@@ -1,0 +1,1 @@
+"""Reading a market's sources, validating them and storing them."""

@@ -1,0 +1,295 @@
+"""Bringing a market's sources into the lake, all at once or not at all."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from pathlib import Path
+
+from flexclear.data_lake.config.settings import FILE, TRANSMISSION, Settings
+from flexclear.data_lake.config.source_spec import SourceSpec
+from flexclear.data_lake.errors import InputError, Problem
+from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, MINUTE_US, micros
+from flexclear.data_lake.schemas.input_tables import INPUT_TABLES
+from flexclear.data_lake.sources.source_files import portable
+from flexclear.data_lake.store.input_store import CONFLICTS, GRIDS, Entry, InputStore, open_for_writing
+from flexclear.data_lake.store.snapshot import Snapshot, as_part, records
+from flexclear.expectations.conflicts import conflicts
+from flexclear.expectations.engine import Validator
+from flexclear.expectations.suites import not_a_bus
+from flexclear.expectations.verdicts import left_out
+from flexclear.tasks.grids.build import bus_numbers
+from flexclear.tasks.grids.overrides import check_branches, check_generators
+from flexclear.tasks.intake.sources import Puller, Request, Span
+from flexclear.tasks.intake.validate import Arrival, TableIntake, fingerprint, take_in_grids, warnings_of
+
+_NOT_OF_READING = {"path", "token_env", "token_header", "timeout_seconds", "retries"}
+_OVERRIDE_CHECKS = {"generators": check_generators, "branches": check_branches}
+
+
+@dataclass(frozen=True)
+class IngestReport:
+    snapshot: int
+    problems: tuple[Problem, ...]  # warnings, and rejected rows, that bear on the span
+    degraded: tuple[str, ...]  # why older data stands in for a source
+    new_files: int
+
+
+def ingest(folder: Path, settings: Settings, *, span: Span | None, tolerant: bool = False) -> IngestReport:
+    """Takes in what is new, and returns the snapshot to clear from.
+
+    Raises InputError with every error, and then changes nothing. If `tolerant`, a source that is down or broken keeps
+    its last good data instead.
+    """
+    with open_for_writing(Path(folder) / "lake") as store:
+        run = Ingestion(Path(folder), settings, store, span, tolerant=tolerant)
+        inputs = run.gather()
+        if run.errors:
+            raise InputError(dict.fromkeys(run.errors))
+        snapshot = store.commit(entry for entries in inputs.entries.values() for entry in entries)
+    start, end = (micros(span[0]), micros(span[1])) if span else (LONG_AGO, FOREVER)
+    problems = (*run.warnings, *stored_problems(inputs, start, end))
+    return IngestReport(snapshot, problems, tuple(dict.fromkeys(run.degraded)), run.new_files)
+
+
+def stored_problems(inputs: Snapshot, start: int = LONG_AGO, end: int = FOREVER) -> list[Problem]:
+    """The warnings of the files that reach into a span, and the rows rejected in it."""
+    problems = []
+    for table in (GRIDS, *INPUT_TABLES, CONFLICTS):
+        entries = [entry for entry in inputs.entries[table] if entry.overlaps(start, end) or not entry.rows]
+        problems += [warning for entry in entries for warning in warnings_of(entry)]
+        if any(entry.rejected for entry in entries):
+            rows = records(inputs.rows(table, start, end, valid=False).sort_values(["file", "row"]))
+            problems += [left_out(r.reason, getattr(r, "bid_id", None), r.file, r.row, r.code) for r in rows]
+    return list(dict.fromkeys(problems))
+
+
+class Ingestion:
+    """One pass over the sources. It writes parts, but leaves the commit to its caller."""
+
+    def __init__(
+        self,
+        folder: Path,
+        settings: Settings,
+        store: InputStore,
+        span: Span | None,
+        *,
+        tolerant: bool = False,
+        validator: Validator | None = None,
+    ) -> None:
+        self.errors: list[Problem] = []
+        self.degraded: list[str] = []
+        self.new_files = 0
+        self.grids_are_sound = False
+        self._settings, self._store, self._tolerant = settings, store, tolerant
+        self._puller = Puller(folder, settings, span, unattended=tolerant)
+        self.warnings = self._puller.warnings
+        self._validator = validator or Validator()
+        self._before = Snapshot(store, store.entries()).entries
+        self._known = store.ever_stored()
+        self._version = version("flexclear")  # another version may read a file better
+
+    def gather(self) -> Snapshot:
+        """The inputs as they now are, as far as they could be read."""
+        requests = {table: list(self._puller.requests(table, self._before[table])) for table in INPUT_TABLES}
+        inputs = Snapshot(self._store, self._grids())
+        self._check_coupling(inputs)
+        self.grids_are_sound = not self.errors
+        self._tables(inputs, requests)
+        return inputs
+
+    def _fail(self, problems: Sequence[Problem], last_good: list[Entry]) -> list[Entry]:
+        """Records a fault, and returns what stands in."""
+        if not self._tolerant:
+            self.errors += problems
+            return []
+        more = f" ({len(problems) - 1:,} more faults; `flexclear check` lists them.)" if len(problems) > 1 else ""
+        stand_in = "The last good data was used." if last_good else "There was no earlier data to use in its place."
+        self.degraded.append(f"{problems[0]}{more} {stand_in}")
+        return last_good
+
+    def _grids(self) -> list[Entry]:
+        parts: dict[str, str] = {}
+        outcomes: dict[str, tuple[Entry | None, list[Problem]]] = {}  # by part: feeders may share a file
+        new = {}
+        for name, network in self._settings.networks.items():
+            file = portable(network.grid)
+            try:
+                data = self._puller.whole_file(file)
+            except InputError as error:
+                parts[name], outcomes[file] = file, (None, list(error.problems))
+                continue
+            sha256 = hashlib.sha256(data).hexdigest()
+            part = parts[name] = fingerprint(self._version, sha256, file, name == TRANSMISSION)
+            if part in self._known:
+                outcomes[part] = self._known[part], []
+            else:
+                new[part] = Entry(GRIDS, name, file, sha256, "", "", part), data
+        outcomes |= take_in_grids(self._store, list(new.values()), self._validator)
+        self.new_files += len(new)
+
+        entries = []
+        for name, network in self._settings.networks.items():
+            entry, errors = outcomes[parts[name]]
+            last_good = [held for held in self._before[GRIDS] if held.source == name]
+            if errors and self._tolerant and last_good:
+                (entry,) = self._fail(errors, last_good)
+            else:
+                self.errors += errors
+            if entry:  # where it hangs is part of its entry, so that moving it has everything checked again
+                entries.append(replace(entry, source=name, reading=fingerprint(getattr(network, "pcc_bus", None))))
+        return entries
+
+    def _check_coupling(self, inputs: Snapshot) -> None:
+        grids, before = inputs.entries[GRIDS], self._before[GRIDS]
+        if grids == before or not any(entry.source == TRANSMISSION for entry in grids):
+            return
+        buses = frozenset(bus_numbers(inputs.grid(TRANSMISSION)))
+        errors = [
+            Problem(f'pcc_bus of feeder "{one.name}": {not_a_bus(one.pcc_bus, TRANSMISSION, buses)}', FILE, code="pcc")
+            for one in self._settings.feeders
+            if one.pcc_bus not in buses
+        ]
+        placed_as_before = {(e.source, e.reading) for e in grids} == {(e.source, e.reading) for e in before}
+        if errors and self._tolerant and placed_as_before:
+            inputs.entries[GRIDS] = self._fail(errors, before)
+        else:
+            self.errors += errors
+
+    def _tables(self, inputs: Snapshot, requests: dict[str, list[Request]]) -> None:
+        settings = self._settings
+        intake = TableIntake(settings, inputs, self._validator)
+        grids = [(entry.source, entry.part, entry.reading) for entry in inputs.entries[GRIDS]]
+        rules = settings.model_dump(include={"timezone", "interval_minutes", "currency", "expectation"})
+        context = fingerprint(self._version, grids, sorted(settings.networks), rules)
+        for table, wanted in requests.items():
+            errors = len(self.errors)
+            inputs.entries[table] = sorted(set(self._table(table, wanted, intake, context)))
+            changed = set(inputs.entries[table]) ^ set(self._before[table])
+            # Rows that rest on a faulty grid or file would only report the same fault again.
+            sound = self.grids_are_sound and len(self.errors) == errors
+            if table == "bids":
+                inputs.entries[CONFLICTS] = self._conflicts(inputs, changed)
+            elif table in _OVERRIDE_CHECKS and sound and (changed or inputs.entries[GRIDS] != self._before[GRIDS]):
+                self._check_overrides(table, inputs)
+        self.errors += intake.faulty_expectations
+
+    def _table(self, table: str, requests: list[Request], intake: TableIntake, context: str) -> list[Entry]:
+        held: dict[tuple[str, str], list[Entry]] = defaultdict(list)  # by source
+        for entry in self._before[table]:
+            held[entry.source, entry.reading].append(entry)
+        outcomes: list[tuple[Request, str | None, Entry | Sequence[Problem]]] = []
+
+        def arrivals() -> Iterator[Arrival]:
+            """One at a time, so that only a batch of files is ever in memory."""
+            seen = set(self._known)
+            for request in requests:
+                for file, data in self._pull(request, held[_source(request.spec)]):
+                    if not isinstance(data, bytes):
+                        outcomes.append((request, file, data))
+                        continue
+                    (path, reading), sha256 = _source(request.spec), hashlib.sha256(data).hexdigest()
+                    # A URL that names its span has a new name for each window, and often the same reply.
+                    part = fingerprint(table, sha256, reading, context, path if request.span else file)
+                    entry = Entry(table, path, str(file), sha256, reading, context, part)
+                    outcomes.append((request, file, entry))
+                    if part not in seen:
+                        seen.add(part)
+                        yield Arrival(entry, request.spec, data)
+
+        broken: dict[str, list[Problem]] = {}
+        for entry, errors in intake.take_in(table, arrivals()):
+            if errors:
+                broken[entry.part] = errors
+            else:
+                self._known[entry.part] = entry
+                self.new_files += 1
+
+        files: dict[str, Entry] = {}  # by part: two patterns may match one file
+        for request, file, outcome in outcomes:
+            source = _source(request.spec)
+            if isinstance(outcome, Entry) and outcome.part not in broken:
+                entry = replace(self._known[outcome.part], source=source[0], holds_from=LONG_AGO, holds_to=FOREVER)
+                if request.span and self._too_late(entry, request.span[0]):
+                    held[source] = [*held[source], replace(entry, holds_from=request.span[0])]
+                elif request.span:
+                    held[source] = _with_reply(held[source], entry, *request.span)
+                else:
+                    files.setdefault(entry.part, entry)
+                continue
+            problems = broken[outcome.part] if isinstance(outcome, Entry) else outcome
+            if request.span and table in ("bids", "actuals") and all(p.code == "no_data" for p in problems):
+                self.warnings += [replace(problem, severity="warning") for problem in problems]  # a quiet hour
+            elif request.span:
+                self._fail(problems, held[source])
+            else:
+                last_good = self._fail(problems, [entry for entry in held[source] if file in (None, entry.file)])
+                files |= {entry.part: entry for entry in last_good}
+        spanned = {_source(request.spec) for request in requests if request.span}
+        return [*files.values(), *(entry for source in spanned for entry in held[source])]
+
+    def _too_late(self, reply: Entry, start: int) -> bool:
+        """A live reply issued just after the gate closure must not displace the forecasts that the window may see."""
+        if not self._tolerant or reply.input != "forecasts":
+            return False
+        (rows,) = Snapshot(self._store, ()).scan([reply], ["start", "end", "issued_at"])
+        return bool((rows["issued_at"] > start - self._settings.gate_closure_minutes * MINUTE_US).any())
+
+    def _pull(self, request: Request, held: list[Entry]) -> Iterator[tuple[str | None, bytes | Sequence[Problem]]]:
+        """Each file with its bytes or its faults; with no file, the fault is the whole source's."""
+        try:
+            files = self._puller.files(request, held)
+        except InputError as error:
+            yield None, error.problems
+            return
+        for file in files:
+            try:
+                yield file, self._puller.table_bytes(request, file, held)
+            except InputError as error:
+                yield file, error.problems
+
+    def _conflicts(self, inputs: Snapshot, changed: set[Entry]) -> list[Entry]:
+        """Looks again only at the span of the files that came or went."""
+        spans = [entry.span for entry in changed if entry.overlaps(LONG_AGO, FOREVER)]
+        if not spans:
+            return self._before[CONFLICTS]
+        start, end = min(span[0] for span in spans), max(span[1] for span in spans)
+        kept = [piece for entry in self._before[CONFLICTS] for piece in entry.outside(start, end)]
+        found = conflicts(
+            "bids", inputs.rows("bids", start, end, valid=None), self._settings.interval_minutes * MINUTE_US
+        )
+        if found.empty:
+            return kept
+        part = fingerprint(start, end, [(e.part, e.span) for e in inputs.entries["bids"] if e.overlaps(start, end)])
+        self._store.write(CONFLICTS, part, as_part(found, CONFLICTS))
+        first, last = int(found["start"].min()), int(found["end"].max())
+        return [*kept, Entry(CONFLICTS, "", "", part, "", "", part, 0, len(found), first, last, start, end)]
+
+    def _check_overrides(self, table: str, inputs: Snapshot) -> None:
+        problems = _OVERRIDE_CHECKS[table](inputs, self._settings)
+        self.warnings += [problem for problem in problems if problem.severity != "error"]
+        if errors := [problem for problem in problems if problem.severity == "error"]:
+            inputs.entries[table] = self._fail(errors, self._before[table])
+            # The last good rows may not fit a changed grid either. Then the grid file's values are all that is left.
+            if self._tolerant and any(p.severity == "error" for p in _OVERRIDE_CHECKS[table](inputs, self._settings)):
+                inputs.entries[table] = []
+                self.degraded.append(f"The last good {table} table does not fit the grid, and was left out.")
+
+
+def _source(spec: SourceSpec) -> tuple[str, str]:
+    """Its path, and a fingerprint of how it is read."""
+    return spec.path, fingerprint(spec.model_dump(exclude=_NOT_OF_READING, exclude_defaults=True))
+
+
+def _with_reply(held: list[Entry], reply: Entry, start: int, end: int) -> list[Entry]:
+    """A URL's newest reply speaks for the span that was asked for, and for whatever it holds beyond."""
+    end = max(end, reply.last_end)
+    same = [entry for entry in held if entry.part == reply.part]
+    if any(entry.holds_from <= start and entry.holds_to >= end for entry in same) and not any(
+        entry.overlaps(start, end) for entry in held if entry not in same
+    ):
+        return held
+    if not any(entry.overlaps(LONG_AGO, start) for entry in held):
+        start = LONG_AGO
+    return [*(piece for entry in held for piece in entry.outside(start, end)), replace(reply, holds_from=start)]

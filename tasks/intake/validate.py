@@ -1,0 +1,179 @@
+"""From the bytes of new files to validated parts in the store."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator
+from dataclasses import astuple, dataclass, replace
+from functools import cached_property
+
+import pandas as pd
+
+from flexclear.data_lake import limits
+from flexclear.data_lake.config.settings import FILE, TRANSMISSION, Settings
+from flexclear.data_lake.config.source_spec import SourceSpec
+from flexclear.data_lake.errors import InputError, Problem
+from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, micros
+from flexclear.data_lake.store.input_store import GRIDS, Entry, InputStore
+from flexclear.data_lake.store.snapshot import Snapshot, as_part
+from flexclear.expectations.engine import Rule, RuleError, Validator
+from flexclear.expectations.own import own_rules
+from flexclear.expectations.suites import NetworkFacts, Networks
+from flexclear.expectations.verdicts import judge
+from flexclear.tasks.grids.build import bus_numbers, grid_injections
+
+# A suite takes as long on ten rows as on thousands, so small files are validated together.
+BATCH_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A file that is new, or must be validated again. Its entry is complete but for what its rows tell."""
+
+    entry: Entry
+    spec: SourceSpec
+    data: bytes
+
+
+def fingerprint(*values: object) -> str:
+    return hashlib.sha256(json.dumps(values, sort_keys=True, default=str).encode()).hexdigest()[:24]
+
+
+def warnings_of(entry: Entry) -> list[Problem]:
+    return [Problem(*fields) for fields in json.loads(entry.warnings)]
+
+
+def _with_warnings(entry: Entry, warnings: Iterable[Problem]) -> Entry:
+    return replace(entry, warnings=json.dumps([astuple(warning) for warning in warnings], default=int))
+
+
+def take_in_grids(
+    store: InputStore, arrivals: list[tuple[Entry, bytes]], validator: Validator
+) -> dict[str, tuple[Entry | None, list[Problem]]]:
+    """By part, each grid's entry and errors. A faulty one is stored too: tables can still be checked against it."""
+    if not arrivals:
+        return {}
+    from flexclear.data_lake.grids import read_grid
+    from flexclear.expectations.grids import GridFile, check_grids
+
+    outcomes: dict[str, tuple[Entry | None, list[Problem]]] = {}
+    read = {}
+    for entry, data in arrivals:
+        try:
+            read[entry] = GridFile(read_grid(data, entry.file), entry.file, feeder=entry.source != TRANSMISSION)
+        except InputError as error:
+            outcomes[entry.part] = None, list(error.problems)
+    with validator.context() as context:
+        verdicts = check_grids(list(read.values()), context)
+    for (entry, grid), found in zip(read.items(), verdicts, strict=True):
+        for name, rows in grid.tables.to_arrow().items():
+            store.write(name, entry.part, rows)
+        entry = _with_warnings(replace(entry, rows=len(grid.tables.buses)), (p for p in found if p.severity != "error"))
+        outcomes[entry.part] = entry, [problem for problem in found if problem.severity == "error"]
+    return outcomes
+
+
+class TableIntake:
+    """Reads, validates and stores tables, against the grids of a snapshot."""
+
+    def __init__(self, settings: Settings, grids: Snapshot, validator: Validator) -> None:
+        self._settings, self._grids, self._validator = settings, grids, validator
+        self.faulty_expectations: list[Problem] = []
+
+    @cached_property
+    def _own(self) -> dict[str, list[Rule]]:
+        rules, faults = own_rules(self._settings)
+        self.faulty_expectations += faults
+        return rules
+
+    @cached_property
+    def _networks(self) -> Networks:
+        readable = {entry.source for entry in self._grids.entries[GRIDS]}
+        return {name: self._facts(name) if name in readable else None for name in self._settings.networks}
+
+    def _facts(self, network: str) -> NetworkFacts:
+        tables = self._grids.grid(network)
+        firm = grid_injections(tables, feeder=network != TRANSMISSION)
+        if network == TRANSMISSION:
+            replaced = [feeder.pcc_bus for feeder in self._settings.feeders]
+            firm = firm[~(firm["bus"].isin(replaced) & (firm["kind"] == "load"))]
+        weights = firm.groupby("kind")["weight"].sum()
+        return NetworkFacts(frozenset(bus_numbers(tables)), frozenset(weights.index[weights > 0]))
+
+    def take_in(self, table: str, arrivals: Iterable[Arrival]) -> Iterator[tuple[Entry, list[Problem]]]:
+        """Each file's entry and its errors. A file with errors is not stored."""
+        batch: list[tuple[Entry, pd.DataFrame]] = []
+        rows = 0
+        for arrival in arrivals:
+            try:
+                batch.append(self._read(table, arrival))
+            except InputError as error:
+                yield arrival.entry, list(error.problems)
+                continue
+            rows += len(batch[-1][1])
+            if rows > BATCH_ROWS:
+                yield from self._validate(table, batch)
+                batch, rows = [], 0
+        if batch:
+            yield from self._validate(table, batch)
+
+    def _read(self, table: str, arrival: Arrival) -> tuple[Entry, pd.DataFrame]:
+        from flexclear.data_lake.readers.any_format import read_table
+
+        settings, name = self._settings, arrival.entry.file
+        read = read_table(
+            arrival.data,
+            name,
+            table,
+            arrival.spec,
+            timezone=settings.timezone,
+            interval_minutes=settings.interval_minutes,
+            currency=settings.currency,
+        )
+        frame = read.frame.assign(file=name)
+        frame["end"] = frame["end"].fillna(frame["start"] + settings.interval)
+        if table == "bids":
+            crowd = frame.drop_duplicates(["provider", "bid_id", "start"])["start"].value_counts()
+            if len(crowd):
+                check_bid_count(int(crowd.iloc[0]), name)
+        return _with_warnings(arrival.entry, read.problems), frame
+
+    def _validate(self, table: str, batch: list[tuple[Entry, pd.DataFrame]]) -> Iterator[tuple[Entry, list[Problem]]]:
+        frames = [frame.assign(origin=origin) for origin, (_, frame) in enumerate(batch)]
+        rows = pd.concat([frame for frame in frames if len(frame)] or frames[:1])
+        try:
+            rows, problems = judge(table, rows, self._networks, self._own[table], self._validator)
+        except RuleError as error:
+            if error.rule not in self._own[table]:
+                raise
+            self.faulty_expectations.append(Problem(str(error), FILE, code="settings"))
+            rows, problems = judge(table, rows, self._networks, [], self._validator)
+        positions = rows.groupby("origin").indices
+        for origin, (entry, _) in enumerate(batch):
+            errors = [problem for problem in problems[origin] if problem.severity == "error"]
+            if not errors:
+                own = rows.iloc[positions.get(origin, [])].sort_values("start", kind="stable")
+                self._grids.store.write(table, entry.part, as_part(own, table))
+                entry = _with_warnings(_described(entry, own), [*warnings_of(entry), *problems[origin]])
+            yield entry, errors
+
+
+def check_bid_count(count: int, file: str | None) -> None:
+    if count > limits.MAX_BIDS_PER_INTERVAL:
+        message = f"one interval has {count:,} bids, and the limit is {limits.MAX_BIDS_PER_INTERVAL:,}. Aggregate them."
+        raise InputError(Problem(message, file, code="limit"))
+
+
+def _described(entry: Entry, rows: pd.DataFrame) -> Entry:
+    """With what lets a reader skip the file unopened."""
+    valid = rows[rows["reason"].isna()]
+    entry = replace(entry, rows=len(valid), rejected=len(rows) - len(valid))
+    if "p_mw" in rows:
+        series = valid[["network", "bus", "kind"]].drop_duplicates().astype(str)
+        entry = replace(entry, series=fingerprint(sorted(series.itertuples(index=False, name=None))))
+    if rows.empty:
+        return replace(entry, first_start=0, last_end=0)
+    # A generator or branch with no start holds always; a bid with none is a fault, of no time.
+    timed = rows if entry.input in ("generators", "branches") else rows.dropna(subset="start")
+    first = LONG_AGO if timed.empty or timed["start"].isna().any() else micros(timed["start"].min())
+    last = FOREVER if timed.empty or timed["end"].isna().any() else micros(timed["end"].max())
+    return replace(entry, first_start=first, last_end=max(last, first + 1))

@@ -1,0 +1,1 @@
+"""A cleared window as rows of the lake."""

@@ -1,0 +1,1 @@
+"""Clearing one interval after another under a label."""

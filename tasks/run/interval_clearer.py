@@ -1,0 +1,129 @@
+"""What one writer keeps from window to window, and how it decides that a window needs clearing."""
+
+import json
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from functools import cache, cached_property
+from importlib.metadata import version
+
+from flexclear.data_lake.store.lake import Lake
+from flexclear.data_lake.store.result_store import Record
+from flexclear.models.network.grid import digest
+from flexclear.models.solver.block_cache import BlockCache
+from flexclear.tasks.forecasting.predicted_window import Foresight, prediction_rows
+from flexclear.tasks.forecasting.verify import Verifier
+from flexclear.tasks.results.rows import RunKey, record_window
+from flexclear.tasks.results.settlement_rows import ledger
+from flexclear.tasks.run.options import LIVE, Request
+from flexclear.tasks.run.solve_with_fallback import Solution
+from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
+from flexclear.tasks.window.label_history import LabelHistory
+
+
+class Desk:
+    """Clears windows from one snapshot of the inputs.
+
+    `degraded` says what is wrong with those inputs. `hold_forecasts` is for unattended runs: a series that has
+    run out keeps its last value, where otherwise the window would be refused.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        snapshot: int,
+        *,
+        degraded: Iterable[str] = (),
+        hold_forecasts: bool = False,
+        as_of: datetime | None = None,
+    ) -> None:
+        self.request, self.snapshot = request, snapshot
+        self.degraded, self.hold_forecasts = tuple(degraded), hold_forecasts
+        self.history = LabelHistory(Lake(request.folder), request.label, as_of)
+        self.memory = BlockCache()
+
+    @cached_property
+    def _source(self) -> WindowSource:
+        return WindowSource(self.request.folder, self.request.settings, self.snapshot)
+
+    @cached_property
+    def _foresight(self) -> Foresight:
+        return Foresight(self._source, self.history)
+
+    @cached_property
+    def _settings_json(self) -> str:
+        return self.request.settings.model_dump_json()
+
+    def assemble(self, start: datetime) -> AssembledWindow:
+        return self._foresight.window(start, fall_back=self.hold_forecasts)
+
+    def require_forecasts(self, start: datetime) -> None:
+        self._source.outlook(start, 1)
+
+    def verify(self, first: datetime, last: datetime) -> list[str]:
+        """Checks the published intervals of a span against the actuals, and gives what to warn of."""
+        return Verifier(self._source, self.history).verify(first, last).warnings(self.request.settings.timezone)
+
+    def is_final(self, start: datetime) -> bool:
+        return self.request.label == LIVE and not self.request.force and self.history.run(start) is not None
+
+    def is_unchanged(self, start: datetime, assembled: AssembledWindow) -> bool:
+        """Whether clearing again could only give what is stored."""
+        run = self.history.run(start)
+        if self.request.force or run is None or run["status"] != "optimal":
+            return False
+        return self.history.rows("provenance", start)[0]["fingerprint"] == self.fingerprint(assembled)
+
+    def fingerprint(self, assembled: AssembledWindow) -> str:
+        settings = self.request.settings
+        return digest(
+            assembled.fingerprint,
+            (settings.model, self.request.method, settings.look_ahead),
+            (settings.pricing, settings.scarcity_price_cap, settings.currency),
+        )
+
+    def settle(self, start: datetime, assembled: AssembledWindow, solution: Solution) -> None:
+        self.history.add(start, self.record(start, assembled, solution))
+
+    def record(self, start: datetime, assembled: AssembledWindow, solution: Solution) -> Record:
+        request, settings, clearing = self.request, self.request.settings, solution.clearing
+        reasons = [*self.degraded, *assembled.degraded, *filter(None, [solution.reason])]
+        try:
+            payments = ledger(assembled.window, clearing, settings)
+        except Exception as error:
+            if not self.hold_forecasts:
+                raise
+            payments = []  # unattended, the dispatch must go out even so
+            reasons.append(f"The interval is not settled, because: {error!r}. Clear it again with --force.")
+        notes = [*assembled.notes, *clearing.notes]
+        notes += [
+            f"The ledger does not add up: {line['amount']} {settings.currency} is posted as unreconciled."
+            for line in payments
+            if line["item"] == "unreconciled"
+        ]
+        now = datetime.now(UTC)
+        copied = ("model", "look_ahead", "interval_minutes", "value_of_lost_load", "pricing", "currency")
+        run = {name: getattr(settings, name) for name in copied} | {
+            "method": request.method,
+            "degraded": bool(reasons),
+            "degraded_reason": "\n".join(dict.fromkeys(reasons)) or None,
+            "fallback": solution.fallback,
+            "late": request.label == LIVE and now > start,
+            "notes": "\n".join(dict.fromkeys(notes)) or None,
+            "cleared_at": now,
+        }
+        provenance = {
+            "flexclear_version": _release(),
+            "settings": self._settings_json,
+            "inputs": json.dumps(self.snapshot),
+            "hold_forecasts": self.hold_forecasts,
+            "fingerprint": self.fingerprint(assembled),
+        }
+        stored = self.history.run(start)
+        key = RunKey(request.label, start, stored["version"] + 1 if stored else 1)
+        rows = {"runs": [run], "provenance": [provenance], "settlement": payments}
+        return record_window(key, assembled, clearing, {**rows, **prediction_rows(assembled, clearing)})
+
+
+@cache
+def _release() -> str:
+    return version("flexclear")

@@ -1,0 +1,90 @@
+"""What a caller asks to have cleared, checked before any work starts."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from importlib.util import find_spec
+from pathlib import Path
+
+from flexclear.data_lake.config.settings import Settings, nearest
+from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.limits import MAX_LOOK_AHEAD
+from flexclear.data_lake.store.parts import check_label
+from flexclear.data_lake.times import Time, ceil_time, floor_time, parse_time, show_time
+from flexclear.models.market.results import MethodError
+from flexclear.models.methods.registry import MODELS, resolve_method
+
+LIVE = "live"
+MAX_WORKERS = 256
+CATCH_UP_HOURS = 24.0
+
+
+@dataclass(frozen=True)
+class Request:
+    folder: Path
+    settings: Settings  # with the model and look-ahead that were asked for
+    method: str
+    label: str
+    force: bool = False
+    workers: int = 1
+    dask: str | None = None
+
+    def input_span(self, first: datetime, last: datetime) -> tuple[datetime, datetime]:
+        """The time that the windows from `first` to `last` look at."""
+        return first, last + self.settings.look_ahead * self.settings.interval
+
+
+def make_request(
+    folder: str | Path,
+    settings: Settings,
+    live: bool,
+    model: str | None = None,
+    look_ahead: int | None = None,
+    method: str | None = None,
+    label: str | None = None,
+    force: bool = False,
+    workers: int = 1,
+    dask: str | None = None,
+) -> Request:
+    """`live` says that the results go under that label, unless a model, look-ahead or label is named."""
+    if model is not None and model not in MODELS:
+        raise InputError(f'"{model}" is not a model.{nearest(model, list(MODELS))} The models are {", ".join(MODELS)}.')
+    if look_ahead is not None and look_ahead not in range(1, MAX_LOOK_AHEAD + 1):
+        raise InputError(f"The look-ahead must be from 1 to {MAX_LOOK_AHEAD} intervals, not {look_ahead!r}.")
+    if workers not in range(1, MAX_WORKERS + 1):
+        raise InputError(f"The number of workers must be from 1 to {MAX_WORKERS}, not {workers!r}.")
+    if dask and workers > 1:
+        raise InputError("Give --workers or --dask, not both: a Dask cluster has its own workers.")
+    if dask and not find_spec("prefect_dask"):
+        raise InputError("--dask needs prefect-dask. Install it with: pip install prefect-dask")
+
+    changes = {"model": model or settings.model, "look_ahead": int(look_ahead or settings.look_ahead)}
+    settings = settings.model_copy(update=changes)
+    if label is None:
+        label = LIVE if live and model is None and look_ahead is None else f"{settings.model}-{settings.look_ahead}"
+    try:
+        method = resolve_method(settings.model, method)
+    except MethodError as error:
+        raise InputError(str(error)) from None
+    return Request(Path(folder).resolve(), settings, method, check_label(label), force, int(workers), dask)
+
+
+def interval_at(typed: Time | None, settings: Settings) -> datetime:
+    """The interval that starts at this very time; with none, the next to begin."""
+    if typed is None:
+        return floor_time(datetime.now(UTC), settings.interval) + settings.interval
+    time = parse_time(typed, settings.timezone)
+    before, after = floor_time(time, settings.interval), ceil_time(time, settings.interval)
+    if before != after:
+        raise InputError(
+            f"No interval starts at that time: they are {settings.interval_minutes} minutes long. "
+            f"Use {show_time(before, settings.timezone)} or {show_time(after, settings.timezone)}."
+        )
+    return before
+
+
+def intervals_between(start: datetime, end: datetime, settings: Settings) -> tuple[datetime, datetime]:
+    """The first and the last of the intervals that start in a span."""
+    first, last = ceil_time(start, settings.interval), ceil_time(end, settings.interval) - settings.interval
+    if last < first:
+        raise InputError(f"No interval starts in that span. The next starts at {show_time(first, settings.timezone)}.")
+    return first, last

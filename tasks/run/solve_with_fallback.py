@@ -1,0 +1,116 @@
+"""Clears a window by its deadline, and falls back if that fails."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from datetime import datetime
+from math import inf
+from time import perf_counter
+from typing import Any
+
+from flexclear.data_lake.config.settings import Settings
+from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.schemas.table import Row
+from flexclear.data_lake.times import show_time
+from flexclear.models.clearing.clear import clear
+from flexclear.models.clearing.fallback import follow_plan
+from flexclear.models.market.results import Clearing, MethodError, SolverError
+from flexclear.models.market.window import Window
+from flexclear.models.solver.block_cache import BlockCache
+from flexclear.tasks.run.options import LIVE
+from flexclear.tasks.window.label_history import LabelHistory
+
+GRACE_SECONDS = 15.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    clearing: Clearing
+    fallback: str | None = None  # sequential, plan or merit_order
+    reason: str | None = None
+
+
+def solve_window(
+    window: Window,
+    start: datetime,
+    settings: Settings,
+    method: str,
+    history: LabelHistory,
+    mapper: Callable[..., list[Any]] | None = None,
+    memory: BlockCache | None = None,
+) -> Solution:
+    """The model's solution; else the sequential model's; else the last plan for this interval."""
+    began = perf_counter()
+    failures: list[str] = []
+    for model in dict.fromkeys((settings.model, "sequential")):
+        try:
+            with _watchdog(settings.deadline_seconds) if history.label == LIVE else nullcontext():
+                clearing = clear(
+                    window,
+                    model=model,
+                    method=None if failures else method,
+                    deadline_seconds=settings.deadline_seconds,
+                    mapper=None if failures else mapper,  # the workers may be what failed
+                    memory=None if failures else memory,
+                )
+        except MethodError as error:  # the user asked for what cannot be done, and no fallback should hide that
+            raise InputError(str(error)) from None
+        except Exception as error:  # the interval needs a dispatch even if the fault is ours
+            cause = str(error) if isinstance(error, SolverError) else f"{type(error).__name__}: {error}"
+            failures.append(f"The {model} model failed: {cause.rstrip('.')}.")
+            continue
+        if not failures:
+            return Solution(clearing)
+        solution = Solution(clearing, "sequential", "The sequential model was used instead.")
+        break
+    else:
+        solution = last_plan(window, start, settings, history)
+    # The stand-in's bound says nothing of the model that was asked for.
+    clearing = replace(solution.clearing, status="failed", lower_bound=-inf, seconds=perf_counter() - began)
+    return Solution(clearing, solution.fallback, " ".join([*failures, str(solution.reason)]))
+
+
+@contextmanager
+def _watchdog(deadline_seconds: float) -> Iterator[None]:
+    """Interrupts a method that overruns its deadline by more than it needs to finish its best solution."""
+    from prefect.utilities.timeout import timeout
+
+    allowed = min(1.25 * deadline_seconds + GRACE_SECONDS, 1e8)  # the most that a timer takes
+    try:
+        with timeout(allowed):
+            yield
+    except TimeoutError:
+        raise SolverError(f"it was still running after {allowed:,.0f} s") from None
+
+
+def last_plan(window: Window, start: datetime, settings: Settings, history: LabelHistory) -> Solution:
+    """What the latest solved window meant to do in this interval; with none, generators in merit order."""
+    for back in range(1, settings.look_ahead):
+        earlier = start - back * settings.interval
+        run = history.run(earlier)
+        if run is None or run["fallback"] in ("plan", "merit_order"):
+            continue
+        bought, dispatch, prices = (
+            [
+                row
+                for row in history.table(name, earlier, earlier + settings.interval).to_pylist()
+                if row["start"] == start
+            ]
+            for name in ("activations_lookahead", "dispatch_lookahead", "prices_lookahead")
+        )
+        if prices:
+            likeliest = max(prices, key=lambda row: row["probability"])["scenario"]
+            clearing = follow_plan(
+                window,
+                {(r["network"], r["provider"], r["bid_id"], r["buyer"]): r["mw"] for r in _of(bought, likeliest)},
+                {row["generator"]: row["mw"] for row in _of(dispatch, likeliest)},
+                {(row["network"], row["bus"]): row["price"] for row in _of(prices, likeliest)},
+            )
+            made = show_time(earlier, settings.timezone)
+            return Solution(clearing, "plan", f"The indicative plan of the window at {made} was followed instead.")
+    reason = "No earlier window has a plan for this interval, so generators run in merit order."
+    return Solution(follow_plan(window, {}, {}, {}), "merit_order", reason)
+
+
+def _of(rows: list[Row], scenario: str | None) -> list[Row]:
+    return [row for row in rows if row["scenario"] == scenario]

@@ -1,0 +1,1 @@
+"""Assembling a window from what was known at its gate closure."""

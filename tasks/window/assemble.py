@@ -1,0 +1,135 @@
+"""From a snapshot of the inputs to the Window that the models clear."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import cached_property, lru_cache
+from pathlib import Path
+
+from flexclear.data_lake import limits
+from flexclear.data_lake.config.settings import Settings
+from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.store.input_store import InputStore
+from flexclear.data_lake.store.snapshot import Snapshot
+from flexclear.data_lake.times import floor_time, show_time
+from flexclear.models.market.window import Generator, Period, Window
+from flexclear.models.network.grid import digest
+from flexclear.tasks.window.forecast_horizon import MissingForecast, Outlook, outlook
+from flexclear.tasks.window.label_history import History, NoHistory
+from flexclear.tasks.window.periods import PeriodBuilder, RejectedBid, TrimmedBid
+from flexclear.tasks.window.series import SeriesBook, Values
+
+__all__ = ["AssembledWindow", "MissingForecast", "Step", "WindowSource"]
+
+
+@dataclass(frozen=True)
+class Step:
+    """One period to be built: an interval, its forecast values, and its place in the window's tree."""
+
+    start: datetime
+    values: Values
+    parent: int | None = None
+    scenario: str | None = None
+    probability: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class AssembledWindow:
+    window: Window
+    starts: tuple[datetime, ...]  # one a period
+    notes: tuple[str, ...] = ()
+    degraded: tuple[str, ...] = ()
+    rejected: tuple[RejectedBid, ...] = ()  # in the binding interval, beyond those rejected as they were taken in
+    trimmed: tuple[TrimmedBid, ...] = ()
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of everything in the Window, and of what is stored about the bids that did not get into it."""
+        window = self.window
+        left_out = [(bid.provider, bid.bid_id, bid.reason) for bid in self.rejected]
+        cut = [(bid.provider, bid.bid_id, bid.offered_mw, bid.price) for bid in self.trimmed]
+        starting = sorted(window.initial_mw.items())
+        return digest(window.hours, window.value_of_lost_load, starting, left_out, cut, *map(_digest, window.periods))
+
+
+class WindowSource:
+    """Assembles windows from one snapshot: its number in the market's lake, or one that is already open."""
+
+    def __init__(self, folder: Path, settings: Settings, snapshot: int | Snapshot) -> None:
+        if not isinstance(snapshot, Snapshot):
+            store = InputStore(Path(folder) / "lake")
+            snapshot = Snapshot(store, store.entries(snapshot))
+        self.inputs, self.settings = snapshot, settings
+        self.forecasts = SeriesBook(snapshot, "forecasts", settings)
+        self.actuals = SeriesBook(snapshot, "actuals", settings)
+        self.periods = PeriodBuilder(snapshot, settings)
+
+    def window(
+        self, start: datetime, look_ahead: int, history: History | None = None, *, fall_back: bool = False
+    ) -> AssembledWindow:
+        """Raises MissingForecast if there is no binding interval, unless `fall_back`."""
+        ahead = self.outlook(start, look_ahead, fall_back=fall_back)
+        parents = (None, *range(len(ahead.starts) - 1))
+        steps = [Step(*step) for step in zip(ahead.starts, ahead.values, parents, strict=True)]
+        return self.assemble(steps, history, notes=ahead.notes, degraded=ahead.degraded)
+
+    def outlook(self, start: datetime, look_ahead: int, *, fall_back: bool = False) -> Outlook:
+        """The forecast values of each interval of a window, as known at its gate closure, with gaps held."""
+        settings = self.settings
+        if not 1 <= look_ahead <= limits.MAX_LOOK_AHEAD:
+            raise InputError(f"A window looks ahead from 1 to {limits.MAX_LOOK_AHEAD} intervals, not {look_ahead}.")
+        if (aligned := floor_time(start, settings.interval)) != start:
+            raise InputError(
+                f"No {settings.interval_minutes}-minute interval starts at {show_time(start, settings.timezone)}. "
+                f"The one that holds that time starts at {show_time(aligned, settings.timezone)}."
+            )
+        return outlook(self.forecasts, settings, aligned, look_ahead, fall_back=fall_back)
+
+    def assemble(
+        self,
+        steps: Sequence[Step],
+        history: History | None = None,
+        *,
+        notes: Sequence[str] = (),
+        degraded: Sequence[str] = (),
+    ) -> AssembledWindow:
+        """A window of these steps, the binding one first and each parent before its children."""
+        settings, start, history = self.settings, steps[0].start, history or NoHistory()
+        built = [self.periods.build(step.start, step.values, start, history) for step in steps]
+        periods = [
+            replace(
+                one.period,
+                offset=(step.start - start) // settings.interval,
+                parent=step.parent,
+                scenario=step.scenario,
+                probability=step.probability,
+            )
+            for one, step in zip(built, steps, strict=True)
+        ]
+        periods = self.periods.with_same_generators(periods)
+        starting = built[0].initial_mw | dict(history.dispatch(start - settings.interval) or {})
+        initial_mw = {unit.name: float(starting[unit.name]) for unit in periods[0].generators if unit.name in starting}
+        return AssembledWindow(
+            Window(tuple(periods), settings.hours, settings.value_of_lost_load, initial_mw),
+            tuple(step.start for step in steps),
+            (*notes, *built[0].notes),
+            tuple(degraded),
+            built[0].rejected,
+            built[0].trimmed,
+        )
+
+
+def _digest(period: Period) -> str:
+    network = period.transmission
+    feeders = [
+        (feeder.fingerprint, feeder.pcc_node, feeder.coupled, sorted(feeder.anticipated_share.items()))
+        for feeder in period.feeders
+    ]
+    power = network.load_mw, network.load_mvar, network.generation_mw, network.generation_mvar
+    place = period.offset, period.parent, period.scenario, period.probability
+    return digest(network.grid.fingerprint, *power, network.bids, _digest_units(period.generators), feeders, place)
+
+
+@lru_cache(16)
+def _digest_units(generators: tuple[Generator, ...]) -> str:
+    return digest(generators)

@@ -1,0 +1,199 @@
+"""The scheduled flow, fired by hand at chosen gate closures: every interval gets a dispatch."""
+
+import threading
+from dataclasses import replace
+from datetime import timedelta
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+from cronsim import CronSim
+from prefect import flow
+from prefect.client.orchestration import get_client
+from support.long_markets import QUARTER, TEN, column, set_keys, stretch_ramp
+
+import flexclear
+from flexclear.data_lake.config.settings import Settings, load_settings
+from flexclear.data_lake.store.lake import Lake
+from flexclear.flows.live import clear_due
+from flexclear.flows.serve import gate_crons
+from flexclear.health import live_status
+from flexclear.models.market.results import SolverError
+from flexclear.tasks.run import solve_with_fallback
+
+pytestmark = pytest.mark.usefixtures("prefect_server")
+G2 = "select mw from dispatch where generator = 'G2' order by start"
+
+
+def fire(folder, index, catch_up=timedelta(hours=24)):
+    """The run at the gate closure of the interval `index` after ten o'clock. Gives that interval's row."""
+    flow(lambda: clear_due(folder, TEN + (index - 1) * QUARTER, 1, None, catch_up), name="fire")()
+    return Lake(folder).arrow("from runs where start = ?", [TEN + index * QUARTER]).to_pylist()[0]
+
+
+def fail(monkeypatch, *models):
+    real = solve_with_fallback.clear
+
+    def clear(window, *, model, **options):
+        if model in models:
+            raise SolverError("HiGHS gave up")
+        return real(window, model=model, **options)
+
+    monkeypatch.setattr(solve_with_fallback, "clear", clear)
+
+
+def test_it_catches_up_in_order_and_leaves_artifacts(hand_market):
+    folder = hand_market("ramp")
+    set_keys(folder, name="artifacts")
+    fire(folder, 0)
+    fire(folder, 3)
+    assert column(folder, G2) == pytest.approx([5, 15, 25, 25])
+    assert fire(folder, 2)["version"] == 1
+    with get_client(sync_client=True) as client:
+        tables = [found.data for found in client.read_artifacts() if '"market": "artifacts"' in str(found.data)]
+    assert len(tables) == 4
+    assert any('"tso_cost": 275' in table for table in tables)
+
+
+def test_catching_up_has_bounds_and_status_shows_the_gap(hand_market):
+    folder = stretch_ramp(hand_market("ramp"), TEN, 12)
+    fire(folder, 0)
+    fire(folder, 8, catch_up=2 * QUARTER)
+    status = live_status(Lake(folder), load_settings(folder), TEN + 7.5 * QUARTER, timedelta(hours=24))
+    assert (status.gaps, status.healthy) == (((TEN + QUARTER, TEN + 4 * QUARTER),), False)
+    assert (status.next_gate, status.next_interval) == (TEN + 8 * QUARTER, TEN + 9 * QUARTER)
+    fire(folder, 8)
+    assert live_status(Lake(folder), load_settings(folder), TEN + 8.1 * QUARTER, timedelta(hours=24)).healthy
+    overdue = live_status(Lake(folder), load_settings(folder), TEN + 8.5 * QUARTER, timedelta(hours=24))
+    assert overdue.gaps == ((TEN + 9 * QUARTER,) * 2,)
+
+
+def test_a_failed_solver_falls_back_on_the_sequential_model(hand_market, monkeypatch, cli, caplog):
+    folder = hand_market("competition")
+    fail(monkeypatch, "embedded")
+    done = cli("run", folder, "--at", TEN.isoformat())
+    assert done.status == 1
+    assert "HiGHS gave up. The sequential model was used" in done.err
+    (run,) = Lake(folder).arrow("from runs").to_pylist()
+    assert (run["status"], run["fallback"], run["degraded"], run["lower_bound"]) == ("failed", "sequential", True, None)
+    assert run["tso_cost"] == pytest.approx(4570, abs=0.01)
+    assert flexclear.open(folder).replay().same
+    flexclear.open(folder).run(at=TEN)
+    assert "1 of 1 intervals were cleared by a fallback" in caplog.text
+
+
+def test_with_no_solver_it_follows_the_last_plan_and_then_merit_order(hand_market, monkeypatch):
+    folder = hand_market("ramp")
+    set_keys(folder, look_ahead=3)
+    fire(folder, 0)
+    fail(monkeypatch, "embedded", "sequential")
+    assert [fire(folder, index)["fallback"] for index in (1, 2, 3)] == ["plan", "plan", "merit_order"]
+    assert column(folder, G2) == pytest.approx([5, 15, 25, 25])
+    assert flexclear.open(folder).replay(TEN + QUARTER).same
+
+
+def test_a_deadline_that_is_too_short_still_gives_a_dispatch(hand_market):
+    folder = hand_market("competition")
+    set_keys(folder, interval_minutes=15, deadline_seconds=1e-9)
+    assert fire(folder, 0)["status"] != "optimal"
+    supplied = "select (select sum(mw) from dispatch) + shed_mw from runs"
+    assert 108 <= column(folder, supplied)[0] <= 119
+
+
+def test_a_method_that_hangs_is_interrupted(hand_market, monkeypatch):
+    folder = hand_market("ramp")
+    set_keys(folder, deadline_seconds=0.1)
+    monkeypatch.setattr("flexclear.tasks.run.solve_with_fallback.GRACE_SECONDS", 0)
+    monkeypatch.setattr(solve_with_fallback, "clear", lambda *_, **__: threading.Event().wait(60))
+    run = fire(folder, 0)
+    assert (run["fallback"], "still running" in run["degraded_reason"]) == ("merit_order", True)
+    assert column(folder, "select sum(mw) from dispatch") == pytest.approx([100])
+
+
+def test_a_fault_in_settling_does_not_hold_up_the_dispatch(hand_market, monkeypatch):
+    monkeypatch.setattr("flexclear.tasks.run.interval_clearer.ledger", lambda *_: 1 / 0)
+    run = fire(hand_market("ramp"), 0)
+    assert (run["tso_cost"], "not settled" in run["degraded_reason"]) == (pytest.approx(275), True)
+
+
+def test_the_best_solution_at_the_deadline_is_shown_with_its_gap(hand_market, monkeypatch, cli):
+    real = solve_with_fallback.clear
+    monkeypatch.setattr(
+        solve_with_fallback, "clear", lambda *a, **k: replace(real(*a, **k), status="time_limit", lower_bound=1400)
+    )
+    done = cli("run", hand_market("ramp"), "--at", TEN.isoformat())
+    assert (done.status, "at most 75.00 EUR above the optimum" in done.err) == (0, True)
+
+
+@pytest.mark.parametrize(
+    ("file", "text"),
+    [
+        ("market.toml", "look_ahead = = 4"),
+        ("transmission.m", "function mpc = half"),
+        ("forecasts.csv", "start,netw"),
+    ],
+)
+def test_a_file_that_breaks_degrades_the_run(hand_market, file, text):
+    folder = hand_market("ramp")
+    assert not fire(folder, 0)["degraded"]
+    good = (folder / file).read_text()
+    (folder / file).write_text(text)
+    run = fire(folder, 1)
+    assert (run["degraded"], run["tso_cost"]) == (True, pytest.approx(325))
+    assert file in run["degraded_reason"]
+    (folder / file).write_text(good)
+    assert not fire(folder, 2)["degraded"]
+
+
+def test_forecasts_that_have_run_out_degrade_the_run(hand_market):
+    run = fire(hand_market("ramp"), 12)
+    assert run["degraded"]
+    assert "forecast" in run["degraded_reason"]
+
+
+def test_a_source_that_misbehaves_degrades_the_run(hand_market):
+    folder = stretch_ramp(hand_market("ramp"), TEN, 10)
+    body, behaviour, released = (folder / "forecasts.csv").read_bytes(), ["good"], threading.Event()
+
+    class Source(BaseHTTPRequestHandler):
+        def do_GET(self):
+            if behaviour[0] == "hang":
+                released.wait(30)
+                return
+            self.send_response(behaviour[0] if isinstance(behaviour[0], int) else 200)
+            self.send_header("Retry-After", "0")
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body[: len(body) // 2] if behaviour[0] == "half" else body)
+
+        def log_message(self, *_):
+            pass
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Source) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        source = f'{{ path = "http://127.0.0.1:{server.server_port}/f.csv", timeout_seconds = 0.5, retries = 0 }}'
+        settings = folder / "market.toml"
+        settings.write_text(settings.read_text().replace('"forecasts.csv"', source))
+        try:
+            for index, behaviour[0] in enumerate(["good", "hang", 429, 500, "half", "good"]):
+                run = fire(folder, index)
+                assert (run["status"], run["degraded"]) == ("optimal", behaviour[0] != "good")
+        finally:
+            released.set()
+            server.shutdown()
+    undisturbed = stretch_ramp(hand_market("congestion"), TEN, 10)
+    for name in ("market.toml", "transmission.m", "town.m", "generators.csv"):
+        (undisturbed / name).write_text((folder / name).read_text().replace(source, '"forecasts.csv"'))
+    flexclear.open(undisturbed).backfill(TEN, TEN + 6 * QUARTER)
+    assert column(folder, G2) == column(undisturbed, G2)
+
+
+@pytest.mark.parametrize(("interval", "gate"), [(1, 1), (15, 15), (15, 20), (60, 0), (30, 2000), (240, 75)])
+def test_the_schedule_fires_at_every_gate_closure_and_no_other_time(interval, gate):
+    settings = Settings(interval_minutes=interval, gate_closure_minutes=gate, transmission={"grid": "a.m"})
+    midnight, fired = TEN.replace(hour=0), []
+    for line in gate_crons(settings):
+        for time in CronSim(line, midnight - settings.gate_closure - timedelta(seconds=1)):
+            if time + settings.gate_closure >= midnight + timedelta(days=1):
+                break
+            fired.append(time + settings.gate_closure)
+    assert sorted(fired) == [midnight + index * settings.interval for index in range(1440 // interval)]

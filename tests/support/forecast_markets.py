@@ -1,0 +1,61 @@
+"""Markets with forecasts and actuals on the hand markets' grids, cleared as the flows do but without Prefect."""
+
+from datetime import UTC, datetime, timedelta
+
+from flexclear.data_lake.config.settings import load_settings
+from flexclear.data_lake.store.lake import Lake
+from flexclear.tasks.intake.ingest import ingest
+from flexclear.tasks.run.interval_clearer import Desk
+from flexclear.tasks.run.options import make_request
+from flexclear.tasks.run.solve_with_fallback import solve_window
+
+TEN = datetime(2026, 3, 2, 10, tzinfo=UTC)
+QUARTER = timedelta(minutes=15)
+SERIES = "start,network,bus,kind,p_mw"
+
+
+def at(index):
+    return TEN + index * QUARTER
+
+
+def write(folder, name, header, rows):
+    def cell(value):
+        return "" if value is None else value.isoformat() if isinstance(value, datetime) else str(value)
+
+    (folder / name).write_text("\n".join([header, *(",".join(map(cell, row)) for row in rows)]) + "\n")
+
+
+def add_source(folder, table):
+    """[sources] is the last section of each hand market."""
+    with (folder / "market.toml").open("a") as file:
+        file.write(f'{table} = "{table}.csv"\n')
+
+
+def open_desk(folder, label="test", hold_forecasts=False, **keys):
+    request = make_request(folder, load_settings(folder).model_copy(update=keys), False, label=label)
+    Lake(folder).create()
+    return Desk(request, ingest(folder, request.settings, span=None).snapshot, hold_forecasts=hold_forecasts)
+
+
+def clear(desk, starts):
+    """Gives the intervals that had to be cleared."""
+    request, cleared = desk.request, []
+    for start in starts:
+        assembled = desk.assemble(start)
+        if not desk.is_unchanged(start, assembled):
+            window, settings = assembled.window, request.settings
+            solution = solve_window(window, start, settings, request.method, desk.history, None, desk.memory)
+            assert solution.fallback is None, solution.reason
+            desk.settle(start, assembled, solution)
+            cleared.append(start)
+    desk.history.commit()
+    return cleared
+
+
+def rows(folder, sql, *parameters):
+    return [tuple(row.values()) for row in Lake(folder).arrow(sql, parameters).to_pylist()]
+
+
+def loads(assembled):
+    """The transmission load of each period."""
+    return [float(period.transmission.load_mw.sum()) for period in assembled.window.periods]

@@ -1,0 +1,74 @@
+"""Where the blocks are solved changes nothing."""
+
+import os
+
+import pytest
+from prefect import flow
+from prefect.context import TaskRunContext
+from support.jobs import square, square_or_die
+from support.long_markets import assert_same, results
+
+import flexclear
+from flexclear.examples import write_example
+from flexclear.tasks import cut
+from flexclear.tasks.cut import block_mapper
+
+pytestmark = pytest.mark.usefixtures("prefect_server")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    pytest.importorskip("prefect_dask")
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1, "silence_logs": 50}
+    with distributed.LocalCluster(n_workers=1, **options) as cluster:
+        yield cluster
+
+
+def mapped(function, jobs, workers=1, dask=None):
+    warnings = []
+
+    @flow
+    def work():
+        with block_mapper(workers, dask, warnings.append, thrifty=False) as mapper:
+            return [mapper(function, jobs), mapper(function, jobs)]
+
+    return work(), warnings
+
+
+@pytest.mark.parametrize(("jobs", "tasks"), [(24, cut.TASKS_PER_WORKER), (40, 2)])
+def test_jobs_run_in_mapped_tasks_and_come_back_in_order(jobs, tasks):
+    (first, second), _ = mapped(lambda job: (job, TaskRunContext.get().task_run.id), range(jobs))
+    assert [job for job, _ in first] == [job for job, _ in second] == list(range(jobs))
+    assert len({task for _, task in first}) == tasks
+
+
+def test_a_lost_process_costs_no_result():
+    answers, warnings = mapped(square_or_die, [(number, os.getpid()) for number in range(6)], workers=2)
+    assert answers == [[0, 1, 4, 9, 16, 25]] * 2
+    assert "lost" in warnings[0]
+
+
+def test_processes_and_dask_give_what_threads_give(tmp_path, cluster, monkeypatch):
+    example = write_example("demo", tmp_path)
+    market, handed_over = flexclear.open(tmp_path), []
+    at = example.start + (example.end - example.start) / 2
+    real = cut.BlockMapper.__call__
+    monkeypatch.setattr(cut.BlockMapper, "__call__", lambda s, f, j: handed_over.append(type(s)) or real(s, f, j))
+    monkeypatch.setattr("flexclear.flows.hosting.observer.Observer.warn_once", lambda _, text: handed_over.append(text))
+    market.run(at=at, label="threads")
+    market.run(at=at, label="processes", workers=2)
+    market.run(at=at, label="dask", dask=cluster.scheduler_address)
+    assert {cut.BlockMapper, cut.ProcessMapper, cut.DaskMapper} <= set(handed_over)
+    assert not any("solved here" in str(each) for each in handed_over)
+    assert market.query("select status, degraded_reason from runs").values.tolist() == [["optimal", None]] * 3
+    expected = results(tmp_path, "threads")
+    assert_same(results(tmp_path, "processes"), expected)
+    assert_same(results(tmp_path, "dask"), expected)
+
+
+def test_a_cluster_that_loses_its_last_worker_costs_no_result(cluster):
+    assert mapped(square, range(3), dask=cluster.scheduler_address) == ([[0, 1, 4]] * 2, [])
+    answers, warnings = mapped(square_or_die, [(n, os.getpid()) for n in range(4)], dask=cluster.scheduler_address)
+    assert answers == [[0, 1, 4, 9]] * 2
+    assert "solved here" in warnings[0]
