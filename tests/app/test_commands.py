@@ -19,7 +19,7 @@ from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
 from flexclear.data_lake.times import parse_span, parse_time
 
 AT = "2026-03-02T10:00Z"
-DOCS = Path(__file__).parents[2] / "docs"
+DOCS = Path(__file__).parents[2] / "docs" / "reference"
 
 
 def test_the_operators_table(hand_market, cli):

@@ -1,4 +1,4 @@
-"""Runs the queries of docs/queries.md on the hand markets, whose answers are known."""
+"""Runs the queries of docs/guides/queries.md on the hand markets, whose answers are known."""
 
 import re
 from datetime import date
@@ -11,7 +11,7 @@ from support.long_markets import QUARTER, TEN
 
 from flexclear.data_lake.store.lake import Lake
 
-PAGE = (Path(__file__).resolve().parents[2] / "docs" / "queries.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).resolve().parents[2] / "docs" / "guides" / "queries.md").read_text(encoding="utf-8")
 QUERIES = dict(re.findall(r"### (.+)\n\n```sql\n([^`]+)```", PAGE))
 
 # The market, and the start of each row that the answer begins with.
