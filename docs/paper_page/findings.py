@@ -54,7 +54,7 @@ def _saves(paper: Published, ours: Measured, of: Run, against: Run) -> str:
 
 def looking_ahead_pays(paper: Published, ours: Measured) -> Evidence:
     pairs = {model: ((model, MULTI), (model, SINGLE)) for model in MODELS}
-    text = "; ".join(f"under the {model} model it {_saves(paper, ours, *pair)}" for model, pair in pairs.items())
+    text = "; ".join(f"under the {model} design it {_saves(paper, ours, *pair)}" for model, pair in pairs.items())
     return [_saving(ours, *pair) > SOME_MONEY for pair in pairs.values()], text
 
 
@@ -67,7 +67,7 @@ def cheaper_in_every_hour(paper: Published, ours: Measured) -> Evidence:
         parts += [cheaper[t] for t in HOURS if served[t]]
         figures = f"it is cheaper in {_hours(cheaper)} and dearer in {_hours(dearer)}"
         texts.append(
-            f"under the {model} model {figures if any(served) else 'something is shed or spilled in every hour'}"
+            f"under the {model} design {figures if any(served) else 'something is shed or spilled in every hour'}"
         )
     return parts, "; ".join(texts)
 
@@ -155,16 +155,16 @@ FINDINGS = (
         "Looking ahead lowers the total cost",
         looking_ahead_pays,
         why="A window that sees the peak starts the slow units towards it in time.",
-        why_not="Only ramp limits join the hours. Where they lose no load there is little to save, and a small change "
-        "in what is spilled can outweigh it.",
+        why_not="Only ramp limits make one hour matter to the next. Where they cause no shedding there is little to "
+        "save, and a small change in what is spilled can outweigh it.",
     ),
     Finding(
         "Looking ahead is cheaper in every hour that has a solution",
         cheaper_in_every_hour,
         why_not="Looking ahead pays early to save later, so the hours of ramping up are dearer. From one starting "
-        "point the embedded model with look-ahead 1 has the least possible cost in the first hour, since that is all "
-        "it minimises. The paper's first hours are cheaper with LA-MI, which no reconstruction with a common start can "
-        "give.",
+        "point the embedded design with look-ahead 1 has the least possible cost in the first hour, since that is all "
+        "it minimises. The paper's first hours are cheaper when looking ahead, which cannot happen if both start "
+        "from the same dispatch.",
         cases=("I", "II"),
     ),
     Finding(
@@ -172,12 +172,12 @@ FINDINGS = (
         only_looking_ahead_serves_the_load,
         why="Where the paper has an infeasible hour, flexclear sheds or spills the least that it can. The ramp limits "
         "were chosen to bring this about, so it shows that the mechanism works, and not how often it would matter.",
-        why_not="The exogenous model can fail whatever its look-ahead. Its TSO may not buy the share that it expects "
-        "the DSO to take, so where the DSO takes less, nobody buys that relief. The paper reports that model's plan, "
+        why_not="The exogenous design can fail whatever its look-ahead. Its TSO may not buy the share that it expects "
+        "the DSO to take, so where the DSO takes less, nobody buys that relief. The paper reports that design's plan, "
         "and our figures are what then happens.",
     ),
     Finding(
-        "The embedded model costs less than the exogenous one",
+        "The embedded design costs less than the exogenous one",
         embedding_pays,
         why="The exogenous TSO may not buy the share of each bid that it expects the DSO to take, and must redispatch "
         "when the DSO does otherwise. The size of the gain follows from how far off the fixed shares are.",
@@ -185,13 +185,13 @@ FINDINGS = (
         "operators over a span.",
     ),
     Finding(
-        "The exogenous model with look-ahead beats the embedded one without",
+        "The exogenous design with look-ahead beats the embedded one without",
         looking_ahead_matters_more,
         why="Not seeing the peak costs more here than misjudging the DSO.",
         why_not="Where looking ahead avoids no lost load, it saves less than misjudging the DSO costs.",
     ),
     Finding(
-        "The named transmission branch is congested in every hour, and is relieved",
+        "One transmission branch is congested in every hour, and is relieved",
         branch_is_relieved,
         why="The branch's rating was chosen to bring the congestion about.",
         why_not="The branch's rating is ours, since the paper gives none.",
@@ -213,7 +213,7 @@ FINDINGS = (
         cases=("III",),
     ),
     Finding(
-        "The operators buy in the directions of Tables IX to XI",
+        "Each operator buys in the directions of the paper's Tables IX to XI",
         same_directions,
         why="The cases were built to have these situations.",
         why_not="A DSO buys nothing where the TSO's purchases already bring its feeder within limits.",

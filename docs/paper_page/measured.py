@@ -1,7 +1,6 @@
 """Runs `flexclear compare` on a case, and reads the hours behind its totals from the lake."""
 
 import io
-import re
 import subprocess
 import sys
 from collections.abc import Mapping
@@ -13,10 +12,11 @@ import pandas as pd
 import flexclear
 from flexclear.examples import write_example
 
-from .published import HOURS, MULTI, PROBLEMS, PURCHASES, RUNS, Published, Run
+from .published import HOURS, MULTI, PURCHASES, RUNS, Published, Run
 
-Problems = Mapping[tuple[str, str], list[tuple[str, ...]]]
+Problems = Mapping[tuple[str, str], list[set[str]]]
 _KINDS = {"voltage": ("undervoltage", "overvoltage"), "congestion": ("overload",)}
+PROBLEMS = [(level, problem) for level in ("transmission", "feeder") for problem in _KINDS]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +51,11 @@ def measure(case: Published, folder: Path) -> Measured:
 
     violations = market.query("SELECT * FROM violations WHERE label = ?", [totals["label"]["embedded", MULTI]])
 
-    def elements(stage: str, level: str, problem: str) -> list[tuple[str, ...]]:
+    def elements(stage: str, level: str, problem: str) -> list[set[str]]:
         network = "transmission" if level == "transmission" else case.feeder
         found = violations[(violations["stage"] == stage) & (violations["network"] == network)]
         found = found[found["kind"].isin(_KINDS[problem])]
-        names = [found["element"][found["start"] == start].str.split().str[1] for start in starts]
-        return [tuple(sorted(set(hour), key=lambda name: list(map(int, re.findall(r"\d+", name))))) for hour in names]
+        return [set(found["element"][found["start"] == start].str.split().str[1]) for start in starts]
 
     return Measured(
         totals,

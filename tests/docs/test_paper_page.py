@@ -21,11 +21,13 @@ def as_if_measured(page, paper):
     totals = pd.DataFrame({"tso_cost": paper.total, "shed_mwh": {run: sum(mw) for run, mw in lost_mw.items()}})
     totals["lost_load_cost"] = 10_000 * totals["shed_mwh"]
     totals["total_cost"] = totals["tso_cost"] + totals["lost_load_cost"]
-    for name in ("dso_cost", "dso_bill_change", "spilled_mwh", "insecure_intervals"):
-        totals[name] = 0
-    totals[[f"dso_alone_cost:{paper.feeder}", f"dso_cost:{paper.feeder}"]] = 0
-    before = {key: [(cell,) if cell else () for cell in cells] for key, cells in paper.problems.items()}
-    before["transmission", "congestion"] = [(paper.branch,)] * 6
+    totals[["dso_cost", "spilled_mwh", f"dso_alone_cost:{paper.feeder}", f"dso_cost:{paper.feeder}"]] = 0
+    before = {  # as in Tables VI to VIII, in outline
+        ("transmission", "voltage"): [{"107", "112"} if paper.name == "III" else set()] * 6,
+        ("transmission", "congestion"): [{paper.branch}] * 6,
+        ("feeder", "voltage"): [{"a bus"}] * 6,
+        ("feeder", "congestion"): [{"a branch"}] * 6,
+    }
     bought = {key: list(mw) for key, mw in paper.bought_mw.items()}
     offered = {way: [*bought["tso", way], *bought["dso", way]] for way in ("turn_up", "turn_down")}
     costs = {run: [cost or 0 for cost in costs] for run, costs in paper.cost.items()}
@@ -48,7 +50,7 @@ def test_every_finding_holds_on_the_papers_own_figures(page):
     assert {verdict for case in cases for verdict in verdicts(page, *case).values()} == {"holds"}
     text = page.page.render(cases)
     assert "does not hold" not in text
-    assert "| 3 | – | – | 18.7 | 18.70 | 1.1 | 1.10 | 4.2 | 4.20 |" in text  # Table XI
+    assert "| exogenous | 1 | over 511,369 | 511,369 | 0 | 811,369 | 30.0 | 0.0 |" in text  # Table V
 
 
 @pytest.mark.parametrize("case", range(3))
