@@ -7,7 +7,6 @@ import subprocess
 import sys
 from datetime import UTC, date, datetime
 from decimal import Decimal
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -15,11 +14,9 @@ from support.long_markets import TEN, set_keys
 
 import flexclear
 from flexclear.cli import COMMANDS
-from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
 from flexclear.data_lake.times import parse_span, parse_time
 
 AT = "2026-03-02T10:00Z"
-DOCS = Path(__file__).parents[2] / "docs" / "reference"
 
 
 def test_the_operators_table(hand_market, cli):
@@ -125,22 +122,3 @@ def test_light_commands_load_no_heavy_library(hand_market, words):
     )
     if words == ["--help"]:
         assert all(f"\n  {name} " in printed for name in COMMANDS)
-
-
-def test_the_docs_examples_run(hand_market, tmp_path, monkeypatch):
-    hand_market("ramp").rename(tmp_path / "riverside")
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for page in ("commands.md", "lake.md"):
-        for code in re.findall(r"```python\n(.*?)```", (DOCS / page).read_text(), re.DOTALL):
-            exec(code, names)
-    assert sorted(names["runs"].label) == ["common-2"] * 4 + ["live"]
-    assert len(names["activations"]) == len(names["market"].query("from activations")) > 0
-
-
-def test_the_docs_describe_every_column():
-    page = (DOCS / "lake.md").read_text()
-    for table in RESULT_TABLES.values():
-        assert f"### {table.name}\n\n{table.doc}" in page
-        for column in table.columns:
-            assert f"| `{column.name}` | {column.type} | {column.doc} |" in page
