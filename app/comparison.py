@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from flexclear.data_lake.config.settings import Settings, load_settings
 from flexclear.data_lake.store.lake import Lake
@@ -90,11 +90,18 @@ def compare_models(
         observer.stage("Starting Prefect")
         from flexclear.flows.compare import arrangements, compare
 
-        requests = arrangements(folder, look_ahead, prefix, force, workers, dask)
+        asked: dict[str, Any] = {
+            "look_ahead": look_ahead,
+            "prefix": prefix,
+            "force": force,
+            "workers": workers,
+            "dask": dask,
+        }
+        backfills = arrangements(folder, **asked)
         span = (first.isoformat(), (last + settings.interval).isoformat())
         with prefect_session(verbose):
-            compare(str(requests[0].folder), *span, look_ahead, prefix, force, workers, dask)
-    comparison = tabulate(Lake(folder), settings, [request.label for request in requests], first, last)
+            compare(str(backfills[0].folder), *span, **asked)
+    comparison = tabulate(Lake(folder), settings, [options.label for options in backfills], first, last)
     for text in comparison.warnings:
         observer.warn(text)
     return comparison

@@ -17,7 +17,7 @@ from flexclear.data_lake.times import Time, parse_span, parse_time
 from flexclear.flows.hosting.observer import Observer
 from flexclear.flows.launch import launch_backfill, launch_run
 from flexclear.health import Status, live_status
-from flexclear.tasks.run.options import LIVE, Request, interval_at, intervals_between, make_request
+from flexclear.tasks.run.options import LIVE, RunOptions, interval_at, intervals_between, run_options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,12 +52,20 @@ class Market:
         dask: str | None = None,
     ) -> pd.DataFrame:
         """Clears one window, by default the next, and gives its row of `runs`."""
-        request = make_request(
-            self.folder, self._settings, True, model, look_ahead, method, label, force, workers, dask
+        options = run_options(
+            self.folder,
+            live=True,
+            model=model,
+            look_ahead=look_ahead,
+            method=method,
+            label=label,
+            force=force,
+            workers=workers,
+            dask=dask,
         )
-        start = interval_at(at, request.settings)
-        launch_run(request, start, Observer())
-        return self._runs(request, start, start)
+        start = interval_at(at, options.settings)
+        launch_run(options, start, Observer())
+        return self._runs(options, start, start)
 
     def backfill(
         self,
@@ -73,11 +81,19 @@ class Market:
         dask: str | None = None,
     ) -> pd.DataFrame:
         """Clears every interval of a span, and gives their rows of `runs`. A date as `end` is included."""
-        settings = self._settings
-        request = make_request(self.folder, settings, False, model, look_ahead, method, label, force, workers, dask)
-        first, last = intervals_between(*parse_span(start, end, settings.timezone), settings)
-        launch_backfill(request, first, last, Observer())
-        return self._runs(request, first, last)
+        options = run_options(
+            self.folder,
+            model=model,
+            look_ahead=look_ahead,
+            method=method,
+            label=label,
+            force=force,
+            workers=workers,
+            dask=dask,
+        )
+        first, last = intervals_between(*parse_span(start, end, options.settings.timezone), options.settings)
+        launch_backfill(options, first, last, Observer())
+        return self._runs(options, first, last)
 
     def compare(
         self,
@@ -192,9 +208,9 @@ class Market:
     def _settings(self) -> Settings:
         return load_settings(self.folder)
 
-    def _runs(self, request: Request, first: datetime, last: datetime) -> pd.DataFrame:
+    def _runs(self, options: RunOptions, first: datetime, last: datetime) -> pd.DataFrame:
         sql = "SELECT * FROM runs WHERE label = ? AND start BETWEEN ? AND ? ORDER BY start"
-        runs = self.query(sql, [request.label, first, last])
+        runs = self.query(sql, [options.label, first, last])
         if len(failed := runs[runs["status"] == "failed"]):
             reason = failed["degraded_reason"].iloc[0]
             Observer().warn(f"{len(failed):,} of {len(runs):,} intervals were cleared by a fallback. {reason}")

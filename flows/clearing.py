@@ -8,7 +8,6 @@ from typing import Any
 
 from prefect import flow
 
-from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.errors import FlexclearError
 from flexclear.data_lake.store.compaction import compact_days
 from flexclear.data_lake.store.lake import Lake
@@ -19,8 +18,8 @@ from flexclear.flows.hosting.observer import Observer, current_observer
 from flexclear.tasks import steps
 from flexclear.tasks.cut import block_mapper
 from flexclear.tasks.forecasting.verify import VERIFY_REACH
-from flexclear.tasks.run.interval_clearer import Desk
-from flexclear.tasks.run.options import Request, interval_at, intervals_between, make_request
+from flexclear.tasks.run.interval_clearer import IntervalClearer
+from flexclear.tasks.run.options import RunOptions, interval_at, intervals_between, run_options
 from flexclear.tasks.steps import call, call_untracked
 
 COMMIT_SECONDS = 3.0  # a backfill publishes in batches, and so loses at most this much work if it is killed
@@ -46,19 +45,29 @@ def run(
     snapshot: int | None = None,
 ) -> Tally:
     """Clears one window: by default the next. With `snapshot` it uses those stored inputs, and reads no source."""
-    request = make_request(folder, load_settings(folder), True, model, look_ahead, method, label, force, workers, dask)
-    start, observer = interval_at(at, request.settings), current_observer()
-    desk = _open_desk(request, start, start, snapshot, observer)
+    options = run_options(
+        folder,
+        live=True,
+        model=model,
+        look_ahead=look_ahead,
+        method=method,
+        label=label,
+        force=force,
+        workers=workers,
+        dask=dask,
+    )
+    start, observer = interval_at(at, options.settings), current_observer()
+    clearer = _open_clearer(options, start, start, snapshot, observer)
     with (
-        label_lock(desk.history.lake, request.label, observer.warn),
+        label_lock(clearer.history.lake, options.label, observer.warn),
         block_mapper(workers, dask, observer.warn_once, thrifty=False) as mapper,
     ):
         observer.stage("Clearing")
-        if cleared := clear_interval(desk, start, mapper, observer):
-            call(steps.persist, desk)
-            call(steps.compact, desk, start)
-        verify_published(desk, start - VERIFY_REACH, start, observer)
-    publish_interval(desk, start)
+        if cleared := clear_interval(clearer, start, mapper, observer):
+            call(steps.persist, clearer)
+            call(steps.compact, clearer, start)
+        verify_published(clearer, start - VERIFY_REACH, start, observer)
+    publish_interval(clearer, start)
     return Tally(int(cleared), int(not cleared))
 
 
@@ -77,72 +86,80 @@ def backfill(
     snapshot: int | None = None,
 ) -> Tally:
     """Clears every interval of a span, in order. A date as `end` is included, and a time is not."""
-    settings = load_settings(folder)
-    request = make_request(folder, settings, False, model, look_ahead, method, label, force, workers, dask)
+    options = run_options(
+        folder, model=model, look_ahead=look_ahead, method=method, label=label, force=force, workers=workers, dask=dask
+    )
+    settings = options.settings
     first, last = intervals_between(*parse_span(start, end, settings.timezone), settings)
     total, cleared, observer = (last - first) // settings.interval + 1, 0, current_observer()
-    desk = _open_desk(request, first, last, snapshot, observer)
-    lake = desk.history.lake
+    clearer = _open_clearer(options, first, last, snapshot, observer)
+    lake = clearer.history.lake
     with (
-        label_lock(lake, request.label, observer.warn),
+        label_lock(lake, options.label, observer.warn),
         block_mapper(workers, dask, observer.warn_once, thrifty=True) as mapper,
     ):
-        if not desk.is_final(last):
-            desk.require_forecasts(last)  # a span that outruns them is refused now, and not hours from now
-        observer.stage(f"Clearing {request.label}", total)
+        if not clearer.is_final(last):
+            clearer.require_forecasts(last)  # a span that outruns them is refused now, and not hours from now
+        observer.stage(f"Clearing {options.label}", total)
         committed = time.monotonic()
         try:
             for index in range(total):
                 interval = first + index * settings.interval
-                worked = clear_interval(desk, interval, mapper, observer, call_untracked)
+                worked = clear_interval(clearer, interval, mapper, observer, call_untracked)
                 cleared += worked
                 following = interval + settings.interval
                 day_ends = following.date() != interval.date()
-                if desk.history.pending and (day_ends or time.monotonic() - committed >= COMMIT_SECONDS):
-                    call(steps.persist, desk)
+                if clearer.history.pending and (day_ends or time.monotonic() - committed >= COMMIT_SECONDS):
+                    call(steps.persist, clearer)
                     committed = time.monotonic()
                 if day_ends:
-                    compact_days(lake, request.label, following)
+                    compact_days(lake, options.label, following)
                 observer.advance(worked)
         finally:  # after Ctrl-C, or an interval that is refused, the work so far is kept
-            desk.history.commit()
-        call(steps.compact, desk, last + settings.interval)
-        verify_published(desk, first, last, observer)
+            clearer.history.commit()
+        call(steps.compact, clearer, last + settings.interval)
+        verify_published(clearer, first, last, observer)
     return Tally(cleared, total - cleared)
 
 
 def clear_interval(
-    desk: Desk, start: datetime, mapper: Callable[..., list[Any]], observer: Observer, light: Callable[..., Any] = call
+    clearer: IntervalClearer,
+    start: datetime,
+    mapper: Callable[..., list[Any]],
+    observer: Observer,
+    light: Callable[..., Any] = call,
 ) -> bool:
     """Queues the interval's results, unless those that it has must stay. `light` runs the steps that are quick."""
-    if desk.is_final(start):
+    if clearer.is_final(start):
         return False
-    assembled = light(steps.assemble, desk, start)
-    if desk.is_unchanged(start, assembled):
+    assembled = light(steps.assemble, clearer, start)
+    if clearer.is_unchanged(start, assembled):
         return False
     observer.problems(bid.problem for bid in (*assembled.rejected, *assembled.trimmed))
-    solution = call(steps.solve, desk, start, assembled, mapper)
-    light(steps.settle, desk, start, assembled, solution)
+    solved = call(steps.solve, clearer, start, assembled, mapper)
+    light(steps.settle, clearer, start, assembled, solved)
     return True
 
 
-def verify_published(desk: Desk, first: datetime, last: datetime, observer: Observer) -> None:
+def verify_published(clearer: IntervalClearer, first: datetime, last: datetime, observer: Observer) -> None:
     """The results are out by now, so a check that cannot be made is only warned of."""
-    if desk.request.settings.sources.actuals:
+    if clearer.options.settings.sources.actuals:
         observer.stage("Checking against the actuals")
         try:
-            warnings = call(steps.verify, desk, first, last)
+            warnings = call(steps.verify, clearer, first, last)
         except FlexclearError as error:
             warnings = [f"The results could not be checked against the actuals: {error}"]
         for warning in warnings:
             observer.warn(warning)
 
 
-def _open_desk(request: Request, first: datetime, last: datetime, snapshot: int | None, observer: Observer) -> Desk:
-    Lake(request.folder).create()
+def _open_clearer(
+    options: RunOptions, first: datetime, last: datetime, snapshot: int | None, observer: Observer
+) -> IntervalClearer:
+    Lake(options.folder).create()
     if snapshot is None:
         observer.stage("Reading the inputs")
-        report = call(steps.ingest, request, request.input_span(first, last), False)
+        report = call(steps.ingest, options, options.input_span(first, last), False)
         observer.problems(report.problems)
         snapshot = report.snapshot
-    return Desk(request, snapshot)
+    return IntervalClearer(options, snapshot)

@@ -12,18 +12,27 @@ from flexclear.flows.clearing import backfill
 from flexclear.flows.hosting.observer import current_observer
 from flexclear.models.methods.registry import MODELS
 from flexclear.tasks import steps
-from flexclear.tasks.run.options import Request, intervals_between, make_request
+from flexclear.tasks.run.options import RunOptions, intervals_between, run_options
 
 
 def arrangements(
-    folder: str | Path, look_ahead: int | None, prefix: str | None, force: bool, workers: int, dask: str | None
-) -> list[Request]:
+    folder: str | Path, *, look_ahead: int | None, prefix: str | None, force: bool, workers: int, dask: str | None
+) -> list[RunOptions]:
     """Each model with look-ahead 1, and with the one asked for or else the market's."""
     settings = load_settings(folder)
-    longest = make_request(folder, settings, False, look_ahead=look_ahead).settings.look_ahead
+    longest = run_options(folder, settings=settings, look_ahead=look_ahead).settings.look_ahead
     before = "" if prefix is None else f"{check_label(prefix)}-"
     return [
-        make_request(folder, settings, False, model, length, None, f"{before}{model}-{length}", force, workers, dask)
+        run_options(
+            folder,
+            settings=settings,
+            model=model,
+            look_ahead=length,
+            label=f"{before}{model}-{length}",
+            force=force,
+            workers=workers,
+            dask=dask,
+        )
         for model in MODELS
         for length in sorted({1, longest})
     ]
@@ -41,23 +50,12 @@ def compare(
     dask: str | None = None,
 ) -> None:
     """The sources are read once, so that every backfill sees the same inputs even if a file changes meanwhile."""
-    requests, observer = arrangements(folder, look_ahead, prefix, force, workers, dask), current_observer()
-    longest = requests[-1]
+    backfills = arrangements(folder, look_ahead=look_ahead, prefix=prefix, force=force, workers=workers, dask=dask)
+    longest, observer = backfills[-1], current_observer()
     first, last = intervals_between(*parse_span(start, end, longest.settings.timezone), longest.settings)
     Lake(longest.folder).create()
     observer.stage("Reading the inputs")
     report = steps.call(steps.ingest, longest, longest.input_span(first, last), False)
     observer.problems(report.problems)
-    for request in requests:
-        backfill(
-            folder,
-            start,
-            end,
-            model=request.settings.model,
-            look_ahead=request.settings.look_ahead,
-            label=request.label,
-            force=force,
-            workers=workers,
-            dask=dask,
-            snapshot=report.snapshot,
-        )
+    for options in backfills:
+        backfill(start=start, end=end, snapshot=report.snapshot, **options.flow_parameters())

@@ -9,33 +9,33 @@ from typing import TYPE_CHECKING, Any
 from flexclear.data_lake.store.lake import Lake
 from flexclear.flows.hosting.observer import Observer, observed_by
 from flexclear.flows.hosting.runtime import prefect_session, start_early, users_server
-from flexclear.tasks.run.options import Request
+from flexclear.tasks.run.options import RunOptions
 
 if TYPE_CHECKING:
     from flexclear.flows.clearing import Tally
 
 
-def launch_run(request: Request, start: datetime, observer: Observer, verbose: bool = False) -> Tally:
-    return _launch("run", request, start, start, {"at": start.isoformat()}, observer, verbose)
+def launch_run(options: RunOptions, start: datetime, observer: Observer, verbose: bool = False) -> Tally:
+    return _launch("run", options, start, start, {"at": start.isoformat()}, observer, verbose)
 
 
 def launch_backfill(
-    request: Request, first: datetime, last: datetime, observer: Observer, verbose: bool = False
+    options: RunOptions, first: datetime, last: datetime, observer: Observer, verbose: bool = False
 ) -> Tally:
-    span = {"start": first.isoformat(), "end": (last + request.settings.interval).isoformat()}
-    return _launch("backfill", request, first, last, span, observer, verbose)
+    span = {"start": first.isoformat(), "end": (last + options.settings.interval).isoformat()}
+    return _launch("backfill", options, first, last, span, observer, verbose)
 
 
 def _launch(
     name: str,
-    request: Request,
+    options: RunOptions,
     first: datetime,
     last: datetime,
     times: dict[str, Any],
     observer: Observer,
     verbose: bool,
 ) -> Tally:
-    lake, snapshot = Lake(request.folder), None
+    lake, snapshot = Lake(options.folder), None
     start_early()
     with observed_by(observer):
         observer.stage("Reading the inputs")
@@ -44,21 +44,10 @@ def _launch(
             from flexclear.tasks.intake.ingest import ingest
 
             lake.create()
-            report = ingest(request.folder, request.settings, span=request.input_span(first, last), tolerant=False)
+            report = ingest(options.folder, options.settings, span=options.input_span(first, last), unattended=False)
             observer.problems(report.problems)
             snapshot = report.snapshot
         observer.stage("Starting Prefect")
         flow = getattr(import_module("flexclear.flows.clearing"), name)
         with prefect_session(verbose):
-            return flow(
-                str(request.folder),
-                **times,
-                model=request.settings.model,
-                look_ahead=request.settings.look_ahead,
-                method=request.method,
-                label=request.label,
-                force=request.force,
-                workers=request.workers,
-                dask=request.dask,
-                snapshot=snapshot,
-            )
+            return flow(**times, snapshot=snapshot, **options.flow_parameters())

@@ -9,7 +9,7 @@ from pathlib import Path
 from prefect import flow, get_run_logger
 from prefect.runtime import flow_run
 
-from flexclear.data_lake.config.settings import Settings, load_settings
+from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.errors import FlexclearError
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import list_parts
@@ -21,8 +21,8 @@ from flexclear.flows.hosting.observer import Observer, current_observer
 from flexclear.tasks import steps
 from flexclear.tasks.cut import BlockMapper, block_mapper
 from flexclear.tasks.forecasting.verify import VERIFY_REACH
-from flexclear.tasks.run.interval_clearer import Desk
-from flexclear.tasks.run.options import CATCH_UP_HOURS, LIVE, Request, make_request
+from flexclear.tasks.run.interval_clearer import IntervalClearer
+from flexclear.tasks.run.options import CATCH_UP_HOURS, LIVE, RunOptions, run_options
 from flexclear.tasks.steps import call
 from flexclear.tasks.window.label_history import LabelHistory
 
@@ -43,12 +43,12 @@ def clear_due(folder: Path, scheduled: datetime, workers: int, dask: str | None,
     lake, observer = Lake(folder), current_observer()
     lake.create()
     with label_lock(lake, LIVE, observer.warn):
-        request, faults = _request(lake, folder)
-        request, settings = replace(request, workers=workers, dask=dask), request.settings
+        options, faults = _options(lake, folder)
+        options, settings = replace(options, workers=workers, dask=dask), options.settings
         due = due_intervals(lake, settings, scheduled, catch_up)
         if not due:
             return
-        desk = _desk(lake, request, due, faults, observer)
+        clearer = _clearer(lake, options, due, faults, observer)
         with block_mapper(workers, dask, observer.warn_once, thrifty=False, insist=False) as mapper:
             began = time.monotonic()
             for start in due:
@@ -57,17 +57,17 @@ def clear_due(folder: Path, scheduled: datetime, workers: int, dask: str | None,
                 if missed and time.monotonic() - began > settings.deadline_seconds:
                     continue
                 try:
-                    _publish(desk, start, mapper, observer)
+                    _publish(clearer, start, mapper, observer)
                 except FlexclearError as error:
                     if not missed:
                         raise
                     observer.warn(f"{show_time(start, settings.timezone)} could not be caught up: {error}")
         try:
-            call(steps.compact, desk, min(due[-1], scheduled))
+            call(steps.compact, clearer, min(due[-1], scheduled))
         except FlexclearError as error:
             observer.warn(f"The lake could not be compacted: {error}")
-        desk.history.forget()
-        verify_published(desk, due[-1] - VERIFY_REACH, due[-1], observer)
+        clearer.history.forget()
+        verify_published(clearer, due[-1] - VERIFY_REACH, due[-1], observer)
 
 
 def due_intervals(lake: Lake, settings: Settings, scheduled: datetime, catch_up: timedelta) -> list[datetime]:
@@ -81,48 +81,52 @@ def due_intervals(lake: Lake, settings: Settings, scheduled: datetime, catch_up:
     return [start for index in range((last - first) // step + 1) if (start := first + index * step) not in cleared]
 
 
-def _request(lake: Lake, folder: Path) -> tuple[Request, list[str]]:
+def _options(lake: Lake, folder: Path) -> tuple[RunOptions, list[str]]:
     try:
-        return make_request(folder, load_settings(folder), live=True), []
+        return run_options(folder, live=True), []
     except FlexclearError as error:
         if (last := _last_good(lake, folder)) is None:
             raise
         return last[0], [f"The settings of the last run were used, because: {error}"]
 
 
-def _desk(lake: Lake, request: Request, due: list[datetime], faults: list[str], observer: Observer) -> Desk:
+def _clearer(
+    lake: Lake, options: RunOptions, due: list[datetime], faults: list[str], observer: Observer
+) -> IntervalClearer:
     try:
-        report = call(steps.ingest, request, request.input_span(due[0], due[-1]), True)
+        report = call(steps.ingest, options, options.input_span(due[0], due[-1]), True)
     except Exception as error:
-        return _desk_of_last_run(lake, request.folder, error, faults)
+        return _clearer_of_last_run(lake, options.folder, error, faults)
     observer.problems(report.problems)
-    return Desk(request, report.snapshot, degraded=[*faults, *report.degraded], hold_forecasts=True)
+    return IntervalClearer(
+        options, report.snapshot, degraded=[*faults, *report.degraded], hold_forecasts=True, unattended=True
+    )
 
 
-def _publish(desk: Desk, start: datetime, mapper: BlockMapper, observer: Observer) -> None:
-    desk.history.forget()  # another desk may have written since
+def _publish(clearer: IntervalClearer, start: datetime, mapper: BlockMapper, observer: Observer) -> None:
+    clearer.history.forget()  # another clearer may have written since
     try:
-        clear_interval(desk, start, mapper, observer)
+        clear_interval(clearer, start, mapper, observer)
     except Exception as error:  # inputs that passed validation can still make no window: an island, say
-        desk = _desk_of_last_run(desk.history.lake, desk.request.folder, error, list(desk.degraded))
-        clear_interval(desk, start, mapper, observer)
-    call(steps.persist, desk)
-    publish_interval(desk, start)
-    if (run := desk.history.run(start)) and run["degraded"]:
-        observer.warn(f"{show_time(start, desk.request.settings.timezone)} is degraded: {run['degraded_reason']}")
+        clearer = _clearer_of_last_run(clearer.history.lake, clearer.options.folder, error, list(clearer.degraded))
+        clear_interval(clearer, start, mapper, observer)
+    call(steps.persist, clearer)
+    publish_interval(clearer, start)
+    if (run := clearer.history.run(start)) and run["degraded"]:
+        observer.warn(f"{show_time(start, clearer.options.settings.timezone)} is degraded: {run['degraded_reason']}")
 
 
-def _desk_of_last_run(lake: Lake, folder: Path, error: Exception, faults: list[str]) -> Desk:
+def _clearer_of_last_run(lake: Lake, folder: Path, error: Exception, faults: list[str]) -> IntervalClearer:
     if (last := _last_good(lake, folder)) is None:
         raise error
     reason = f"The settings and inputs of the last run were used, because: {error}"
-    return Desk(*last, degraded=[*faults, reason], hold_forecasts=True)
+    return IntervalClearer(*last, degraded=[*faults, reason], hold_forecasts=True, unattended=True)
 
 
-def _last_good(lake: Lake, folder: Path) -> tuple[Request, int] | None:
+def _last_good(lake: Lake, folder: Path) -> tuple[RunOptions, int] | None:
     """The settings and the snapshot of the inputs that the latest live interval was cleared from."""
     if not (parts := list_parts(lake.path, LIVE)):
         return None
     (made_from,) = LabelHistory(lake, LIVE).rows("provenance", max(part.last for part in parts))
     settings = Settings.model_validate_json(made_from["settings"])
-    return make_request(folder, settings, live=True), json.loads(made_from["inputs"])
+    return run_options(folder, settings=settings, live=True), json.loads(made_from["inputs"])

@@ -18,7 +18,7 @@ from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import writing_to
 from flexclear.flows.hosting.observer import Observer
 from flexclear.flows.hosting.runtime import Server, prefect_session, users_server
-from flexclear.tasks.run.options import Request, interval_at
+from flexclear.tasks.run.options import RunOptions, interval_at
 
 POLL_SECONDS = 2
 
@@ -39,14 +39,14 @@ def _cron_field(values: list[int], every: int) -> str:
     return "*" if len(values) == every else ",".join(map(str, sorted(values)))
 
 
-def deployment_name(request: Request) -> str:
+def deployment_name(options: RunOptions) -> str:
     """The market's name, and a mark of its folder: two markets may share a name and a server."""
-    name = re.sub(r"[^a-z0-9]+", "-", request.settings.name.lower()).strip("-")[:40] or "market"
-    return f"{name}-{hashlib.sha256(os.fsencode(request.folder)).hexdigest()[:6]}"
+    name = re.sub(r"[^a-z0-9]+", "-", options.settings.name.lower()).strip("-")[:40] or "market"
+    return f"{name}-{hashlib.sha256(os.fsencode(options.folder)).hexdigest()[:6]}"
 
 
 def serve(
-    request: Request,
+    options: RunOptions,
     observer: Observer,
     *,
     catch_up_hours: float,
@@ -64,10 +64,10 @@ def serve(
 
     from flexclear.flows.live import clear_live
 
-    name = deployment_name(request)
+    name = deployment_name(options)
     with ExitStack() as stack:
-        stack.enter_context(_only_server(Lake(request.folder)))
-        _read_sources(request, observer)
+        stack.enter_context(_only_server(Lake(options.folder)))
+        _read_sources(options, observer)
         database = get_current_settings().home / "flexclear" / name / "prefect.db"
         server = stack.enter_context(_kept_up(database, port)) if own else None
         url = stack.enter_context(prefect_session(verbose, server))
@@ -75,11 +75,11 @@ def serve(
             os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
         deployment: Any = clear_live.to_deployment(
             name,
-            schedules=[Cron(line, timezone="UTC") for line in gate_crons(request.settings)],
+            schedules=[Cron(line, timezone="UTC") for line in gate_crons(options.settings)],
             parameters={
-                "folder": str(request.folder),
-                "workers": request.workers,
-                "dask": request.dask,
+                "folder": str(options.folder),
+                "workers": options.workers,
+                "dask": options.dask,
                 "catch_up_hours": catch_up_hours,
             },
             paused=False,
@@ -92,14 +92,14 @@ def serve(
         serve_deployments(deployment, print_starting_message=False, limit=1, query_seconds=POLL_SECONDS)
 
 
-def _read_sources(request: Request, observer: Observer) -> None:
+def _read_sources(options: RunOptions, observer: Observer) -> None:
     """A market that has no good data to fall back on is refused now, while the operator is still there."""
     from flexclear.tasks.intake.ingest import ingest
 
-    Lake(request.folder).create()
-    start = interval_at(None, request.settings)
-    span = request.input_span(start, start + request.settings.gate_closure)
-    report = ingest(request.folder, request.settings, span=span, tolerant=True)
+    Lake(options.folder).create()
+    start = interval_at(None, options.settings)
+    span = options.input_span(start, start + options.settings.gate_closure)
+    report = ingest(options.folder, options.settings, span=span, unattended=True)
     observer.problems(report.problems)
     for reason in report.degraded:
         observer.warn(reason)

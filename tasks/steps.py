@@ -11,9 +11,9 @@ from prefect.utilities.annotations import quote
 from flexclear.data_lake.store.compaction import compact as compact_label
 from flexclear.tasks.intake.ingest import IngestReport
 from flexclear.tasks.intake.ingest import ingest as ingest_sources
-from flexclear.tasks.run.interval_clearer import Desk
-from flexclear.tasks.run.options import Request
-from flexclear.tasks.run.solve_with_fallback import Solution, solve_window
+from flexclear.tasks.run.interval_clearer import IntervalClearer
+from flexclear.tasks.run.options import RunOptions
+from flexclear.tasks.run.solve_with_fallback import SolvedWindow, solve_window
 from flexclear.tasks.window.assemble import AssembledWindow
 
 T = TypeVar("T")
@@ -34,43 +34,47 @@ def _step(function: Callable[..., T]) -> Task[..., T]:
 
 
 @_step
-def ingest(request: Request, span: tuple[datetime, datetime], tolerant: bool) -> IngestReport:
+def ingest(options: RunOptions, span: tuple[datetime, datetime], unattended: bool) -> IngestReport:
     """Reads the sources, validates what is new in them, and stores it."""
-    return ingest_sources(request.folder, request.settings, span=span, tolerant=tolerant)
+    return ingest_sources(options.folder, options.settings, span=span, unattended=unattended)
 
 
 @_step
-def assemble(desk: Desk, start: datetime) -> AssembledWindow:
+def assemble(clearer: IntervalClearer, start: datetime) -> AssembledWindow:
     """Builds a window from what was known at its gate closure."""
-    return desk.assemble(start)
+    return clearer.assemble(start)
 
 
 @_step
-def solve(desk: Desk, start: datetime, assembled: AssembledWindow, mapper: Callable[..., list[Any]]) -> Solution:
+def solve(
+    clearer: IntervalClearer, start: datetime, assembled: AssembledWindow, mapper: Callable[..., list[Any]]
+) -> SolvedWindow:
     """Clears a window. Its blocks are mapped over the task `cut`."""
-    request = desk.request
-    return solve_window(assembled.window, start, request.settings, request.method, desk.history, mapper, desk.memory)
+    options = clearer.options
+    return solve_window(
+        assembled.window, start, options.settings, options.method, clearer.history, mapper, clearer.block_cache
+    )
 
 
 @_step
-def settle(desk: Desk, start: datetime, assembled: AssembledWindow, solution: Solution) -> None:
+def settle(clearer: IntervalClearer, start: datetime, assembled: AssembledWindow, solved: SolvedWindow) -> None:
     """Works out the payments, and queues the window's results."""
-    desk.settle(start, assembled, solution)
+    clearer.settle(start, assembled, solved)
 
 
 @_step
-def persist(desk: Desk) -> None:
+def persist(clearer: IntervalClearer) -> None:
     """Publishes the queued windows."""
-    desk.history.commit()
+    clearer.history.commit()
 
 
 @_step
-def verify(desk: Desk, first: datetime, last: datetime) -> list[str]:
+def verify(clearer: IntervalClearer, first: datetime, last: datetime) -> list[str]:
     """Checks published intervals against the actuals that have come since."""
-    return desk.verify(first, last)
+    return clearer.verify(first, last)
 
 
 @_step
-def compact(desk: Desk, before: datetime) -> None:
+def compact(clearer: IntervalClearer, before: datetime) -> None:
     """Merges the files of finished days and months."""
-    compact_label(desk.history.lake, desk.request.label, before)
+    compact_label(clearer.history.lake, clearer.options.label, before)

@@ -33,16 +33,17 @@ def command(
 
     start_early()
 
-    from flexclear.data_lake.config.settings import load_settings
     from flexclear.data_lake.times import parse_span
     from flexclear.flows.launch import launch_backfill
-    from flexclear.tasks.run.options import intervals_between, make_request
+    from flexclear.tasks.run.options import intervals_between, run_options
     from flexclear.terminal.progress import TerminalObserver
     from flexclear.terminal.summary import print_span
 
-    settings = load_settings(folder)
-    request = make_request(folder, settings, False, model, look_ahead, method, label, force, workers, dask)
+    options = run_options(
+        folder, model=model, look_ahead=look_ahead, method=method, label=label, force=force, workers=workers, dask=dask
+    )
+    settings = options.settings
     first, last = intervals_between(*parse_span(start, end, settings.timezone), settings)
-    tally = launch_backfill(request, first, last, TerminalObserver(), verbose)
-    if not print_span(request, first, last, tally.kept):
+    tally = launch_backfill(options, first, last, TerminalObserver(), verbose)
+    if not print_span(options, first, last, tally.kept):
         raise typer.Exit(1)

@@ -16,21 +16,20 @@ def command(
 
     start_early()
 
-    from flexclear.data_lake.config.settings import load_settings
     from flexclear.examples import write_example
     from flexclear.flows.launch import launch_backfill
     from flexclear.report import write_report
-    from flexclear.tasks.run.options import intervals_between, make_request
+    from flexclear.tasks.run.options import intervals_between, run_options
     from flexclear.terminal.printing import note, say
     from flexclear.terminal.progress import TerminalObserver
     from flexclear.terminal.summary import print_span
 
     note(f"Writing the demo to {folder}: the IEEE 118-bus grid, with two 33-bus feeders.")
     example = write_example("demo", folder)
-    request = make_request(folder, load_settings(folder), live=True)
-    first, last = intervals_between(example.start, example.end, request.settings)
-    tally = launch_backfill(request, first, last, TerminalObserver(), verbose)
-    solved = print_span(request, first, last, tally.kept)
+    options = run_options(folder, live=True)
+    first, last = intervals_between(example.start, example.end, options.settings)
+    tally = launch_backfill(options, first, last, TerminalObserver(), verbose)
+    solved = print_span(options, first, last, tally.kept)
 
     where = shlex.quote(str(folder))
     say()

@@ -24,19 +24,28 @@ def command(
 
     start_early()
 
-    from flexclear.data_lake.config.settings import load_settings
     from flexclear.flows.launch import launch_run
-    from flexclear.tasks.run.options import LIVE, interval_at, make_request
+    from flexclear.tasks.run.options import LIVE, interval_at, run_options
     from flexclear.terminal import printing
     from flexclear.terminal.progress import TerminalObserver
     from flexclear.terminal.summary import print_interval
 
-    request = make_request(folder, load_settings(folder), True, model, look_ahead, method, label, force, workers, dask)
-    start = interval_at(at, request.settings)
-    if launch_run(request, start, TerminalObserver(), verbose).kept:
-        why = "a live interval is final" if request.label == LIVE else "nothing has changed"
+    options = run_options(
+        folder,
+        live=True,
+        model=model,
+        look_ahead=look_ahead,
+        method=method,
+        label=label,
+        force=force,
+        workers=workers,
+        dask=dask,
+    )
+    start = interval_at(at, options.settings)
+    if launch_run(options, start, TerminalObserver(), verbose).kept:
+        why = "a live interval is final" if options.label == LIVE else "nothing has changed"
         printing.note(
             f"This interval is already cleared, and {why}. Its stored result follows; --force clears it again."
         )
-    if not print_interval(request, start):
+    if not print_interval(options, start):
         raise typer.Exit(1)

@@ -9,7 +9,7 @@ from flexclear.commands.options import Dask, Folder, Verbose, Workers
 if TYPE_CHECKING:
     from threading import Event
 
-    from flexclear.tasks.run.options import Request
+    from flexclear.tasks.run.options import RunOptions
 
 
 def command(
@@ -30,15 +30,13 @@ def command(
     """Clear every interval at its gate closure, until stopped."""
     from threading import Event, Thread
 
-    from flexclear.data_lake.config.settings import load_settings
     from flexclear.flows.serve import serve
-    from flexclear.tasks.run.options import make_request
+    from flexclear.tasks.run.options import run_options
     from flexclear.terminal import printing
     from flexclear.terminal.progress import TerminalObserver
 
-    settings = load_settings(folder)
-    request = make_request(folder, settings, live=True, workers=workers, dask=dask)
-    stopped = Event()
+    options = run_options(folder, live=True, workers=workers, dask=dask)
+    settings, stopped = options.settings, Event()
 
     def started(address: str) -> None:
         printing.say(f"Prefect's UI is at {address}")
@@ -46,16 +44,16 @@ def command(
             f"Serving {settings.name}: each interval of {settings.interval_minutes} minutes is cleared "
             f"{printing.count(settings.gate_closure_minutes, 'minute')} before it begins. Ctrl-C stops."
         )
-        Thread(target=_print_results, args=[request, stopped], daemon=True).start()
+        Thread(target=_print_results, args=[options, stopped], daemon=True).start()
 
     try:
-        serve(request, TerminalObserver(), catch_up_hours=catch_up_hours, port=port, verbose=verbose, started=started)
+        serve(options, TerminalObserver(), catch_up_hours=catch_up_hours, port=port, verbose=verbose, started=started)
     finally:
         stopped.set()
     printing.note("Stopped.")
 
 
-def _print_results(request: Request, stopped: Event) -> None:
+def _print_results(options: RunOptions, stopped: Event) -> None:
     """A line for each interval as it reaches the lake: the runs are processes of their own."""
     from datetime import UTC, datetime
 
@@ -65,18 +63,18 @@ def _print_results(request: Request, stopped: Event) -> None:
     from flexclear.terminal import printing
     from flexclear.terminal.summary import one_line, warnings_of
 
-    lake, printed_until = Lake(request.folder), datetime.now(UTC)
-    known = set(list_parts(lake.path, request.label))
+    lake, printed_until = Lake(options.folder), datetime.now(UTC)
+    known = set(list_parts(lake.path, options.label))
     while not stopped.wait(1):
-        parts = set(list_parts(lake.path, request.label))
+        parts = set(list_parts(lake.path, options.label))
         fresh, known = parts - known, parts
         if not fresh:
             continue
-        history = LabelHistory(lake, request.label)
-        since, until = min(part.first for part in fresh), max(part.last for part in fresh) + request.settings.interval
+        history = LabelHistory(lake, options.label)
+        since, until = min(part.first for part in fresh), max(part.last for part in fresh) + options.settings.interval
         for run in sorted(history.table("runs", since, until).to_pylist(), key=lambda run: run["cleared_at"]):
             if run["cleared_at"] > printed_until:
                 printed_until = run["cleared_at"]
-                printing.say(one_line(run, request.settings.timezone))
+                printing.say(one_line(run, options.settings.timezone))
                 for text in warnings_of(run, history.rows("violations", run["start"])):
                     printing.warn(text)

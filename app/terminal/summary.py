@@ -6,7 +6,7 @@ from datetime import datetime
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.times import show_time
-from flexclear.tasks.run.options import Request
+from flexclear.tasks.run.options import RunOptions
 from flexclear.tasks.window.label_history import LabelHistory
 from flexclear.terminal import printing
 from flexclear.terminal.printing import count, print_table, say, warn
@@ -18,14 +18,14 @@ _LOSSES = {"shed_mw": "of load is shed", "spilled_mw": "of generation is spilled
 _UNITS = {"undervoltage": "pu", "overvoltage": "pu", "reactive": "Mvar", "shortage": "MW", "surplus": "MW"}
 
 
-def print_interval(request: Request, start: datetime) -> bool:
+def print_interval(options: RunOptions, start: datetime) -> bool:
     """What was beyond its limits, who bought what, the cost, and the verdict. False if the model failed."""
-    history = LabelHistory(Lake(request.folder), request.label)
+    history = LabelHistory(Lake(options.folder), options.label)
     run = history.run(start)
     assert run is not None
-    when, currency = show_time(start, request.settings.timezone), run["currency"]
+    when, currency = show_time(start, options.settings.timezone), run["currency"]
     say(
-        f"{request.settings.name}, {when} ({run['model']}, look-ahead {run['look_ahead']}, label {run['label']})",
+        f"{options.settings.name}, {when} ({run['model']}, look-ahead {run['look_ahead']}, label {run['label']})",
         "bold",
     )
 
@@ -70,18 +70,18 @@ def warnings_of(run: Row, violations: list[Row]) -> list[str]:
     return texts + (run["notes"] or "").splitlines()
 
 
-def print_span(request: Request, first: datetime, last: datetime, kept: int) -> bool:
+def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) -> bool:
     """The same for many intervals. False if the model failed in any."""
-    settings, lake = request.settings, Lake(request.folder)
+    settings, lake = options.settings, Lake(options.folder)
     zone, currency = settings.timezone, settings.currency
 
     def ask(sql: str) -> list[Row]:
         chosen = "label = $label AND start BETWEEN $first AND $last"
-        return lake.arrow(sql.format(chosen), {"label": request.label, "first": first, "last": last}).to_pylist()
+        return lake.arrow(sql.format(chosen), {"label": options.label, "first": first, "last": last}).to_pylist()
 
     runs = ask("SELECT * FROM runs WHERE {} ORDER BY start")
     span = f"{show_time(first, zone)} to {show_time(last + settings.interval, zone)}"
-    say(f"{settings.name}, {span} ({settings.model}, look-ahead {settings.look_ahead}, label {request.label})", "bold")
+    say(f"{settings.name}, {span} ({settings.model}, look-ahead {settings.look_ahead}, label {options.label})", "bold")
 
     limits = ask(
         """SELECT network, kind, count(DISTINCT element), mode(element ORDER BY element),
@@ -111,7 +111,7 @@ def print_span(request: Request, first: datetime, last: datetime, kept: int) -> 
         + (f"; {kept:,} already cleared, and kept." if kept else "."),
         "bold",
     )
-    _warn_of_span(runs, LabelHistory(lake, request.label), zone)
+    _warn_of_span(runs, LabelHistory(lake, options.label), zone)
     return not statuses["failed"]
 
 

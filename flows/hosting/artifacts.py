@@ -6,19 +6,19 @@ from prefect import get_run_logger
 from prefect.artifacts import create_table_artifact
 
 from flexclear.data_lake.times import show_time
-from flexclear.tasks.run.interval_clearer import Desk
+from flexclear.tasks.run.interval_clearer import IntervalClearer
 
 _OF_THE_RUN = ("status", "secure", "tso_cost", "dso_cost", "shed_mw", "degraded_reason", "fallback", "late")
 _OF_A_PURCHASE = ("buyer", "provider", "bid_id", "network", "bus", "direction", "mw", "price")
 
 
-def publish_interval(desk: Desk, start: datetime) -> None:
+def publish_interval(clearer: IntervalClearer, start: datetime) -> None:
     """One table for the run, and one for what was bought."""
-    run = desk.history.run(start)
+    run = clearer.history.run(start)
     assert run is not None
-    when = show_time(start, desk.request.settings.timezone)
-    bought = [{name: row[name] for name in _OF_A_PURCHASE} for row in desk.history.rows("activations", start)]
-    summary = {"market": desk.request.settings.name, "label": run["label"], "start": when}
+    when = show_time(start, clearer.options.settings.timezone)
+    bought = [{name: row[name] for name in _OF_A_PURCHASE} for row in clearer.history.rows("activations", start)]
+    summary = {"market": clearer.options.settings.name, "label": run["label"], "start": when}
     try:
         create_table_artifact([summary | {name: run[name] for name in _OF_THE_RUN}], "flexclear-result", f"At {when}")
         if bought:

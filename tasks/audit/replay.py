@@ -1,24 +1,19 @@
 """Clears a past interval again from what was stored with it, and compares. It writes nothing."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 from math import inf, isclose
 from pathlib import Path
 
-from flexclear.data_lake.config.settings import Settings
-from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
 from flexclear.data_lake.schemas.table import Row
-from flexclear.data_lake.store.lake import Lake
-from flexclear.data_lake.store.parts import list_parts
 from flexclear.data_lake.times import show_time
 from flexclear.models.clearing.clear import clear
 from flexclear.models.market.window import Window
-from flexclear.tasks.run.interval_clearer import Desk
-from flexclear.tasks.run.options import make_request
-from flexclear.tasks.run.solve_with_fallback import Solution, last_plan
+from flexclear.tasks.audit.stored_interval import stored_interval
+from flexclear.tasks.run.interval_clearer import IntervalClearer
+from flexclear.tasks.run.solve_with_fallback import SolvedWindow, last_plan
 
 COMPARED = (
     *("activations", "dispatch", "prices", "exchanges", "voltages", "flows", "violations", "shedding", "settlement"),
@@ -45,49 +40,31 @@ class Replay:
 
 def replay(folder: Path, label: str, start: datetime | None, version: int | None, timezone: str) -> Replay:
     """By default the label's latest interval, in its current version."""
-    lake = Lake(folder)
-    if not (parts := list_parts(lake.path, label)):
-        others = f" There are results under {', '.join(lake.labels())}: give --label." if lake.labels() else ""
-        raise InputError(f'Nothing is cleared under the label "{label}".{others}')
-    start = start or max(part.last for part in parts)
-
-    def stored(view: str, key: str = "start") -> list[Row]:
-        sql = f"SELECT * FROM {view}_history WHERE label = ? AND {key} = ?"
-        return [row for row in lake.arrow(sql, [label, start]).to_pylist() if version in (None, row["version"])]
-
-    if not (runs := stored("runs")):
-        which = "no result" if version is None else f"no version {version}"
-        raise InputError(f'The label "{label}" has {which} at {show_time(start, timezone)}.')
-    run = max(runs, key=lambda row: row["version"])
-    version = run["version"]
-    (made_from,) = stored("provenance")
-
-    settings = Settings.model_validate_json(made_from["settings"])
-    request = make_request(folder, settings, live=False, method=run["method"], label=label)
-    snapshot = json.loads(made_from["inputs"])
-    desk = Desk(request, snapshot, hold_forecasts=made_from["hold_forecasts"], as_of=run["cleared_at"])
-    assembled = desk.assemble(start)
-    record = desk.record(start, assembled, _solve_as_before(desk, assembled.window, run))
+    stored = stored_interval(folder, label, start, version, timezone)
+    run, clearer, assembled = stored.run, stored.clearer, stored.assembled
+    start = start or run["start"]
+    record = clearer.record(start, assembled, _solve_as_before(clearer, assembled.window, run))
 
     (again,) = record["runs"].to_pylist()
     differences = [f"runs: {n} was {run[n]}, and is now {again[n]}" for n in FIGURES if not _same(run[n], again[n])]
     rows = 1
     for name in COMPARED:
-        before = stored(name, "window_start" if name.endswith("_lookahead") else "start")
+        before = stored.rows(name)
         differences += _compare(name, before, record[name].to_pylist() if name in record else [])
         rows += len(before)
-    if differences and desk.fingerprint(assembled) != made_from["fingerprint"]:
+    if differences and clearer.fingerprint(assembled) != stored.provenance["fingerprint"]:
         differences.insert(0, "The window that the stored inputs give is not the one that was cleared.")
-    return Replay(label, start, version, run["status"], made_from["flexclear_version"], rows, tuple(differences))
+    release = stored.provenance["flexclear_version"]
+    return Replay(label, start, run["version"], run["status"], release, rows, tuple(differences))
 
 
-def _solve_as_before(desk: Desk, window: Window, run: Row) -> Solution:
+def _solve_as_before(clearer: IntervalClearer, window: Window, run: Row) -> SolvedWindow:
     """With no deadline, and by the fallback if the run used one."""
     if run["fallback"] is None:
-        return Solution(clear(window, model=run["model"], method=run["method"]))
+        return SolvedWindow(clear(window, model=run["model"], method=run["method"]))
     if run["fallback"] == "sequential":
-        return Solution(replace(clear(window, model="sequential"), status="failed", lower_bound=-inf))
-    return last_plan(window, run["start"], desk.request.settings, desk.history)
+        return SolvedWindow(replace(clear(window, model="sequential"), status="failed", lower_bound=-inf))
+    return last_plan(window, run["start"], clearer.options.settings, clearer.history)
 
 
 def _compare(name: str, before: list[Row], after: list[Row]) -> Iterator[str]:

@@ -33,16 +33,16 @@ class Foresight:
         self._weather = Weather(source)
         self._learner = ShareLearner(source.settings, history)
 
-    def window(self, start: datetime, *, fall_back: bool = False) -> AssembledWindow:
+    def window(self, start: datetime, *, hold_forecasts: bool = False, unattended: bool = False) -> AssembledWindow:
         """As WindowSource.window. It uses nothing from after the gate closure."""
         source, look_ahead = self._source, self._source.settings.look_ahead
-        ahead = source.outlook(start, look_ahead, fall_back=fall_back)
+        ahead = source.outlook(start, look_ahead, fall_back=hold_forecasts)
         try:
             return self._foreseen(ahead)
         except Exception as error:  # a damaged file of last week must not cost a live interval its dispatch
-            if not fall_back:
+            if not unattended:
                 raise
-            plain = source.window(start, look_ahead, self._history, fall_back=True)
+            plain = source.window(start, look_ahead, self._history, fall_back=hold_forecasts)
             return replace(plain, degraded=(*plain.degraded, f"Nothing was learned or corrected, because: {error}"))
 
     def _foreseen(self, ahead: Outlook) -> AssembledWindow:

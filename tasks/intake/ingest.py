@@ -21,7 +21,7 @@ from flexclear.expectations.suites import not_a_bus
 from flexclear.expectations.verdicts import left_out
 from flexclear.tasks.grids.build import bus_numbers
 from flexclear.tasks.grids.overrides import check_branches, check_generators
-from flexclear.tasks.intake.sources import Puller, Request, Span
+from flexclear.tasks.intake.sources import InputSpan, Puller, SourceRequest
 from flexclear.tasks.intake.validate import Arrival, TableIntake, fingerprint, take_in_grids, warnings_of
 
 _NOT_OF_READING = {"path", "token_env", "token_header", "timeout_seconds", "retries"}
@@ -36,14 +36,14 @@ class IngestReport:
     new_files: int
 
 
-def ingest(folder: Path, settings: Settings, *, span: Span | None, tolerant: bool = False) -> IngestReport:
+def ingest(folder: Path, settings: Settings, *, span: InputSpan | None, unattended: bool = False) -> IngestReport:
     """Takes in what is new, and returns the snapshot to clear from.
 
-    Raises InputError with every error, and then changes nothing. If `tolerant`, a source that is down or broken keeps
+    Raises InputError with every error, and then changes nothing. If `unattended`, a source that is down or broken keeps
     its last good data instead.
     """
     with open_for_writing(Path(folder) / "lake") as store:
-        run = Ingestion(Path(folder), settings, store, span, tolerant=tolerant)
+        run = Ingestion(Path(folder), settings, store, span, unattended=unattended)
         inputs = run.gather()
         if run.errors:
             raise InputError(dict.fromkeys(run.errors))
@@ -73,17 +73,17 @@ class Ingestion:
         folder: Path,
         settings: Settings,
         store: InputStore,
-        span: Span | None,
+        span: InputSpan | None,
         *,
-        tolerant: bool = False,
+        unattended: bool = False,
         validator: Validator | None = None,
     ) -> None:
         self.errors: list[Problem] = []
         self.degraded: list[str] = []
         self.new_files = 0
         self.grids_are_sound = False
-        self._settings, self._store, self._tolerant = settings, store, tolerant
-        self._puller = Puller(folder, settings, span, unattended=tolerant)
+        self._settings, self._store, self._unattended = settings, store, unattended
+        self._puller = Puller(folder, settings, span, unattended=unattended)
         self.warnings = self._puller.warnings
         self._validator = validator or Validator()
         self._before = Snapshot(store, store.entries()).entries
@@ -101,7 +101,7 @@ class Ingestion:
 
     def _fail(self, problems: Sequence[Problem], last_good: list[Entry]) -> list[Entry]:
         """Records a fault, and returns what stands in."""
-        if not self._tolerant:
+        if not self._unattended:
             self.errors += problems
             return []
         more = f" ({len(problems) - 1:,} more faults; `flexclear check` lists them.)" if len(problems) > 1 else ""
@@ -133,7 +133,7 @@ class Ingestion:
         for name, network in self._settings.networks.items():
             entry, errors = outcomes[parts[name]]
             last_good = [held for held in self._before[GRIDS] if held.source == name]
-            if errors and self._tolerant and last_good:
+            if errors and self._unattended and last_good:
                 (entry,) = self._fail(errors, last_good)
             else:
                 self.errors += errors
@@ -152,12 +152,12 @@ class Ingestion:
             if one.pcc_bus not in buses
         ]
         placed_as_before = {(e.source, e.reading) for e in grids} == {(e.source, e.reading) for e in before}
-        if errors and self._tolerant and placed_as_before:
+        if errors and self._unattended and placed_as_before:
             inputs.entries[GRIDS] = self._fail(errors, before)
         else:
             self.errors += errors
 
-    def _tables(self, inputs: Snapshot, requests: dict[str, list[Request]]) -> None:
+    def _tables(self, inputs: Snapshot, requests: dict[str, list[SourceRequest]]) -> None:
         settings = self._settings
         intake = TableIntake(settings, inputs, self._validator)
         grids = [(entry.source, entry.part, entry.reading) for entry in inputs.entries[GRIDS]]
@@ -175,11 +175,11 @@ class Ingestion:
                 self._check_overrides(table, inputs)
         self.errors += intake.faulty_expectations
 
-    def _table(self, table: str, requests: list[Request], intake: TableIntake, context: str) -> list[Entry]:
+    def _table(self, table: str, requests: list[SourceRequest], intake: TableIntake, context: str) -> list[Entry]:
         held: dict[tuple[str, str], list[Entry]] = defaultdict(list)  # by source
         for entry in self._before[table]:
             held[entry.source, entry.reading].append(entry)
-        outcomes: list[tuple[Request, str | None, Entry | Sequence[Problem]]] = []
+        outcomes: list[tuple[SourceRequest, str | None, Entry | Sequence[Problem]]] = []
 
         def arrivals() -> Iterator[Arrival]:
             """One at a time, so that only a batch of files is ever in memory."""
@@ -231,12 +231,14 @@ class Ingestion:
 
     def _too_late(self, reply: Entry, start: int) -> bool:
         """A live reply issued just after the gate closure must not displace the forecasts that the window may see."""
-        if not self._tolerant or reply.input != "forecasts":
+        if not self._unattended or reply.input != "forecasts":
             return False
         (rows,) = Snapshot(self._store, ()).scan([reply], ["start", "end", "issued_at"])
         return bool((rows["issued_at"] > start - self._settings.gate_closure_minutes * MINUTE_US).any())
 
-    def _pull(self, request: Request, held: list[Entry]) -> Iterator[tuple[str | None, bytes | Sequence[Problem]]]:
+    def _pull(
+        self, request: SourceRequest, held: list[Entry]
+    ) -> Iterator[tuple[str | None, bytes | Sequence[Problem]]]:
         """Each file with its bytes or its faults; with no file, the fault is the whole source's."""
         try:
             files = self._puller.files(request, held)
@@ -272,7 +274,7 @@ class Ingestion:
         if errors := [problem for problem in problems if problem.severity == "error"]:
             inputs.entries[table] = self._fail(errors, self._before[table])
             # The last good rows may not fit a changed grid either. Then the grid file's values are all that is left.
-            if self._tolerant and any(p.severity == "error" for p in _OVERRIDE_CHECKS[table](inputs, self._settings)):
+            if self._unattended and any(p.severity == "error" for p in _OVERRIDE_CHECKS[table](inputs, self._settings)):
                 inputs.entries[table] = []
                 self.degraded.append(f"The last good {table} table does not fit the grid, and was left out.")
 

@@ -20,14 +20,14 @@ from flexclear.data_lake.sources.fetch import ends_mid_line, fetch
 from flexclear.data_lake.store.input_store import Entry
 from flexclear.data_lake.times import DAY, ceil_time
 
-Span = tuple[datetime, datetime]
+InputSpan = tuple[datetime, datetime]
 LONGEST_REQUEST = timedelta(days=7)
 ERROR_HISTORY = timedelta(days=14)  # from which forecasts are corrected, and scenarios drawn
 _DOWNLOADS = 16  # side by side, so that one which hangs does not starve the rest
 
 
 @dataclass(frozen=True)
-class Request:
+class SourceRequest:
     """A file or pattern on disk, or a download that is under way."""
 
     spec: SourceSpec
@@ -39,7 +39,7 @@ class Request:
 class Puller:
     """When `unattended` it is warier of half-written files, and keeps half of the deadline for the clearing."""
 
-    def __init__(self, folder: Path, settings: Settings, span: Span | None, *, unattended: bool) -> None:
+    def __init__(self, folder: Path, settings: Settings, span: InputSpan | None, *, unattended: bool) -> None:
         self.warnings: list[Problem] = []
         self._folder, self._settings, self._unattended = folder, settings, unattended
         upcoming = ceil_time(datetime.now(UTC) + settings.gate_closure, settings.interval)
@@ -61,19 +61,19 @@ class Puller:
         threading.Thread(target=work, daemon=True).start()
         return reply
 
-    def requests(self, table: str, held: Sequence[Entry]) -> Iterator[Request]:
+    def requests(self, table: str, held: Sequence[Entry]) -> Iterator[SourceRequest]:
         """Starts the downloads of a table, of which `held` is stored."""
         for spec in getattr(self._settings.sources, table):
             if not is_url(spec.path):
-                yield Request(spec, source_files.portable(spec.path))
+                yield SourceRequest(spec, source_files.portable(spec.path))
             elif not names_span(spec.path):
-                yield Request(spec, spec.path, self._download(spec.path, spec))
+                yield SourceRequest(spec, spec.path, self._download(spec.path, spec))
             else:
                 for start, end in self._spans(table, [entry for entry in held if entry.source == spec.path]):
                     url = fill_span(spec.path, start, end)
-                    yield Request(spec, url, self._download(url, spec), (micros(start), micros(end)))
+                    yield SourceRequest(spec, url, self._download(url, spec), (micros(start), micros(end)))
 
-    def _spans(self, table: str, held: Sequence[Entry]) -> Iterator[Span]:
+    def _spans(self, table: str, held: Sequence[Entry]) -> Iterator[InputSpan]:
         start, last = self._span
         learns = self._settings.correct_forecasts or self._settings.scenarios > 1
         past = micros(start - ERROR_HISTORY), micros(start - DAY)
@@ -85,7 +85,7 @@ class Puller:
             yield start, min(start + LONGEST_REQUEST, last)
             start += LONGEST_REQUEST
 
-    def files(self, request: Request, earlier: Sequence[Entry]) -> list[str]:
+    def files(self, request: SourceRequest, earlier: Sequence[Entry]) -> list[str]:
         """The names that a request stands for. `earlier` is what its source held. Raises InputError."""
         path = request.spec.path
         if request.download or not source_files.is_pattern(self._folder, path):
@@ -107,7 +107,7 @@ class Puller:
     def whole_file(self, file: str) -> bytes:
         return source_files.read_whole(self._folder, file, unattended=self._unattended, give_up_at=self._give_up_at)
 
-    def table_bytes(self, request: Request, file: str, earlier: Sequence[Entry]) -> bytes:
+    def table_bytes(self, request: SourceRequest, file: str, earlier: Sequence[Entry]) -> bytes:
         """Raises InputError."""
         if request.download:
             patience = None if self._give_up_at == inf else max(self._give_up_at - time.monotonic(), 0) + 1

@@ -14,36 +14,38 @@ from flexclear.tasks.forecasting.predicted_window import Foresight, prediction_r
 from flexclear.tasks.forecasting.verify import Verifier
 from flexclear.tasks.results.rows import RunKey, record_window
 from flexclear.tasks.results.settlement_rows import ledger
-from flexclear.tasks.run.options import LIVE, Request
-from flexclear.tasks.run.solve_with_fallback import Solution
+from flexclear.tasks.run.options import LIVE, RunOptions
+from flexclear.tasks.run.solve_with_fallback import SolvedWindow
 from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
 from flexclear.tasks.window.label_history import LabelHistory
 
 
-class Desk:
+class IntervalClearer:
     """Clears windows from one snapshot of the inputs.
 
-    `degraded` says what is wrong with those inputs. `hold_forecasts` is for unattended runs: a series that has
-    run out keeps its last value, where otherwise the window would be refused.
+    `degraded` says what is wrong with those inputs. With `hold_forecasts`, a series that has run out keeps its last
+    value, where otherwise the window would be refused. When `unattended`, a fault in learning from the past or in
+    settling degrades the interval, where otherwise it would be raised.
     """
 
     def __init__(
         self,
-        request: Request,
+        options: RunOptions,
         snapshot: int,
         *,
         degraded: Iterable[str] = (),
         hold_forecasts: bool = False,
+        unattended: bool = False,
         as_of: datetime | None = None,
     ) -> None:
-        self.request, self.snapshot = request, snapshot
-        self.degraded, self.hold_forecasts = tuple(degraded), hold_forecasts
-        self.history = LabelHistory(Lake(request.folder), request.label, as_of)
-        self.memory = BlockCache()
+        self.options, self.snapshot = options, snapshot
+        self.degraded, self.hold_forecasts, self.unattended = tuple(degraded), hold_forecasts, unattended
+        self.history = LabelHistory(Lake(options.folder), options.label, as_of)
+        self.block_cache = BlockCache()
 
     @cached_property
     def _source(self) -> WindowSource:
-        return WindowSource(self.request.folder, self.request.settings, self.snapshot)
+        return WindowSource(self.options.folder, self.options.settings, self.snapshot)
 
     @cached_property
     def _foresight(self) -> Foresight:
@@ -51,48 +53,48 @@ class Desk:
 
     @cached_property
     def _settings_json(self) -> str:
-        return self.request.settings.model_dump_json()
+        return self.options.settings.model_dump_json()
 
     def assemble(self, start: datetime) -> AssembledWindow:
-        return self._foresight.window(start, fall_back=self.hold_forecasts)
+        return self._foresight.window(start, hold_forecasts=self.hold_forecasts, unattended=self.unattended)
 
     def require_forecasts(self, start: datetime) -> None:
         self._source.outlook(start, 1)
 
     def verify(self, first: datetime, last: datetime) -> list[str]:
         """Checks the published intervals of a span against the actuals, and gives what to warn of."""
-        return Verifier(self._source, self.history).verify(first, last).warnings(self.request.settings.timezone)
+        return Verifier(self._source, self.history).verify(first, last).warnings(self.options.settings.timezone)
 
     def is_final(self, start: datetime) -> bool:
-        return self.request.label == LIVE and not self.request.force and self.history.run(start) is not None
+        return self.options.label == LIVE and not self.options.force and self.history.run(start) is not None
 
     def is_unchanged(self, start: datetime, assembled: AssembledWindow) -> bool:
         """Whether clearing again could only give what is stored."""
         run = self.history.run(start)
-        if self.request.force or run is None or run["status"] != "optimal":
+        if self.options.force or run is None or run["status"] != "optimal":
             return False
         return self.history.rows("provenance", start)[0]["fingerprint"] == self.fingerprint(assembled)
 
     def fingerprint(self, assembled: AssembledWindow) -> str:
-        settings = self.request.settings
+        settings = self.options.settings
         return digest(
             assembled.fingerprint,
-            (settings.model, self.request.method, settings.look_ahead),
+            (settings.model, self.options.method, settings.look_ahead),
             (settings.pricing, settings.scarcity_price_cap, settings.currency),
         )
 
-    def settle(self, start: datetime, assembled: AssembledWindow, solution: Solution) -> None:
-        self.history.add(start, self.record(start, assembled, solution))
+    def settle(self, start: datetime, assembled: AssembledWindow, solved: SolvedWindow) -> None:
+        self.history.add(start, self.record(start, assembled, solved))
 
-    def record(self, start: datetime, assembled: AssembledWindow, solution: Solution) -> Record:
-        request, settings, clearing = self.request, self.request.settings, solution.clearing
-        reasons = [*self.degraded, *assembled.degraded, *filter(None, [solution.reason])]
+    def record(self, start: datetime, assembled: AssembledWindow, solved: SolvedWindow) -> Record:
+        options, settings, clearing = self.options, self.options.settings, solved.clearing
+        reasons = [*self.degraded, *assembled.degraded, *filter(None, [solved.reason])]
         try:
             payments = ledger(assembled.window, clearing, settings)
         except Exception as error:
-            if not self.hold_forecasts:
+            if not self.unattended:
                 raise
-            payments = []  # unattended, the dispatch must go out even so
+            payments = []  # the dispatch must go out even so
             reasons.append(f"The interval is not settled, because: {error!r}. Clear it again with --force.")
         notes = [*assembled.notes, *clearing.notes]
         notes += [
@@ -103,11 +105,11 @@ class Desk:
         now = datetime.now(UTC)
         copied = ("model", "look_ahead", "interval_minutes", "value_of_lost_load", "pricing", "currency")
         run = {name: getattr(settings, name) for name in copied} | {
-            "method": request.method,
+            "method": options.method,
             "degraded": bool(reasons),
             "degraded_reason": "\n".join(dict.fromkeys(reasons)) or None,
-            "fallback": solution.fallback,
-            "late": request.label == LIVE and now > start,
+            "fallback": solved.fallback,
+            "late": options.label == LIVE and now > start,
             "notes": "\n".join(dict.fromkeys(notes)) or None,
             "cleared_at": now,
         }
@@ -119,7 +121,7 @@ class Desk:
             "fingerprint": self.fingerprint(assembled),
         }
         stored = self.history.run(start)
-        key = RunKey(request.label, start, stored["version"] + 1 if stored else 1)
+        key = RunKey(options.label, start, stored["version"] + 1 if stored else 1)
         rows = {"runs": [run], "provenance": [provenance], "settlement": payments}
         return record_window(key, assembled, clearing, {**rows, **prediction_rows(assembled, clearing)})
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
-from flexclear.data_lake.config.settings import Settings, nearest
+from flexclear.data_lake.config.settings import Settings, load_settings, nearest
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.limits import MAX_LOOK_AHEAD
 from flexclear.data_lake.store.parts import check_label
@@ -18,8 +19,10 @@ MAX_WORKERS = 256
 CATCH_UP_HOURS = 24.0
 
 
-@dataclass(frozen=True)
-class Request:
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """Made by `run_options`, which checks them and fills in the market's defaults."""
+
     folder: Path
     settings: Settings  # with the model and look-ahead that were asked for
     method: str
@@ -32,11 +35,25 @@ class Request:
         """The time that the windows from `first` to `last` look at."""
         return first, last + self.settings.look_ahead * self.settings.interval
 
+    def flow_parameters(self) -> dict[str, Any]:
+        """As the flows `run` and `backfill` take them: plain data, which a deployment can hold."""
+        return {
+            "folder": str(self.folder),
+            "model": self.settings.model,
+            "look_ahead": self.settings.look_ahead,
+            "method": self.method,
+            "label": self.label,
+            "force": self.force,
+            "workers": self.workers,
+            "dask": self.dask,
+        }
 
-def make_request(
+
+def run_options(
     folder: str | Path,
-    settings: Settings,
-    live: bool,
+    *,
+    settings: Settings | None = None,
+    live: bool = False,
     model: str | None = None,
     look_ahead: int | None = None,
     method: str | None = None,
@@ -44,8 +61,12 @@ def make_request(
     force: bool = False,
     workers: int = 1,
     dask: str | None = None,
-) -> Request:
-    """`live` says that the results go under that label, unless a model, look-ahead or label is named."""
+) -> RunOptions:
+    """`settings` stand in for those of market.toml.
+
+    `live` says that the results go under that label, unless a model, look-ahead or label is named.
+    """
+    settings = settings or load_settings(folder)
     if model is not None and model not in MODELS:
         raise InputError(f'"{model}" is not a model.{nearest(model, list(MODELS))} The models are {", ".join(MODELS)}.')
     if look_ahead is not None and look_ahead not in range(1, MAX_LOOK_AHEAD + 1):
@@ -65,7 +86,15 @@ def make_request(
         method = resolve_method(settings.model, method)
     except MethodError as error:
         raise InputError(str(error)) from None
-    return Request(Path(folder).resolve(), settings, method, check_label(label), force, int(workers), dask)
+    return RunOptions(
+        folder=Path(folder).resolve(),
+        settings=settings,
+        method=method,
+        label=check_label(label),
+        force=force,
+        workers=int(workers),
+        dask=dask,
+    )
 
 
 def interval_at(typed: Time | None, settings: Settings) -> datetime:

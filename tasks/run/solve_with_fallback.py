@@ -24,7 +24,9 @@ GRACE_SECONDS = 15.0
 
 
 @dataclass(frozen=True)
-class Solution:
+class SolvedWindow:
+    """A window's clearing, and the fallback that gave it if the model failed."""
+
     clearing: Clearing
     fallback: str | None = None  # sequential, plan or merit_order
     reason: str | None = None
@@ -37,8 +39,8 @@ def solve_window(
     method: str,
     history: LabelHistory,
     mapper: Callable[..., list[Any]] | None = None,
-    memory: BlockCache | None = None,
-) -> Solution:
+    block_cache: BlockCache | None = None,
+) -> SolvedWindow:
     """The model's solution; else the sequential model's; else the last plan for this interval."""
     began = perf_counter()
     failures: list[str] = []
@@ -51,7 +53,7 @@ def solve_window(
                     method=None if failures else method,
                     deadline_seconds=settings.deadline_seconds,
                     mapper=None if failures else mapper,  # the workers may be what failed
-                    memory=None if failures else memory,
+                    memory=None if failures else block_cache,
                 )
         except MethodError as error:  # the user asked for what cannot be done, and no fallback should hide that
             raise InputError(str(error)) from None
@@ -60,14 +62,14 @@ def solve_window(
             failures.append(f"The {model} model failed: {cause.rstrip('.')}.")
             continue
         if not failures:
-            return Solution(clearing)
-        solution = Solution(clearing, "sequential", "The sequential model was used instead.")
+            return SolvedWindow(clearing)
+        solved = SolvedWindow(clearing, "sequential", "The sequential model was used instead.")
         break
     else:
-        solution = last_plan(window, start, settings, history)
+        solved = last_plan(window, start, settings, history)
     # The stand-in's bound says nothing of the model that was asked for.
-    clearing = replace(solution.clearing, status="failed", lower_bound=-inf, seconds=perf_counter() - began)
-    return Solution(clearing, solution.fallback, " ".join([*failures, str(solution.reason)]))
+    clearing = replace(solved.clearing, status="failed", lower_bound=-inf, seconds=perf_counter() - began)
+    return SolvedWindow(clearing, solved.fallback, " ".join([*failures, str(solved.reason)]))
 
 
 @contextmanager
@@ -83,7 +85,7 @@ def _watchdog(deadline_seconds: float) -> Iterator[None]:
         raise SolverError(f"it was still running after {allowed:,.0f} s") from None
 
 
-def last_plan(window: Window, start: datetime, settings: Settings, history: LabelHistory) -> Solution:
+def last_plan(window: Window, start: datetime, settings: Settings, history: LabelHistory) -> SolvedWindow:
     """What the latest solved window meant to do in this interval; with none, generators in merit order."""
     for back in range(1, settings.look_ahead):
         earlier = start - back * settings.interval
@@ -107,9 +109,9 @@ def last_plan(window: Window, start: datetime, settings: Settings, history: Labe
                 {(row["network"], row["bus"]): row["price"] for row in _of(prices, likeliest)},
             )
             made = show_time(earlier, settings.timezone)
-            return Solution(clearing, "plan", f"The indicative plan of the window at {made} was followed instead.")
+            return SolvedWindow(clearing, "plan", f"The indicative plan of the window at {made} was followed instead.")
     reason = "No earlier window has a plan for this interval, so generators run in merit order."
-    return Solution(follow_plan(window, {}, {}, {}), "merit_order", reason)
+    return SolvedWindow(follow_plan(window, {}, {}, {}), "merit_order", reason)
 
 
 def _of(rows: list[Row], scenario: str | None) -> list[Row]:

@@ -2,28 +2,31 @@
 
 from support.long_markets import TEN, set_keys
 
-from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.result_store import label_lock
 from flexclear.tasks.intake.ingest import ingest
-from flexclear.tasks.run.interval_clearer import Desk
-from flexclear.tasks.run.options import make_request
+from flexclear.tasks.run.interval_clearer import IntervalClearer
+from flexclear.tasks.run.options import run_options
 from flexclear.tasks.run.solve_with_fallback import solve_window
 
 
-def clear(folder, first=TEN, intervals=1, **options):
+def clear(folder, first=TEN, intervals=1, **asked):
     """Under the label `live`, unless a model, look-ahead or label is given."""
-    request = make_request(folder, load_settings(folder), True, **options)
-    settings, lake = request.settings, Lake(folder)
+    options = run_options(folder, live=True, **asked)
+    settings, lake = options.settings, Lake(folder)
     starts = [first + index * settings.interval for index in range(intervals)]
     lake.create()
-    desk = Desk(request, ingest(folder, settings, span=request.input_span(starts[0], starts[-1])).snapshot)
-    with label_lock(lake, request.label):
+    clearer = IntervalClearer(
+        options, ingest(folder, settings, span=options.input_span(starts[0], starts[-1])).snapshot
+    )
+    with label_lock(lake, options.label):
         for start in starts:
-            assembled = desk.assemble(start)
-            solution = solve_window(assembled.window, start, settings, request.method, desk.history, None, desk.memory)
-            desk.settle(start, assembled, solution)
-        desk.history.commit()
+            assembled = clearer.assemble(start)
+            solved = solve_window(
+                assembled.window, start, settings, options.method, clearer.history, None, clearer.block_cache
+            )
+            clearer.settle(start, assembled, solved)
+        clearer.history.commit()
     return folder
 
 

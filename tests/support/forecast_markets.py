@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.store.lake import Lake
 from flexclear.tasks.intake.ingest import ingest
-from flexclear.tasks.run.interval_clearer import Desk
-from flexclear.tasks.run.options import make_request
+from flexclear.tasks.run.interval_clearer import IntervalClearer
+from flexclear.tasks.run.options import run_options
 from flexclear.tasks.run.solve_with_fallback import solve_window
 
 TEN = datetime(2026, 3, 2, 10, tzinfo=UTC)
@@ -31,24 +31,24 @@ def add_source(folder, table):
         file.write(f'{table} = "{table}.csv"\n')
 
 
-def open_desk(folder, label="test", hold_forecasts=False, **keys):
-    request = make_request(folder, load_settings(folder).model_copy(update=keys), False, label=label)
+def open_clearer(folder, label="test", unattended=False, **keys):
+    options = run_options(folder, settings=load_settings(folder).model_copy(update=keys), label=label)
     Lake(folder).create()
-    return Desk(request, ingest(folder, request.settings, span=None).snapshot, hold_forecasts=hold_forecasts)
+    return IntervalClearer(options, ingest(folder, options.settings, span=None).snapshot, unattended=unattended)
 
 
-def clear(desk, starts):
+def clear(clearer, starts):
     """Gives the intervals that had to be cleared."""
-    request, cleared = desk.request, []
+    options, cleared = clearer.options, []
     for start in starts:
-        assembled = desk.assemble(start)
-        if not desk.is_unchanged(start, assembled):
-            window, settings = assembled.window, request.settings
-            solution = solve_window(window, start, settings, request.method, desk.history, None, desk.memory)
-            assert solution.fallback is None, solution.reason
-            desk.settle(start, assembled, solution)
+        assembled = clearer.assemble(start)
+        if not clearer.is_unchanged(start, assembled):
+            window, settings = assembled.window, options.settings
+            solved = solve_window(window, start, settings, options.method, clearer.history, None, clearer.block_cache)
+            assert solved.fallback is None, solved.reason
+            clearer.settle(start, assembled, solved)
             cleared.append(start)
-    desk.history.commit()
+    clearer.history.commit()
     return cleared
 
 

@@ -74,8 +74,8 @@ class Scratch:
         self.configure("\n".join(f'{name} = "{name}.csv"' for name in tables), top)
         return self
 
-    def ingest(self, first=0, last=4, tolerant=False):
-        return ingest(self.folder, load_settings(self.folder), span=(at(first), at(last)), tolerant=tolerant)
+    def ingest(self, first=0, last=4, unattended=False):
+        return ingest(self.folder, load_settings(self.folder), span=(at(first), at(last)), unattended=unattended)
 
     def source(self, snapshot=None):
         return WindowSource(self.folder, load_settings(self.folder), snapshot or self.ingest().snapshot)

@@ -2,7 +2,7 @@
 
 import duckdb
 import pytest
-from support.forecast_markets import SERIES, add_source, at, clear, open_desk, rows, write
+from support.forecast_markets import SERIES, add_source, at, clear, open_clearer, rows, write
 
 import flexclear
 from flexclear.examples import write_example
@@ -12,7 +12,7 @@ CHECKS = "select network, measured, within_limits, round(imbalance_mw, 3) from a
 
 
 def cleared(folder):
-    clear(open_desk(folder, "live"), [at(0)])
+    clear(open_clearer(folder, "live"), [at(0)])
     add_source(folder, "actuals")
     return folder
 
@@ -45,7 +45,7 @@ def test_late_and_revised_actuals_change_the_check_and_no_result(ingested_market
         assert plain.sql(CHECKS).fetchall() == rows(folder, CHECKS)
 
     # The check was of a version that is no longer shown.
-    clear(open_desk(folder, "live", model="common"), [at(0)])
+    clear(open_clearer(folder, "live", model="common"), [at(0)])
     assert rows(folder, CHECKS) == []
 
 

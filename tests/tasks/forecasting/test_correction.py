@@ -1,7 +1,7 @@
 """Correcting forecasts by the errors just seen."""
 
 import pytest
-from support.forecast_markets import SERIES, add_source, at, loads, open_desk, write
+from support.forecast_markets import SERIES, add_source, at, loads, open_clearer, write
 
 FADE = [0.5 ** (steps / 8) for steps in range(9)]  # the prior: half is left after eight quarter-hours
 
@@ -10,7 +10,7 @@ def corrected(folder, forecasts, actuals, index=0, columns=""):
     write(folder, "forecasts.csv", SERIES, forecasts)
     write(folder, "actuals.csv", SERIES + columns, actuals)
     add_source(folder, "actuals")
-    return open_desk(folder, correct_forecasts=True).assemble(at(index))
+    return open_clearer(folder, correct_forecasts=True).assemble(at(index))
 
 
 def steady(*series):
@@ -27,13 +27,13 @@ def test_an_actual_counts_once_its_interval_has_ended_and_it_was_issued(ingested
     ]
     assembled = corrected(folder, steady((*place, 90)), actuals, columns=",issued_at")
     assert loads(assembled) == pytest.approx([90 + 8 * FADE[steps] for steps in (3, 4, 5, 6)], abs=1e-3)
-    assert loads(open_desk(folder).assemble(at(0))) == [90] * 4  # only when the market asks
+    assert loads(open_clearer(folder).assemble(at(0))) == [90] * 4  # only when the market asks
 
 
 def test_an_hourly_actual_is_not_known_before_its_hour_has_ended(ingested_market):
     folder, place = ingested_market("ramp"), ("transmission", 1, "load")
     assert loads(corrected(folder, steady((*place, 90)), [(at(-4), *place, 98, at(0))], columns=",end")) == [90] * 4
-    assert min(loads(open_desk(folder, correct_forecasts=True).assemble(at(1)))) > 94
+    assert min(loads(open_clearer(folder, correct_forecasts=True).assemble(at(1)))) > 94
 
 
 def test_a_lasting_bias_is_taken_out(ingested_market):
@@ -55,7 +55,7 @@ def test_a_measured_bus_leaves_the_rest_of_a_forecast_total_alone(ingested_marke
     (folder / "market.toml").write_text((folder / "market.toml").read_text().replace("minutes = 60", "minutes = 15"))
     forecasts = steady(("town", None, "load", 12))
     write(folder, "forecasts.csv", SERIES, forecasts)
-    before = open_desk(folder).assemble(at(0)).window.periods[0].feeders[0].load_mw
+    before = open_clearer(folder).assemble(at(0)).window.periods[0].feeders[0].load_mw
     assert before[1:].all()
     assembled = corrected(folder, forecasts, [(at(-2), "town", 3, "load", before[2] + 2)])
     assert assembled.window.periods[0].feeders[0].load_mw - before == pytest.approx([0, 0, 2 * FADE[2]], abs=1e-3)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from prefect import flow
-from support.forecast_markets import clear, open_desk, rows
+from support.forecast_markets import clear, open_clearer, rows
 from support.long_markets import assert_same, results, set_keys
 
 import flexclear
@@ -33,7 +33,7 @@ def hours(first, last):
 def two_weeks(tmp_path_factory):
     folder = write_example("weather", tmp_path_factory.mktemp("weather")).folder
     set_keys(folder, interval_minutes=60, look_ahead=1)
-    clear(open_desk(folder), hours(0, 14 * 24))
+    clear(open_clearer(folder), hours(0, 14 * 24))
     return folder
 
 
@@ -83,7 +83,7 @@ def test_the_view_sets_each_prediction_beside_what_the_dso_bought(two_weeks):
 def test_changing_the_future_leaves_every_prediction_unchanged(folder):
     """The gate closes at 17:45, so the last interval to have ended is 16:00. The window ends at 21:00."""
     start, keys = START + (9 * 24 + 18) * HOUR, {"look_ahead": 3, "scenarios": 3}
-    before = open_desk(folder, **keys).assemble(start)
+    before = open_clearer(folder, **keys).assemble(start)
     assert before.window.periods[0].feeders[0].anticipated_share["turn_down"] > 0
     assert len(before.corrections) == 5
     assert len(before.window.periods) == 7
@@ -94,28 +94,28 @@ def test_changing_the_future_leaves_every_prediction_unchanged(folder):
     edit(folder, "forecasts.csv", "p_mw", 1.1, lambda time: time >= start + 3 * HOUR)
     edit(folder, "bids.csv", "quantity_mw", 0.5, lambda time: time >= start + 3 * HOUR)
     later = [start + hour * HOUR for hour in range(1, 8)]
-    assert clear(open_desk(folder), later) == later
-    assert open_desk(folder, **keys).assemble(start).fingerprint == before.fingerprint
+    assert clear(open_clearer(folder), later) == later
+    assert open_clearer(folder, **keys).assemble(start).fingerprint == before.fingerprint
 
     # The same change, one interval earlier, is seen.
     edit(folder, "actuals.csv", "p_mw", 1.3, lambda time: time >= start - 2 * HOUR)
-    assert open_desk(folder, **keys).assemble(start).corrections != before.corrections
+    assert open_clearer(folder, **keys).assemble(start).corrections != before.corrections
 
 
 def test_it_learns_from_the_intervals_that_had_ended_and_were_within_reach(two_weeks, monkeypatch):
     monkeypatch.setattr(shares, "REACH", 5 * HOUR)
     fitted = []
     monkeypatch.setattr(shares, "PurchaseModel", lambda *data: fitted.append(data[0][:, -1]) or PurchaseModel(*data))
-    desk = open_desk(two_weeks)
+    clearer = open_clearer(two_weeks)
     for hour in (10, 11, 12, 9, 20):  # on, back, and after a gap
-        desk.assemble(START + hour * HOUR)
+        clearer.assemble(START + hour * HOUR)
         assert fitted[-1].tolist() == list(range(hour - 6, hour - 1))
 
 
 def test_a_market_that_asks_for_no_prediction_pays_for_none(folder, monkeypatch):
     monkeypatch.delattr(shares.ShareLearner, "anticipate")
     monkeypatch.delattr(PastErrors, "__init__")
-    clear(open_desk(folder, "plain", model="embedded", correct_forecasts=False), hours(42, 43))
+    clear(open_clearer(folder, "plain", model="embedded", correct_forecasts=False), hours(42, 43))
     assert rows(folder, "select count(*) from predictions where label = 'plain'") == [(0,)]
 
 
@@ -128,9 +128,9 @@ def test_a_live_window_is_cleared_even_if_its_history_cannot_be_read(two_weeks, 
         return real(self, name, *span)
 
     monkeypatch.setattr(LabelHistory, "table", table)
-    assert "a file is damaged" in open_desk(two_weeks, hold_forecasts=True).assemble(START + HOUR).degraded[0]
+    assert "a file is damaged" in open_clearer(two_weeks, unattended=True).assemble(START + HOUR).degraded[0]
     with pytest.raises(FlexclearError):
-        open_desk(two_weeks).assemble(START + HOUR)
+        open_clearer(two_weeks).assemble(START + HOUR)
 
 
 @pytest.mark.usefixtures("prefect_server")
@@ -149,8 +149,8 @@ def test_live_backfilled_resumed_and_replayed_agree(tmp_path):
 
     measured.to_csv(folder / "actuals.csv", index=False)
     market.backfill(span[0], span[-1] + HOUR, label="whole")
-    clear(open_desk(folder, "resumed"), span[:3])
-    assert clear(open_desk(folder, "resumed"), span) == span[3:]
+    clear(open_clearer(folder, "resumed"), span[:3])
+    assert clear(open_clearer(folder, "resumed"), span) == span[3:]
     expected = results(folder, "whole")
     assert expected["anticipation"]["share"].max() > 0
     assert expected["dispatch_lookahead"]["scenario"].nunique() == 2

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.forecast_markets import SERIES, add_source, at, clear, loads, open_desk, rows, write
+from support.forecast_markets import SERIES, add_source, at, clear, loads, open_clearer, rows, write
 
 from flexclear.models.clearing.clear import clear as clear_window
 from flexclear.models.methods.registry import MODELS
@@ -33,7 +33,7 @@ def test_hedging_pays_in_a_case_solved_by_hand(ingested_market):
         write(folder, "forecasts.csv", SCENARIOS, [*outlook, load(1, mw, issued_at=at(0))])
         for count in (1, 2):
             label = f"{outcome}-{count}"
-            clear(open_desk(folder, label, scenarios=count, look_ahead=2), [at(0), at(1)])
+            clear(open_clearer(folder, label, scenarios=count, look_ahead=2), [at(0), at(1)])
             cost[label] = [
                 one for (one,) in rows(folder, "select tso_cost from runs where label = ? order by start", label)
             ]
@@ -53,7 +53,7 @@ def test_it_hedges_only_when_the_risk_is_worth_it(ingested_market, chance, g2_mw
     folder = ingested_market("ramp")
     write(folder, "bids.csv", BIDS, [("dr", at(0), at(2), "Mill", "town", 2, "dr", "turn_down", 10, 500)])
     write(folder, "forecasts.csv", SCENARIOS, [load(0, 90), load(1, 90), load(1, 110, "peak", chance)])
-    window = open_desk(folder, scenarios=2, look_ahead=2).assemble(at(0)).window
+    window = open_clearer(folder, scenarios=2, look_ahead=2).assemble(at(0)).window
     assert [period.scenario for period in window.periods] == [None, "peak", "central"]
     for model in MODELS:
         assert clear_window(window, model=model).binding.dispatch_mw["G2"] == pytest.approx(g2_mw, abs=1e-4)
@@ -64,7 +64,7 @@ def test_one_scenario_gives_the_deterministic_result(ingested_market):
     folder, demand = ingested_market("ramp"), list(enumerate([90, 90, 115, 115]))
     for label, count, chances in (("only", 3, {"a": 1}), ("mean", 1, {"a": 1}), ("alike", 2, {"a": 0.3, "b": 0.7})):
         write(folder, "forecasts.csv", SCENARIOS, [load(*row, *one) for row in demand for one in chances.items()])
-        clear(open_desk(folder, label, scenarios=count), map(at, range(4)))
+        clear(open_clearer(folder, label, scenarios=count), map(at, range(4)))
         found = rows(folder, "select tso_cost, objective from runs where label = ? order by start", label)
         assert [cost for cost, _ in found] == pytest.approx([275, 325, 437.5, 437.5], abs=0.01)
         assert found[0][1] == pytest.approx(1475, abs=0.01)
@@ -75,13 +75,13 @@ def test_given_scenarios_are_cut_down_and_trim_the_bids(ingested_market):
     given = [("low", 0.1, 2), ("mid", 0.6, 9), ("mid2", 0.3, 10)]
     town = [(at(index), "town", 2, "load", mw, name, p, None) for index in range(3) for name, p, mw in given]
     write(folder, "forecasts.csv", SCENARIOS, town)
-    assembled = open_desk(folder, scenarios=2, look_ahead=3).assemble(at(0))
+    assembled = open_clearer(folder, scenarios=2, look_ahead=3).assemble(at(0))
     assert tree(assembled) == [(None, None, 1), (0, "low", 0.1), (1, "low", 0.1), (0, "mid", 0.9), (3, "mid", 0.9)]
     feeders = [period.feeders[0] for period in assembled.window.periods]
     assert [feeder.load_mw.sum() for feeder in feeders] == pytest.approx([8.6, 2, 2, 9, 9])
     assert [feeder.bids[0].quantity_mw for feeder in feeders] == [5, 2, 2, 5, 5]
     assert not assembled.notes
-    assert "put scenarios = 3 in market.toml" in open_desk(folder, look_ahead=3).assemble(at(0)).notes[0]
+    assert "put scenarios = 3 in market.toml" in open_clearer(folder, look_ahead=3).assemble(at(0)).notes[0]
 
 
 def test_probabilities_that_do_not_fit_are_never_mended_in_silence(ingested_market):
@@ -98,13 +98,13 @@ def test_probabilities_that_do_not_fit_are_never_mended_in_silence(ingested_mark
     ]
     given = [load(index, 90 + n, *one) for index, case in enumerate(cases, 1) for n, one in enumerate(case[0])]
     write(folder, "forecasts.csv", SCENARIOS, [load(0, 90), *given, town])
-    desk = open_desk(folder, scenarios=3, look_ahead=2)
+    clearer = open_clearer(folder, scenarios=3, look_ahead=2)
     for index, (_, expected, said) in enumerate(cases):
-        assembled = desk.assemble(at(index))
+        assembled = clearer.assemble(at(index))
         assert [period.probability for period in assembled.window.periods[1:]] == pytest.approx(expected)
         if said:
             assert any(said in note for note in assembled.notes), assembled.notes
-    assert not any("scenario" in note for note in desk.assemble(at(0)).notes)
+    assert not any("scenario" in note for note in clearer.assemble(at(0)).notes)
 
     write(folder, "forecasts.csv", SCENARIOS, [load(0, 90), load(0, 99, "a", 0.1), load(1, 99, "a", 0.1)])
     assert [problem.row for problem in check_market(folder).problems if problem.code == "probabilities"] == [4]
@@ -127,15 +127,15 @@ def test_drawn_scenarios_are_whole_paths_of_past_errors(ingested_market):
         paths = {i: np.array([errors[i + lead] for lead in (1, 2, 3)]) for i in span[:-3]}
         return [next(i for i in paths if np.allclose(paths[i], path)) for path in drawn[1:].reshape(-1, 3, 2)]
 
-    desk = open_desk(folder, scenarios=4)
-    drawn = origins(assembled := desk.assemble(at(0)))
+    clearer = open_clearer(folder, scenarios=4)
+    drawn = origins(assembled := clearer.assemble(at(0)))
     assert len(set(drawn)) == 4
     assert all(origin + 3 <= -2 and min(origin % 96, -origin % 96) <= 6 for origin in drawn)
     assert sum(period.probability for period in assembled.window.periods if period.offset == 3) == pytest.approx(1)
-    assert origins(open_desk(folder, scenarios=4).assemble(at(0))) == drawn
-    assert origins(open_desk(folder, scenarios=4, scenario_seed=1).assemble(at(0))) != drawn
-    assert loads(open_desk(folder, scenarios=1).assemble(at(0))) == [90] * 4
+    assert origins(open_clearer(folder, scenarios=4).assemble(at(0))) == drawn
+    assert origins(open_clearer(folder, scenarios=4, scenario_seed=1).assemble(at(0))) != drawn
+    assert loads(open_clearer(folder, scenarios=1).assemble(at(0))) == [90] * 4
 
-    first = desk.assemble(at(span[0]))
+    first = clearer.assemble(at(span[0]))
     assert loads(first) == [90] * 4
     assert "There are no scenarios" in first.notes[0]

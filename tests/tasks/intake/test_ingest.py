@@ -81,14 +81,14 @@ def test_unattended_a_broken_or_missing_source_keeps_its_last_good_data(dropped)
         dropped.ingest()
     assert {problem.file for problem in error.value.problems} == {"bids/a.csv", "town.m", "forecasts.csv"}
 
-    report = dropped.ingest(tolerant=True)
+    report = dropped.ingest(unattended=True)
     assert len(report.degraded) == 3
     assert all("The last good data was used" in reason for reason in report.degraded)
     assembled = dropped.source(report.snapshot).window(at(0), 1)
     assert (set(offers(assembled)), town_loads(assembled)) == ({"a", "b", "new"}, [3])
 
     (dropped.folder / "bids").rename(dropped.folder / "unmounted")
-    assert set(now_offered(dropped, dropped.ingest(tolerant=True))) == {"a", "b", "new"}
+    assert set(now_offered(dropped, dropped.ingest(unattended=True))) == {"a", "b", "new"}
 
 
 def test_a_half_written_file_is_not_taken_in(dropped, monkeypatch):
@@ -97,12 +97,12 @@ def test_a_half_written_file_is_not_taken_in(dropped, monkeypatch):
     dropped.write("bids/~$a.csv", "a spreadsheet's lock")
     whole = f"{BIDS}\n{bid('c', price=200)}\n"
     (dropped.folder / "bids/c.CSV").write_text(whole[:-2])
-    report = dropped.ingest(tolerant=True)
+    report = dropped.ingest(unattended=True)
     assert "half written" in report.degraded[0]
     assert set(now_offered(dropped, report)) == {"a", "b"}
 
     (dropped.folder / "bids/c.CSV").write_text(whole)
-    report = dropped.ingest(tolerant=True)
+    report = dropped.ingest(unattended=True)
     assert (report.degraded, now_offered(dropped, report)["c"]) == ((), (1, 200))
 
 
@@ -146,7 +146,7 @@ def test_a_full_disk_is_a_clear_error_and_loses_nothing(dropped, monkeypatch, ro
     with monkeypatch.context() as patch:
         patch.setattr(input_store.pq, "write_table", filling)
         with pytest.raises(FlexclearError, match="No space left on device"):
-            dropped.ingest(tolerant=True)
+            dropped.ingest(unattended=True)
     assert dropped.query("select price from bids where bid_id = 'a'") == [(10,)]
     assert now_offered(dropped, dropped.ingest()) == {"a": (1, 20)}
 

@@ -129,7 +129,7 @@ def test_the_token_reaches_no_log_message_or_lake(market, serve, waits, caplog):
     echo = TABLE + bid("echo", network=TOKEN).encode() + b"\n"
     server = serve(reply(echo, X_Echo=TOKEN), reply(TOKEN.encode(), 500))
     market.configure(f'bids = {{ path = "{server.url}/bids?key={{token}}", token_env = "FEED_TOKEN" }}')
-    reports = market.ingest(), market.ingest(tolerant=True)
+    reports = market.ingest(), market.ingest(unattended=True)
     assert server.requests[0][0] == "/bids?key=s3cr3t%2FT0KEN%2Bvalue"
     assert "bids?key={token}: could not be fetched (4 tries)" in reports[1].degraded[0]
     stored = [market.query(f"from {view}") for view in ("bids_history", "input_files")]
@@ -152,7 +152,7 @@ def test_each_reply_speaks_for_its_window(market, serve, waits):
 
     with pytest.raises(InputError, match="503"):
         market.ingest(2, 6)
-    down = market.ingest(2, 6, tolerant=True)
+    down = market.ingest(2, 6, unattended=True)
     assert "503" in down.degraded[0]
     assert town_loads(market.source(down.snapshot).window(at(2), 4)) == [2, 2, 2]
 
@@ -167,7 +167,7 @@ def test_a_late_reply_does_not_displace_what_was_known_and_a_dropped_series_laps
         forecasts(forecast(97, 3, "")),
     )
     market.configure(f'forecasts = "{server.url}/{{start}}"')
-    *_, report = (market.ingest(first, first + 2, tolerant=True) for first in (0, 1, 97))
+    *_, report = (market.ingest(first, first + 2, unattended=True) for first in (0, 1, 97))
     source = market.source(report.snapshot)
     assert [town_loads(source.window(at(quarter), 1))[0] for quarter in (1, 2, 97)] == [1, 2, 3]
     assert town_loads(source.window(at(97), 1), 3) == [2]  # the grid file's
@@ -177,6 +177,6 @@ def test_a_source_that_hangs_gives_way_to_the_deadline_and_starves_no_other(mark
     stuck, sound = serve(HANG), serve(reply())
     sources = f'bids = [{{ path = "{stuck.url}", timeout_seconds = 3600 }}, "{sound.url}"]'
     market.configure(sources, top="deadline_seconds = 4")
-    report = market.ingest(tolerant=True)
+    report = market.ingest(unattended=True)
     assert len(report.degraded) == 1
     assert offers(market.source(report.snapshot).window(at(0), 1)) == {"a": (1, 200)}
