@@ -56,8 +56,8 @@ def serve(
 ) -> None:
     """Blocks until Ctrl-C or SIGTERM. `started` is given the address of Prefect's UI."""
     own = not users_server()
+    from prefect import get_client
     from prefect import serve as serve_deployments
-    from prefect.client.orchestration import get_client
     from prefect.schedules import Cron
     from prefect.settings import get_current_settings
     from prefect.types.entrypoint import EntrypointType

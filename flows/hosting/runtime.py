@@ -143,7 +143,7 @@ def prefect_session(verbose: bool = False, server: Server | None = None) -> Iter
 
 
 def _check_reachable(url: str) -> None:
-    from prefect.client.orchestration import get_client
+    from prefect import get_client
 
     with get_client(sync_client=True) as client:
         if error := client.api_healthcheck():
@@ -158,18 +158,21 @@ def _flush() -> None:
     import inspect
 
     from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogWorker
+    from prefect.logging.handlers import APILogHandler
 
-    for worker in (EventsWorker, APILogWorker):
-        waiting = worker.drain_all(timeout=10)
-        if inspect.iscoroutine(waiting):  # in a notebook's event loop: they finish by themselves
-            waiting.close()
+    APILogHandler().flush()
+    waiting = EventsWorker.drain_all(timeout=10)  # not public, and nothing that is waits for the events
+    if inspect.iscoroutine(waiting):  # in a notebook's event loop: they finish by themselves
+        waiting.close()
 
 
 @contextmanager
 def _console_logs(verbose: bool) -> Iterator[None]:
     """Silences only the terminal: the server still gets the logs."""
-    handlers = _console_handlers() + logging.getLogger("prefect._internal").handlers
+    loggers = [logging.getLogger(name) for name in list(logging.root.manager.loggerDict) if name.startswith("prefect.")]
+    # Some of its loggers print by themselves, and not through the root's handler.
+    handlers = {h for logger in loggers for h in logger.handlers if _prints(h)}
+    handlers.update(_console_handlers())
 
     def not_prefects(record: logging.LogRecord) -> bool:
         return verbose or record.name.startswith("flexclear")
@@ -181,6 +184,10 @@ def _console_logs(verbose: bool) -> Iterator[None]:
     finally:
         for handler in handlers:
             handler.removeFilter(not_prefects)
+
+
+def _prints(handler: logging.Handler) -> bool:
+    return isinstance(handler, logging.StreamHandler) and not isinstance(handler, logging.FileHandler)
 
 
 def _console_handlers() -> list[logging.Handler]:

@@ -7,8 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 from cronsim import CronSim
-from prefect import flow
-from prefect.client.orchestration import get_client
+from prefect import flow, get_client
 from support.long_markets import QUARTER, TEN, column, set_keys, stretch_ramp
 
 import flexclear
