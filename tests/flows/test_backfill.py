@@ -4,6 +4,8 @@ import pytest
 from support.long_markets import QUARTER, TEN, assert_same, column, results, set_keys, stretch_ramp
 
 import flexclear
+from flexclear.data_lake.store.compaction import compact
+from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import list_parts
 from flexclear.tasks.run import solve_with_fallback
 
@@ -97,8 +99,8 @@ def test_a_span_beyond_the_forecasts_is_refused_before_any_work(market):
 @pytest.mark.parametrize(
     ("day", "first", "count"),
     [
-        ("2026-03-29", datetime(2026, 3, 28, 23, tzinfo=UTC), 92),
-        ("2026-10-25", datetime(2026, 10, 24, 22, tzinfo=UTC), 100),
+        ("2024-03-31", datetime(2024, 3, 30, 23, tzinfo=UTC), 92),
+        ("2024-10-27", datetime(2024, 10, 26, 22, tzinfo=UTC), 100),
     ],
 )
 def test_the_days_that_the_clocks_change(hand_market, day, first, count):
@@ -110,5 +112,5 @@ def test_the_days_that_the_clocks_change(hand_market, day, first, count):
     assert set(runs.status) == {"optimal"}
     steps = market.query("select mw from dispatch where generator = 'G2' order by start").mw.diff().abs()
     assert steps.max() == pytest.approx(10)
-    market.compact()
-    assert len(list_parts(folder / "lake", "embedded-2")) <= 2 or datetime.now(UTC) < first + timedelta(days=2)
+    compact(Lake(folder), "embedded-2", first + timedelta(days=3))
+    assert len(list_parts(folder / "lake", "embedded-2")) <= 2

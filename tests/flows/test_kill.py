@@ -1,4 +1,4 @@
-"""kill -9 at seeded moments. For the full count: FLEXCLEAR_KILLS=30 pytest tests/runs/test_kill.py"""
+"""kill -9 at seeded moments. For the full count: FLEXCLEAR_KILLS=30 pytest tests/flows/test_kill.py"""
 
 import os
 import random
@@ -15,6 +15,7 @@ from support.long_markets import QUARTER, assert_same, column, results, stretch_
 import flexclear
 from flexclear.flows import clearing
 
+pytestmark = pytest.mark.slow
 KILLS = int(os.environ.get("FLEXCLEAR_KILLS", "2"))
 FIRST = datetime(2024, 1, 31, 23, 15, tzinfo=UTC)  # the span crosses the end of a day and of a month
 END = FIRST + 6 * QUARTER

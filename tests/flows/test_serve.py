@@ -11,6 +11,7 @@ import httpx
 import pytest
 from support.long_markets import BID_HEADER, column, set_keys, stretch_ramp
 
+pytestmark = pytest.mark.slow
 MINUTE = timedelta(minutes=1)
 
 
