@@ -15,12 +15,14 @@ from flexclear.data_lake.store.result_store import label_lock
 from flexclear.data_lake.times import parse_span
 from flexclear.flows.hosting.artifacts import publish_interval
 from flexclear.flows.hosting.observer import Observer, current_observer
+from flexclear.flows.hosting.pipeline import Pipeline
 from flexclear.tasks import steps
 from flexclear.tasks.cut import block_mapper
 from flexclear.tasks.forecasting.verify import VERIFY_REACH
+from flexclear.tasks.intake.ingest import IngestReport, open_ingestion
+from flexclear.tasks.intake.sources import InputSpan
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.options import RunOptions, interval_at, intervals_between, run_options
-from flexclear.tasks.steps import call, call_untracked
 
 COMMIT_SECONDS = 3.0  # a backfill publishes in batches, and so loses at most this much work if it is killed
 
@@ -56,17 +58,19 @@ def run(
         workers=workers,
         dask=dask,
     )
-    start, observer = interval_at(at, options.settings), current_observer()
-    clearer = _open_clearer(options, start, start, snapshot, observer)
+    start, pipeline, observer = interval_at(at, options.settings), Pipeline(), current_observer()
+    if snapshot is None:
+        snapshot = take_in(pipeline, options, options.input_span(start, start), observer).snapshot
+    clearer = IntervalClearer(options, snapshot)
     with (
         label_lock(clearer.history.lake, options.label, observer.warn),
         block_mapper(workers, dask, observer.warn_once, thrifty=False) as mapper,
     ):
         observer.stage("Clearing")
-        if cleared := clear_interval(clearer, start, mapper, observer):
-            call(steps.persist, clearer)
-            call(steps.compact, clearer, start)
-        verify_published(clearer, start - VERIFY_REACH, start, observer)
+        if cleared := clear_interval(pipeline, clearer, start, mapper, observer):
+            pipeline.run(steps.persist, clearer)
+            pipeline.run(steps.compact, clearer, start)
+        verify_published(pipeline, clearer, start - VERIFY_REACH, start, observer)
     publish_interval(clearer, start)
     return Tally(int(cleared), int(not cleared))
 
@@ -91,8 +95,11 @@ def backfill(
     )
     settings = options.settings
     first, last = intervals_between(*parse_span(start, end, settings.timezone), settings)
-    total, cleared, observer = (last - first) // settings.interval + 1, 0, current_observer()
-    clearer = _open_clearer(options, first, last, snapshot, observer)
+    total, cleared = (last - first) // settings.interval + 1, 0
+    pipeline, observer = Pipeline(), current_observer()
+    if snapshot is None:
+        snapshot = take_in(pipeline, options, options.input_span(first, last), observer).snapshot
+    clearer = IntervalClearer(options, snapshot)
     lake = clearer.history.lake
     with (
         label_lock(lake, options.label, observer.warn),
@@ -105,61 +112,67 @@ def backfill(
         try:
             for index in range(total):
                 interval = first + index * settings.interval
-                worked = clear_interval(clearer, interval, mapper, observer, call_untracked)
+                worked = clear_interval(pipeline, clearer, interval, mapper, observer, track_quick_steps=index == 0)
                 cleared += worked
                 following = interval + settings.interval
                 day_ends = following.date() != interval.date()
                 if clearer.history.pending and (day_ends or time.monotonic() - committed >= COMMIT_SECONDS):
-                    call(steps.persist, clearer)
+                    pipeline.run(steps.persist, clearer)
                     committed = time.monotonic()
                 if day_ends:
                     compact_days(lake, options.label, following)
                 observer.advance(worked)
         finally:  # after Ctrl-C, or an interval that is refused, the work so far is kept
             clearer.history.commit()
-        call(steps.compact, clearer, last + settings.interval)
-        verify_published(clearer, first, last, observer)
+        pipeline.run(steps.compact, clearer, last + settings.interval)
+        verify_published(pipeline, clearer, first, last, observer)
     return Tally(cleared, total - cleared)
 
 
 def clear_interval(
+    pipeline: Pipeline,
     clearer: IntervalClearer,
     start: datetime,
     mapper: Callable[..., list[Any]],
     observer: Observer,
-    light: Callable[..., Any] = call,
+    *,
+    track_quick_steps: bool = True,
 ) -> bool:
-    """Queues the interval's results, unless those that it has must stay. `light` runs the steps that are quick."""
+    """Queues the interval's results, unless those that it has must stay."""
     if clearer.is_final(start):
         return False
-    assembled = light(steps.assemble, clearer, start)
+    assembled = pipeline.run(steps.assemble, clearer, start, tracked=track_quick_steps)
     if clearer.is_unchanged(start, assembled):
         return False
-    observer.problems(bid.problem for bid in (*assembled.rejected, *assembled.trimmed))
-    solved = call(steps.solve, clearer, start, assembled, mapper)
-    light(steps.settle, clearer, start, assembled, solved)
+    observer.problems(bid.problem for bid in assembled.rejected)
+    observer.problems(bid.problem for bid in assembled.trimmed)
+    solved = pipeline.run(steps.solve, clearer, start, assembled, mapper)
+    pipeline.run(steps.settle, clearer, start, assembled, solved, tracked=track_quick_steps)
     return True
 
 
-def verify_published(clearer: IntervalClearer, first: datetime, last: datetime, observer: Observer) -> None:
+def verify_published(
+    pipeline: Pipeline, clearer: IntervalClearer, first: datetime, last: datetime, observer: Observer
+) -> None:
     """The results are out by now, so a check that cannot be made is only warned of."""
     if clearer.options.settings.sources.actuals:
         observer.stage("Checking against the actuals")
         try:
-            warnings = call(steps.verify, clearer, first, last)
+            warnings = pipeline.run(steps.verify, clearer, first, last)
         except FlexclearError as error:
             warnings = [f"The results could not be checked against the actuals: {error}"]
         for warning in warnings:
             observer.warn(warning)
 
 
-def _open_clearer(
-    options: RunOptions, first: datetime, last: datetime, snapshot: int | None, observer: Observer
-) -> IntervalClearer:
+def take_in(
+    pipeline: Pipeline, options: RunOptions, span: InputSpan, observer: Observer, *, unattended: bool = False
+) -> IngestReport:
+    """Brings the sources into the lake: all of what is new, or none."""
     Lake(options.folder).create()
-    if snapshot is None:
-        observer.stage("Reading the inputs")
-        report = call(steps.ingest, options, options.input_span(first, last), False)
-        observer.problems(report.problems)
-        snapshot = report.snapshot
-    return IntervalClearer(options, snapshot)
+    observer.stage("Reading the inputs")
+    with open_ingestion(options.folder, options.settings, span, unattended=unattended) as ingestion:
+        delivery = pipeline.run(steps.ingest, ingestion)
+        report = pipeline.run(steps.validate, ingestion, delivery)
+    observer.problems(report.problems)
+    return report

@@ -5,13 +5,12 @@ from pathlib import Path
 from prefect import flow
 
 from flexclear.data_lake.config.settings import load_settings
-from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import check_label
 from flexclear.data_lake.times import parse_span
-from flexclear.flows.clearing import backfill
+from flexclear.flows.clearing import backfill, take_in
 from flexclear.flows.hosting.observer import current_observer
+from flexclear.flows.hosting.pipeline import Pipeline
 from flexclear.models.methods.registry import MODELS
-from flexclear.tasks import steps
 from flexclear.tasks.run.options import RunOptions, intervals_between, run_options
 
 
@@ -51,11 +50,8 @@ def compare(
 ) -> None:
     """The sources are read once, so that every backfill sees the same inputs even if a file changes meanwhile."""
     backfills = arrangements(folder, look_ahead=look_ahead, prefix=prefix, force=force, workers=workers, dask=dask)
-    longest, observer = backfills[-1], current_observer()
+    longest, pipeline, observer = backfills[-1], Pipeline(), current_observer()
     first, last = intervals_between(*parse_span(start, end, longest.settings.timezone), longest.settings)
-    Lake(longest.folder).create()
-    observer.stage("Reading the inputs")
-    report = steps.call(steps.ingest, longest, longest.input_span(first, last), False)
-    observer.problems(report.problems)
+    snapshot = take_in(pipeline, longest, longest.input_span(first, last), observer).snapshot
     for options in backfills:
-        backfill(start=start, end=end, snapshot=report.snapshot, **options.flow_parameters())
+        pipeline.run_flow(backfill, start=start, end=end, snapshot=snapshot, **options.flow_parameters())

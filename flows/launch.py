@@ -6,7 +6,6 @@ from datetime import datetime
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from flexclear.data_lake.store.lake import Lake
 from flexclear.flows.hosting.observer import Observer, observed_by
 from flexclear.flows.hosting.runtime import prefect_session, start_early, users_server
 from flexclear.tasks.run.options import RunOptions
@@ -35,19 +34,13 @@ def _launch(
     observer: Observer,
     verbose: bool,
 ) -> Tally:
-    lake, snapshot = Lake(options.folder), None
     start_early()
     with observed_by(observer):
-        observer.stage("Reading the inputs")
-        if not users_server():
-            # No flow can begin until the temporary server is up, so the first task's work is done meanwhile.
-            from flexclear.tasks.intake.ingest import ingest
-
-            lake.create()
-            report = ingest(options.folder, options.settings, span=options.input_span(first, last), unattended=False)
-            observer.problems(report.problems)
-            snapshot = report.snapshot
         observer.stage("Starting Prefect")
         flow = getattr(import_module("flexclear.flows.clearing"), name)
+        if not users_server():  # no flow can begin until the temporary server is up
+            from flexclear.tasks.intake.preload import preload_validation
+
+            preload_validation(options.folder, options.settings, options.input_span(first, last))
         with prefect_session(verbose):
-            return flow(**times, snapshot=snapshot, **options.flow_parameters())
+            return flow(**times, **options.flow_parameters())

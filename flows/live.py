@@ -15,15 +15,15 @@ from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import list_parts
 from flexclear.data_lake.store.result_store import label_lock
 from flexclear.data_lake.times import ceil_time, floor_time, parse_time, show_time
-from flexclear.flows.clearing import clear_interval, verify_published
+from flexclear.flows.clearing import clear_interval, take_in, verify_published
 from flexclear.flows.hosting.artifacts import publish_interval
 from flexclear.flows.hosting.observer import Observer, current_observer
+from flexclear.flows.hosting.pipeline import Pipeline
 from flexclear.tasks import steps
 from flexclear.tasks.cut import BlockMapper, block_mapper
 from flexclear.tasks.forecasting.verify import VERIFY_REACH
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.options import CATCH_UP_HOURS, LIVE, RunOptions, run_options
-from flexclear.tasks.steps import call
 from flexclear.tasks.window.label_history import LabelHistory
 
 
@@ -40,7 +40,7 @@ def clear_live(folder: str, workers: int = 1, dask: str | None = None, catch_up_
 
 
 def clear_due(folder: Path, scheduled: datetime, workers: int, dask: str | None, catch_up: timedelta) -> None:
-    lake, observer = Lake(folder), current_observer()
+    lake, pipeline, observer = Lake(folder), Pipeline(), current_observer()
     lake.create()
     with label_lock(lake, LIVE, observer.warn):
         options, faults = _options(lake, folder)
@@ -48,7 +48,7 @@ def clear_due(folder: Path, scheduled: datetime, workers: int, dask: str | None,
         due = due_intervals(lake, settings, scheduled, catch_up)
         if not due:
             return
-        clearer = _clearer(lake, options, due, faults, observer)
+        clearer = _clearer(pipeline, lake, options, due, faults, observer)
         with block_mapper(workers, dask, observer.warn_once, thrifty=False, insist=False) as mapper:
             began = time.monotonic()
             for start in due:
@@ -57,17 +57,17 @@ def clear_due(folder: Path, scheduled: datetime, workers: int, dask: str | None,
                 if missed and time.monotonic() - began > settings.deadline_seconds:
                     continue
                 try:
-                    _publish(clearer, start, mapper, observer)
+                    _publish(pipeline, clearer, start, mapper, observer)
                 except FlexclearError as error:
                     if not missed:
                         raise
                     observer.warn(f"{show_time(start, settings.timezone)} could not be caught up: {error}")
         try:
-            call(steps.compact, clearer, min(due[-1], scheduled))
+            pipeline.run(steps.compact, clearer, min(due[-1], scheduled))
         except FlexclearError as error:
             observer.warn(f"The lake could not be compacted: {error}")
         clearer.history.forget()
-        verify_published(clearer, due[-1] - VERIFY_REACH, due[-1], observer)
+        verify_published(pipeline, clearer, due[-1] - VERIFY_REACH, due[-1], observer)
 
 
 def due_intervals(lake: Lake, settings: Settings, scheduled: datetime, catch_up: timedelta) -> list[datetime]:
@@ -91,26 +91,27 @@ def _options(lake: Lake, folder: Path) -> tuple[RunOptions, list[str]]:
 
 
 def _clearer(
-    lake: Lake, options: RunOptions, due: list[datetime], faults: list[str], observer: Observer
+    pipeline: Pipeline, lake: Lake, options: RunOptions, due: list[datetime], faults: list[str], observer: Observer
 ) -> IntervalClearer:
     try:
-        report = call(steps.ingest, options, options.input_span(due[0], due[-1]), True)
+        report = take_in(pipeline, options, options.input_span(due[0], due[-1]), observer, unattended=True)
     except Exception as error:
         return _clearer_of_last_run(lake, options.folder, error, faults)
-    observer.problems(report.problems)
     return IntervalClearer(
         options, report.snapshot, degraded=[*faults, *report.degraded], hold_forecasts=True, unattended=True
     )
 
 
-def _publish(clearer: IntervalClearer, start: datetime, mapper: BlockMapper, observer: Observer) -> None:
+def _publish(
+    pipeline: Pipeline, clearer: IntervalClearer, start: datetime, mapper: BlockMapper, observer: Observer
+) -> None:
     clearer.history.forget()  # another clearer may have written since
     try:
-        clear_interval(clearer, start, mapper, observer)
+        clear_interval(pipeline, clearer, start, mapper, observer)
     except Exception as error:  # inputs that passed validation can still make no window: an island, say
         clearer = _clearer_of_last_run(clearer.history.lake, clearer.options.folder, error, list(clearer.degraded))
-        clear_interval(clearer, start, mapper, observer)
-    call(steps.persist, clearer)
+        clear_interval(pipeline, clearer, start, mapper, observer)
+    pipeline.run(steps.persist, clearer)
     publish_interval(clearer, start)
     if (run := clearer.history.run(start)) and run["degraded"]:
         observer.warn(f"{show_time(start, clearer.options.settings.timezone)} is degraded: {run['degraded_reason']}")

@@ -6,37 +6,39 @@ from typing import Any, TypeVar
 
 from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
-from prefect.utilities.annotations import quote
 
 from flexclear.data_lake.store.compaction import compact as compact_label
-from flexclear.tasks.intake.ingest import IngestReport
-from flexclear.tasks.intake.ingest import ingest as ingest_sources
+from flexclear.data_lake.times import show_time
+from flexclear.tasks.intake.delivery import Delivery
+from flexclear.tasks.intake.ingest import Ingestion, IngestReport
 from flexclear.tasks.run.interval_clearer import IntervalClearer
-from flexclear.tasks.run.options import RunOptions
-from flexclear.tasks.run.solve_with_fallback import SolvedWindow, solve_window
+from flexclear.tasks.run.solve_with_fallback import SolvedWindow
 from flexclear.tasks.window.assemble import AssembledWindow
 
 T = TypeVar("T")
 
 
-def call(step: Task[..., T], *arguments: Any) -> T:
-    """Runs a task with its arguments quoted, or Prefect would search every array in them for futures."""
-    return step(*map(quote, arguments))
-
-
-def call_untracked(step: Task[..., T], *arguments: Any) -> T:
-    """Does a task's work with no task run, which costs 4 ms: more than some steps of a small window do."""
-    return step.fn(*arguments)
-
-
 def _step(function: Callable[..., T]) -> Task[..., T]:
-    return task(cache_policy=NO_CACHE, persist_result=False)(function)
+    """Its runs are named after it, and after their interval if they have one."""
+
+    def run_name(parameters: dict[str, Any]) -> str:
+        if "start" not in parameters:
+            return function.__name__
+        return f"{function.__name__} {show_time(parameters['start'], parameters['clearer'].options.settings.timezone)}"
+
+    return task(task_run_name=run_name, cache_policy=NO_CACHE, persist_result=False)(function)  # type: ignore[arg-type]
 
 
 @_step
-def ingest(options: RunOptions, span: tuple[datetime, datetime], unattended: bool) -> IngestReport:
-    """Reads the sources, validates what is new in them, and stores it."""
-    return ingest_sources(options.folder, options.settings, span=span, unattended=unattended)
+def ingest(ingestion: Ingestion) -> Delivery:
+    """Gets the bytes of the sources, and finds which files are new."""
+    return ingestion.fetch()
+
+
+@_step
+def validate(ingestion: Ingestion, delivery: Delivery) -> IngestReport:
+    """Reads the new files, checks them with Great Expectations, and stores a snapshot of the inputs."""
+    return ingestion.commit(ingestion.validate(delivery))
 
 
 @_step
@@ -50,10 +52,7 @@ def solve(
     clearer: IntervalClearer, start: datetime, assembled: AssembledWindow, mapper: Callable[..., list[Any]]
 ) -> SolvedWindow:
     """Clears a window. Its blocks are mapped over the task `cut`."""
-    options = clearer.options
-    return solve_window(
-        assembled.window, start, options.settings, options.method, clearer.history, mapper, clearer.block_cache
-    )
+    return clearer.solve(start, assembled, mapper)
 
 
 @_step

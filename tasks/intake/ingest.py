@@ -2,7 +2,8 @@
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -21,6 +22,7 @@ from flexclear.expectations.suites import not_a_bus
 from flexclear.expectations.verdicts import left_out
 from flexclear.tasks.grids.build import bus_numbers
 from flexclear.tasks.grids.overrides import check_branches, check_generators
+from flexclear.tasks.intake.delivery import Delivery, Fetched, Spool
 from flexclear.tasks.intake.sources import InputSpan, Puller, SourceRequest
 from flexclear.tasks.intake.validate import Arrival, TableIntake, fingerprint, take_in_grids, warnings_of
 
@@ -37,20 +39,19 @@ class IngestReport:
 
 
 def ingest(folder: Path, settings: Settings, *, span: InputSpan | None, unattended: bool = False) -> IngestReport:
-    """Takes in what is new, and returns the snapshot to clear from.
+    """Fetches, validates and commits at one go, for a caller that is no flow. It raises as `Ingestion.commit` does."""
+    with open_ingestion(folder, settings, span, unattended=unattended) as ingestion:
+        return ingestion.commit(ingestion.gather())
 
-    Raises InputError with every error, and then changes nothing. If `unattended`, a source that is down or broken keeps
-    its last good data instead.
-    """
-    with open_for_writing(Path(folder) / "lake") as store:
-        run = Ingestion(Path(folder), settings, store, span, unattended=unattended)
-        inputs = run.gather()
-        if run.errors:
-            raise InputError(dict.fromkeys(run.errors))
-        snapshot = store.commit(entry for entries in inputs.entries.values() for entry in entries)
-    start, end = (micros(span[0]), micros(span[1])) if span else (LONG_AGO, FOREVER)
-    problems = (*run.warnings, *stored_problems(inputs, start, end))
-    return IngestReport(snapshot, problems, tuple(dict.fromkeys(run.degraded)), run.new_files)
+
+@contextmanager
+def open_ingestion(
+    folder: Path, settings: Settings, span: InputSpan | None, *, unattended: bool
+) -> Iterator["Ingestion"]:
+    """It holds the lock on the inputs throughout, so that bytes fetched earlier never replace those fetched later."""
+    lake = Path(folder) / "lake"
+    with open_for_writing(lake) as store, closing(Spool(lake / "inputs")) as spool:
+        yield Ingestion(Path(folder), settings, store, span, unattended=unattended, spool=spool)
 
 
 def stored_problems(inputs: Snapshot, start: int = LONG_AGO, end: int = FOREVER) -> list[Problem]:
@@ -66,7 +67,10 @@ def stored_problems(inputs: Snapshot, start: int = LONG_AGO, end: int = FOREVER)
 
 
 class Ingestion:
-    """One pass over the sources. It writes parts, but leaves the commit to its caller."""
+    """One pass over the sources: `fetch`, `validate`, and then `commit` if it is to last.
+
+    When `unattended`, a source that is down or broken keeps its last good data, where otherwise it would be an error.
+    """
 
     def __init__(
         self,
@@ -77,12 +81,14 @@ class Ingestion:
         *,
         unattended: bool = False,
         validator: Validator | None = None,
+        spool: Spool | None = None,
     ) -> None:
         self.errors: list[Problem] = []
         self.degraded: list[str] = []
         self.new_files = 0
         self.grids_are_sound = False
         self._settings, self._store, self._unattended = settings, store, unattended
+        self._span, self._spool = span, spool or Spool(None)
         self._puller = Puller(folder, settings, span, unattended=unattended)
         self.warnings = self._puller.warnings
         self._validator = validator or Validator()
@@ -92,12 +98,86 @@ class Ingestion:
 
     def gather(self) -> Snapshot:
         """The inputs as they now are, as far as they could be read."""
+        with closing(self._spool):
+            return self.validate(self.fetch())
+
+    def fetch(self) -> Delivery:
+        """Gets every source's bytes, and keeps those that were never validated against these grids and settings."""
         requests = {table: list(self._puller.requests(table, self._before[table])) for table in INPUT_TABLES}
-        inputs = Snapshot(self._store, self._grids())
+        grids = {name: self._fetch_grid(name) for name in self._settings.networks}
+        # Nothing is stored against a grid that is new or faulty, so with one of those every file is kept.
+        context = self._context(self._grid_entry(name, fetched) for name, fetched in grids.items())
+        tables = {table: list(self._fetch_table(table, wanted, context)) for table, wanted in requests.items()}
+        return Delivery(grids, tables)
+
+    def validate(self, delivery: Delivery) -> Snapshot:
+        """Reads and validates what is new. It writes parts, which nobody sees before the commit."""
+        inputs = Snapshot(self._store, self._grids(delivery.grids))
         self._check_coupling(inputs)
         self.grids_are_sound = not self.errors
-        self._tables(inputs, requests)
+        self._tables(inputs, delivery)
         return inputs
+
+    def commit(self, inputs: Snapshot) -> IngestReport:
+        """Makes these the inputs in force. Raises InputError with every error, and then changes nothing."""
+        if self.errors:
+            raise InputError(dict.fromkeys(self.errors))
+        snapshot = self._store.commit(entry for entries in inputs.entries.values() for entry in entries)
+        start, end = map(micros, self._span) if self._span else (LONG_AGO, FOREVER)
+        problems = (*self.warnings, *stored_problems(inputs, start, end))
+        return IngestReport(snapshot, problems, tuple(dict.fromkeys(self.degraded)), self.new_files)
+
+    def _fetch_grid(self, network: str) -> Fetched:
+        file = portable(self._settings.networks[network].grid)
+        try:
+            data = self._puller.whole_file(file)
+        except InputError as error:
+            return Fetched(file, faults=error.problems)
+        fetched = Fetched(file, hashlib.sha256(data).hexdigest())
+        if self._grid_entry(network, fetched).part not in self._known:
+            self._spool.keep(fetched.sha256, data)
+        return fetched
+
+    def _fetch_table(
+        self, table: str, requests: list[SourceRequest], context: str
+    ) -> Iterator[tuple[SourceRequest, Fetched]]:
+        held = self._held(table)
+        for request in requests:
+            earlier = held[_source(request.spec)]
+            try:
+                files = self._puller.files(request, earlier)
+            except InputError as error:
+                yield request, Fetched(None, faults=error.problems)
+                continue
+            for file in files:
+                try:
+                    data = self._puller.table_bytes(request, file, earlier)
+                except InputError as error:
+                    yield request, Fetched(file, faults=error.problems)
+                    continue
+                fetched = Fetched(file, hashlib.sha256(data).hexdigest())
+                if _table_entry(table, request, fetched, context).part not in self._known:
+                    self._spool.keep(fetched.sha256, data)
+                yield request, fetched
+
+    def _grid_entry(self, network: str, fetched: Fetched) -> Entry:
+        """Where it hangs is part of its entry, so that moving it has everything checked again."""
+        place = fingerprint(getattr(self._settings.networks[network], "pcc_bus", None))
+        part = fingerprint(self._version, fetched.sha256, fetched.file, network == TRANSMISSION)
+        return Entry(GRIDS, network, str(fetched.file), fetched.sha256, place, "", part)
+
+    def _context(self, grids: Iterable[Entry]) -> str:
+        """A fingerprint of all that the tables are validated against."""
+        placed = sorted((entry.source, entry.part, entry.reading) for entry in grids)
+        rules = self._settings.model_dump(include={"timezone", "interval_minutes", "currency", "expectation"})
+        return fingerprint(self._version, placed, sorted(self._settings.networks), rules)
+
+    def _held(self, table: str) -> dict[tuple[str, str], list[Entry]]:
+        """What was in force before, by source."""
+        held = defaultdict(list)
+        for entry in self._before[table]:
+            held[entry.source, entry.reading].append(entry)
+        return held
 
     def _fail(self, problems: Sequence[Problem], last_good: list[Entry]) -> list[Entry]:
         """Records a fault, and returns what stands in."""
@@ -109,36 +189,30 @@ class Ingestion:
         self.degraded.append(f"{problems[0]}{more} {stand_in}")
         return last_good
 
-    def _grids(self) -> list[Entry]:
-        parts: dict[str, str] = {}
+    def _grids(self, delivered: dict[str, Fetched]) -> list[Entry]:
+        wanted = {name: self._grid_entry(name, fetched) for name, fetched in delivered.items()}
         outcomes: dict[str, tuple[Entry | None, list[Problem]]] = {}  # by part: feeders may share a file
         new = {}
-        for name, network in self._settings.networks.items():
-            file = portable(network.grid)
-            try:
-                data = self._puller.whole_file(file)
-            except InputError as error:
-                parts[name], outcomes[file] = file, (None, list(error.problems))
-                continue
-            sha256 = hashlib.sha256(data).hexdigest()
-            part = parts[name] = fingerprint(self._version, sha256, file, name == TRANSMISSION)
-            if part in self._known:
-                outcomes[part] = self._known[part], []
+        for name, grid in wanted.items():
+            if faults := delivered[name].faults:
+                outcomes[grid.part] = None, list(faults)
+            elif grid.part in self._known:
+                outcomes[grid.part] = self._known[grid.part], []
             else:
-                new[part] = Entry(GRIDS, name, file, sha256, "", "", part), data
+                new[grid.part] = grid, self._spool.read(grid.sha256)
         outcomes |= take_in_grids(self._store, list(new.values()), self._validator)
         self.new_files += len(new)
 
         entries = []
-        for name, network in self._settings.networks.items():
-            entry, errors = outcomes[parts[name]]
+        for name, grid in wanted.items():
+            entry, errors = outcomes[grid.part]
             last_good = [held for held in self._before[GRIDS] if held.source == name]
             if errors and self._unattended and last_good:
                 (entry,) = self._fail(errors, last_good)
             else:
                 self.errors += errors
-            if entry:  # where it hangs is part of its entry, so that moving it has everything checked again
-                entries.append(replace(entry, source=name, reading=fingerprint(getattr(network, "pcc_bus", None))))
+            if entry:
+                entries.append(replace(entry, source=name, reading=grid.reading))
         return entries
 
     def _check_coupling(self, inputs: Snapshot) -> None:
@@ -157,15 +231,11 @@ class Ingestion:
         else:
             self.errors += errors
 
-    def _tables(self, inputs: Snapshot, requests: dict[str, list[SourceRequest]]) -> None:
-        settings = self._settings
-        intake = TableIntake(settings, inputs, self._validator)
-        grids = [(entry.source, entry.part, entry.reading) for entry in inputs.entries[GRIDS]]
-        rules = settings.model_dump(include={"timezone", "interval_minutes", "currency", "expectation"})
-        context = fingerprint(self._version, grids, sorted(settings.networks), rules)
-        for table, wanted in requests.items():
+    def _tables(self, inputs: Snapshot, delivery: Delivery) -> None:
+        intake, context = TableIntake(self._settings, inputs, self._validator), self._context(inputs.entries[GRIDS])
+        for table, delivered in delivery.tables.items():
             errors = len(self.errors)
-            inputs.entries[table] = sorted(set(self._table(table, wanted, intake, context)))
+            inputs.entries[table] = sorted(set(self._table(table, delivered, intake, context)))
             changed = set(inputs.entries[table]) ^ set(self._before[table])
             # Rows that rest on a faulty grid or file would only report the same fault again.
             sound = self.grids_are_sound and len(self.errors) == errors
@@ -175,28 +245,22 @@ class Ingestion:
                 self._check_overrides(table, inputs)
         self.errors += intake.faulty_expectations
 
-    def _table(self, table: str, requests: list[SourceRequest], intake: TableIntake, context: str) -> list[Entry]:
-        held: dict[tuple[str, str], list[Entry]] = defaultdict(list)  # by source
-        for entry in self._before[table]:
-            held[entry.source, entry.reading].append(entry)
-        outcomes: list[tuple[SourceRequest, str | None, Entry | Sequence[Problem]]] = []
+    def _table(
+        self, table: str, delivered: list[tuple[SourceRequest, Fetched]], intake: TableIntake, context: str
+    ) -> list[Entry]:
+        held = self._held(table)
+        outcomes = [
+            (request, fetched.file, fetched.faults or _table_entry(table, request, fetched, context))
+            for request, fetched in delivered
+        ]
 
         def arrivals() -> Iterator[Arrival]:
             """One at a time, so that only a batch of files is ever in memory."""
             seen = set(self._known)
-            for request in requests:
-                for file, data in self._pull(request, held[_source(request.spec)]):
-                    if not isinstance(data, bytes):
-                        outcomes.append((request, file, data))
-                        continue
-                    (path, reading), sha256 = _source(request.spec), hashlib.sha256(data).hexdigest()
-                    # A URL that names its span has a new name for each window, and often the same reply.
-                    part = fingerprint(table, sha256, reading, context, path if request.span else file)
-                    entry = Entry(table, path, str(file), sha256, reading, context, part)
-                    outcomes.append((request, file, entry))
-                    if part not in seen:
-                        seen.add(part)
-                        yield Arrival(entry, request.spec, data)
+            for request, _, entry in outcomes:
+                if isinstance(entry, Entry) and entry.part not in seen:
+                    seen.add(entry.part)
+                    yield Arrival(entry, request.spec, self._spool.read(entry.sha256))
 
         broken: dict[str, list[Problem]] = {}
         for entry, errors in intake.take_in(table, arrivals()):
@@ -226,7 +290,7 @@ class Ingestion:
             else:
                 last_good = self._fail(problems, [entry for entry in held[source] if file in (None, entry.file)])
                 files |= {entry.part: entry for entry in last_good}
-        spanned = {_source(request.spec) for request in requests if request.span}
+        spanned = {_source(request.spec) for request, _ in delivered if request.span}
         return [*files.values(), *(entry for source in spanned for entry in held[source])]
 
     def _too_late(self, reply: Entry, start: int) -> bool:
@@ -235,21 +299,6 @@ class Ingestion:
             return False
         (rows,) = Snapshot(self._store, ()).scan([reply], ["start", "end", "issued_at"])
         return bool((rows["issued_at"] > start - self._settings.gate_closure_minutes * MINUTE_US).any())
-
-    def _pull(
-        self, request: SourceRequest, held: list[Entry]
-    ) -> Iterator[tuple[str | None, bytes | Sequence[Problem]]]:
-        """Each file with its bytes or its faults; with no file, the fault is the whole source's."""
-        try:
-            files = self._puller.files(request, held)
-        except InputError as error:
-            yield None, error.problems
-            return
-        for file in files:
-            try:
-                yield file, self._puller.table_bytes(request, file, held)
-            except InputError as error:
-                yield file, error.problems
 
     def _conflicts(self, inputs: Snapshot, changed: set[Entry]) -> list[Entry]:
         """Looks again only at the span of the files that came or went."""
@@ -282,6 +331,13 @@ class Ingestion:
 def _source(spec: SourceSpec) -> tuple[str, str]:
     """Its path, and a fingerprint of how it is read."""
     return spec.path, fingerprint(spec.model_dump(exclude=_NOT_OF_READING, exclude_defaults=True))
+
+
+def _table_entry(table: str, request: SourceRequest, fetched: Fetched, context: str) -> Entry:
+    path, reading = _source(request.spec)
+    # A URL that names its span has a new name for each window, and often the same reply.
+    part = fingerprint(table, fetched.sha256, reading, context, path if request.span else fetched.file)
+    return Entry(table, path, str(fetched.file), fetched.sha256, reading, context, part)
 
 
 def _with_reply(held: list[Entry], reply: Entry, start: int, end: int) -> list[Entry]:

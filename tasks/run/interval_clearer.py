@@ -1,10 +1,11 @@
 """What one writer keeps from window to window, and how it decides that a window needs clearing."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from functools import cache, cached_property
 from importlib.metadata import version
+from typing import Any
 
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.result_store import Record
@@ -15,7 +16,7 @@ from flexclear.tasks.forecasting.verify import Verifier
 from flexclear.tasks.results.rows import RunKey, record_window
 from flexclear.tasks.results.settlement_rows import ledger
 from flexclear.tasks.run.options import LIVE, RunOptions
-from flexclear.tasks.run.solve_with_fallback import SolvedWindow
+from flexclear.tasks.run.solve_with_fallback import SolvedWindow, solve_window
 from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
 from flexclear.tasks.window.label_history import LabelHistory
 
@@ -57,6 +58,12 @@ class IntervalClearer:
 
     def assemble(self, start: datetime) -> AssembledWindow:
         return self._foresight.window(start, hold_forecasts=self.hold_forecasts, unattended=self.unattended)
+
+    def solve(
+        self, start: datetime, assembled: AssembledWindow, mapper: Callable[..., list[Any]] | None = None
+    ) -> SolvedWindow:
+        settings, method = self.options.settings, self.options.method
+        return solve_window(assembled.window, start, settings, method, self.history, mapper, self.block_cache)
 
     def require_forecasts(self, start: datetime) -> None:
         self._source.outlook(start, 1)

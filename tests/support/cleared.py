@@ -7,7 +7,6 @@ from flexclear.data_lake.store.result_store import label_lock
 from flexclear.tasks.intake.ingest import ingest
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.options import run_options
-from flexclear.tasks.run.solve_with_fallback import solve_window
 
 
 def clear(folder, first=TEN, intervals=1, **asked):
@@ -22,10 +21,7 @@ def clear(folder, first=TEN, intervals=1, **asked):
     with label_lock(lake, options.label):
         for start in starts:
             assembled = clearer.assemble(start)
-            solved = solve_window(
-                assembled.window, start, settings, options.method, clearer.history, None, clearer.block_cache
-            )
-            clearer.settle(start, assembled, solved)
+            clearer.settle(start, assembled, clearer.solve(start, assembled))
         clearer.history.commit()
     return folder
 

@@ -7,7 +7,6 @@ from flexclear.data_lake.store.lake import Lake
 from flexclear.tasks.intake.ingest import ingest
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.options import run_options
-from flexclear.tasks.run.solve_with_fallback import solve_window
 
 TEN = datetime(2026, 3, 2, 10, tzinfo=UTC)
 QUARTER = timedelta(minutes=15)
@@ -39,12 +38,11 @@ def open_clearer(folder, label="test", unattended=False, **keys):
 
 def clear(clearer, starts):
     """Gives the intervals that had to be cleared."""
-    options, cleared = clearer.options, []
+    cleared = []
     for start in starts:
         assembled = clearer.assemble(start)
         if not clearer.is_unchanged(start, assembled):
-            window, settings = assembled.window, options.settings
-            solved = solve_window(window, start, settings, options.method, clearer.history, None, clearer.block_cache)
+            solved = clearer.solve(start, assembled)
             assert solved.fallback is None, solved.reason
             clearer.settle(start, assembled, solved)
             cleared.append(start)

@@ -2,16 +2,21 @@ import errno
 import os
 import subprocess
 import sys
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from support.scratch import BIDS, FORECASTS, TOWN, at, bid, forecast, offers, town_loads
+from support.scratch import BIDS, FORECASTS, TOWN, at, bid, forecast, offers, stamp, town_loads
 
 from flexclear.data_lake import limits
+from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.errors import FlexclearError, InputError
 from flexclear.data_lake.sources import source_files
 from flexclear.data_lake.store import input_store
+from flexclear.tasks.intake import delivery
+from flexclear.tasks.intake.ingest import open_ingestion
+from flexclear.tasks.intake.preload import looks_new
 
 
 @pytest.fixture
@@ -66,10 +71,60 @@ def test_with_nothing_new_no_heavy_library_is_loaded(dropped):
     script = (
         "import sys; from flexclear.data_lake.config.settings import load_settings;"
         "from flexclear.tasks.intake.ingest import ingest;"
+        "from flexclear.tasks.intake.preload import preload_validation;"
+        "from datetime import datetime; from pathlib import Path;"
+        "preload_validation(Path(sys.argv[1]), load_settings(sys.argv[1]), [datetime.fromisoformat(sys.argv[2])] * 2);"
         "ingest(sys.argv[1], load_settings(sys.argv[1]), span=None);"
         "print({'great_expectations', 'prefect', 'pandapower'} & set(sys.modules))"
     )
-    assert subprocess.check_output([sys.executable, "-c", script, dropped.folder], text=True) == "set()\n"
+    assert subprocess.check_output([sys.executable, "-c", script, dropped.folder, stamp(0)], text=True) == "set()\n"
+
+
+def test_the_libraries_are_loaded_ahead_only_for_what_has_changed(dropped):
+    def guess():
+        return looks_new(dropped.folder, load_settings(dropped.folder), (at(0), at(4)))
+
+    dropped.write("forecasts.csv", FORECASTS, forecast(0, 3))  # saved again, as it was
+    assert not guess()
+    dropped.write("bids/c.csv", BIDS, bid("c"))
+    assert guess()
+    dropped.ingest()
+    assert not guess()
+    dropped.configure('forecasts = "http://127.0.0.1:1/{start}"')
+    assert guess()
+
+
+def opened(market):
+    return open_ingestion(market.folder, load_settings(market.folder), (at(0), at(4)), unattended=False)
+
+
+def test_what_was_fetched_is_validated_whatever_becomes_of_the_file(dropped, monkeypatch):
+    monkeypatch.setattr(delivery, "SPOOL_MEMORY_BYTES", 1)
+    dropped.write("bids/a.csv", BIDS, bid("a", price=20))
+    dropped.write("bids/c.csv", BIDS, bid("c", price=30))
+    stored = set((dropped.folder / "lake").rglob("*.parquet"))
+    with opened(dropped) as ingestion:
+        fetched = ingestion.fetch()
+        assert {path for path in (dropped.folder / "lake").rglob("[!.]*") if path.is_file()} == stored
+        dropped.write("bids/a.csv", BIDS, bid("a", price=99))
+        (dropped.folder / "bids/c.csv").unlink()
+        report = ingestion.commit(ingestion.validate(fetched))
+    assert now_offered(dropped, report) == {"a": (1, 20), "c": (1, 30)}
+
+
+def test_the_files_that_wait_for_validation_are_not_held_in_memory(dropped):
+    megabyte, count = 2**20, 48
+    for number in range(count):
+        dropped.write(f"bids/{number}.csv", f"{number:08}" * (megabyte // 8))
+    with opened(dropped) as ingestion:
+        tracemalloc.start()
+        try:
+            fetched = ingestion.fetch()
+            _, peak = tracemalloc.get_traced_memory()
+        finally:
+            tracemalloc.stop()
+    assert sum(not file.faults for _, file in fetched.tables["bids"]) == count + 1
+    assert peak < count * megabyte / 2
 
 
 def test_unattended_a_broken_or_missing_source_keeps_its_last_good_data(dropped):
@@ -151,6 +206,7 @@ def test_a_full_disk_is_a_clear_error_and_loses_nothing(dropped, monkeypatch, ro
     assert now_offered(dropped, dropped.ingest()) == {"a": (1, 20)}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_kill_at_any_step_leaves_all_of_the_old_or_all_of_the_new(dropped, tmp_path):
     dropped.write("bids/a.csv", BIDS, bid("a", price=20))
