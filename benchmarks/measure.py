@@ -43,11 +43,11 @@ class Finished(NamedTuple):
 def cold(work: Callable[[], T]) -> tuple[float, T]:
     """The time that some work takes with nothing cached, and its result."""
     for cache in (
-        dual_vertices.catalogue_of,
+        dual_vertices.dual_vertices_of,
         generators._compiled,
         linearisation.limits_of,
         ac_power_flow.admittances,
-        dc_flows.active_flows,
+        dc_flows.dc_flows_of,
     ):
         cache.cache_clear()
     started = time.perf_counter()

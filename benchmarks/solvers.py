@@ -14,10 +14,11 @@ from benchmarks.instances import country, paper_sized, windows_of
 from benchmarks.measure import Bench, Measurement, cold, require, require_optimal_and_contested
 from flexclear.models.clearing.ac_loop import linearise_window
 from flexclear.models.clearing.clear import clear
-from flexclear.models.clearing.designs import Solution, solve_linear
+from flexclear.models.clearing.designs import WindowSolution, solve_linear
 from flexclear.models.market.window import Feeder, Window
 from flexclear.models.methods.paper import combinations, gdp
-from flexclear.models.tso.linear_window import Effort, allowed_gap
+from flexclear.models.tolerances import allowed_gap
+from flexclear.models.tso.linear_window import Effort
 from flexclear.models.tso.master import Master
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
@@ -27,19 +28,19 @@ SCIP_SECONDS = 120
 MILP_SECONDS = 20
 
 
-def by_interface(window: Window) -> Solution:
+def by_interface(window: Window) -> WindowSolution:
     effort = Effort()
     solution = solve_linear(Master(linearise_window(window, effort)[0]), "embedded", "interface", effort)
     require(solution.objective - solution.lower_bound <= allowed_gap(solution.objective), "the gap is not closed")
     return solution
 
 
-def _both_buy(solution: Solution) -> bool:
+def _both_buy(solution: WindowSolution) -> bool:
     by_tso, by_both = (sum(mw.sum() for mw in part.values()) for part in (solution.tso_mw, solution.bought_mw))
     return 0.01 < by_tso < by_both - 0.01
 
 
-def _agrees(solution: Solution, lower: float, upper: float) -> bool:
+def _agrees(solution: WindowSolution, lower: float, upper: float) -> bool:
     """Our optimum must lie within a peer's bounds. Returns whether those had met."""
     gap = allowed_gap(solution.objective)
     require(lower - gap <= solution.objective <= upper + gap, f"{solution.objective} is not in [{lower}, {upper}]")
@@ -69,7 +70,7 @@ def against_scip(bench: Bench) -> Iterator[Measurement]:
 
 def _one_milp(window: Window) -> combinations.Cut:
     linear, _ = linearise_window(window, Effort())
-    problem = combinations.subproblem(linear, next(linear.places(0)), [])
+    problem = combinations.window_milp(linear, next(linear.places(0)), [])
     return combinations.calculate_cut(problem, time.time() + MILP_SECONDS, ())
 
 
@@ -84,7 +85,7 @@ def _congested(seed: int) -> Window:
     return replace(window, periods=tuple(periods))
 
 
-def _draws(window_of: Callable[[int], Window], count: int) -> Iterator[tuple[Window, float, Solution]]:
+def _draws(window_of: Callable[[int], Window], count: int) -> Iterator[tuple[Window, float, WindowSolution]]:
     """The first draws in which both operators buy, each with the default method's time and answer."""
     for window in map(window_of, itertools.count()):
         seconds, solution = cold(partial(by_interface, window))

@@ -8,8 +8,9 @@ from operator import attrgetter
 
 import numpy as np
 
-from flexclear.models.clearing.designs import Solution, anticipated_mw, as_seen_by, redispatch, solve_linear
-from flexclear.models.dso.ac_response import Response, respond
+from flexclear.models import tolerances
+from flexclear.models.clearing.designs import WindowSolution, anticipated_mw, as_seen_by, redispatch, solve_linear
+from flexclear.models.dso.ac_response import DsoSolution, solve_dso_in_ac
 from flexclear.models.dso.linear_feeder import AcErrors, LinearFeeder
 from flexclear.models.market.window import Feeder, Window
 from flexclear.models.network.grid import Floats, digest
@@ -21,24 +22,23 @@ from flexclear.models.tso.master import Master
 _RELINEARISATIONS = 3
 _MOST_ATTEMPTS = 8
 _HEAD_ROUNDS = 6
-_HEAD_TOLERANCE_PU = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class CheckedSolution:
     """A window solved and checked. `feeders` are the models that the purchases were made on."""
 
-    solution: Solution
+    solution: WindowSolution
     feeders: Mapping[Place, LinearFeeder]
-    alone: Mapping[Place, Response]
+    alone: Mapping[Place, DsoSolution]
     points: list[OperatingPoint | None]  # of each feeder in the binding interval
     rounds_ended_at: list[int]  # how many bounds were on record after each solve
     notes: list[str] = field(default_factory=list)
 
 
-def responses(feeders: Mapping[Place, Feeder], effort: Effort) -> dict[Place, Response]:
+def dsos_alone(feeders: Mapping[Place, Feeder], effort: Effort) -> dict[Place, DsoSolution]:
     """What each DSO does alone."""
-    return effort.recall_all(respond, feeders, attrgetter("fingerprint"))
+    return effort.recall_all(solve_dso_in_ac, feeders, attrgetter("fingerprint"))
 
 
 def _relinearised_if_off(job: tuple[LinearFeeder, Floats]) -> LinearFeeder | None:
@@ -47,10 +47,10 @@ def _relinearised_if_off(job: tuple[LinearFeeder, Floats]) -> LinearFeeder | Non
     return None if point is None or max(feeder.errors(point, bought)) <= 1 else feeder.relinearised(point, bought)
 
 
-def linearise_window(window: Window, effort: Effort) -> tuple[LinearWindow, dict[Place, Response]]:
+def linearise_window(window: Window, effort: Effort) -> tuple[LinearWindow, dict[Place, DsoSolution]]:
     """Each feeder linearised at its DSO's own answer, with coupled heads at the transmission voltage (4e)."""
     feeders = {(t, f): feeder for t, period in enumerate(window.periods) for f, feeder in enumerate(period.feeders)}
-    alone = responses(feeders, effort)
+    alone = dsos_alone(feeders, effort)
     for t, period in enumerate(window.periods):
         if any(feeder.coupled for feeder in period.feeders):
             model, places = ReactiveModel(period), [(t, f) for f in range(len(period.feeders))]
@@ -62,9 +62,9 @@ def linearise_window(window: Window, effort: Effort) -> tuple[LinearWindow, dict
                 ):
                     break
                 feeders |= moved
-                alone |= responses(moved, effort)
-    linear = LinearWindow(window, {place: response.linear for place, response in alone.items()}, ())
-    return with_unserved_limits(linear, {place: response.bought for place, response in alone.items()}), alone
+                alone |= dsos_alone(moved, effort)
+    linear = LinearWindow(window, {place: dso.linear for place, dso in alone.items()}, ())
+    return with_unserved_limits(linear, {place: dso.bought for place, dso in alone.items()}), alone
 
 
 def with_unserved_limits(linear: LinearWindow, bought: Mapping[Place, Floats]) -> LinearWindow:
@@ -83,7 +83,7 @@ def _moved_heads(
     moved = {}
     for place, feeder in feeders.items():
         own = period.feeders[place[1]]
-        if own.coupled and abs(v_pu[own.pcc_node] - feeder.head_voltage_pu) > _HEAD_TOLERANCE_PU:
+        if own.coupled and abs(v_pu[own.pcc_node] - feeder.head_voltage_pu) > tolerances.HEAD_VOLTAGE_PU:
             moved[place] = replace(feeder, head_voltage_pu=round(float(v_pu[own.pcc_node]), 4))
     return moved
 
@@ -99,13 +99,13 @@ class AcLoop:
         self._held_still: set[Place] = set()
         self._reactive = ReactiveModel(window.periods[0]) if any(f.coupled for f in window.periods[0].feeders) else None
 
-    def run(self) -> Outcome:
+    def run(self) -> CheckedSolution:
         return self._plan_then_face_the_dso() if self.model == "exogenous" else self._solve_until_ac_agrees()
 
     def _alone_mw(self) -> dict[Place, Floats]:
-        return {place: response.bought for place, response in self.alone.items()}
+        return {place: dso.bought for place, dso in self.alone.items()}
 
-    def _solve(self) -> Solution:
+    def _solve(self) -> WindowSolution:
         seen = as_seen_by(self.model, self.linear, self._alone_mw(), self.effort)
         if self.model == "exogenous":
             seen = with_unserved_limits(seen, {})
@@ -115,7 +115,10 @@ class AcLoop:
             self.rounds_ended_at.append(len(self.effort.bounds))
             # Demand that was turned down cannot go unserved as well.
             left = [seen.load_mw(t, solution.bought_mw) for t in range(len(self.window.periods))]
-            twice = [unserved > mw + 1e-6 for unserved, mw in zip(solution.dispatch.unserved_mw, left, strict=True)]
+            twice = [
+                unserved > mw + tolerances.BALANCE_MW
+                for unserved, mw in zip(solution.dispatch.unserved_mw, left, strict=True)
+            ]
             if not any(nodes.any() for nodes in twice):
                 break
             seen = replace(seen, unserved_limit_mw=tuple(map(np.where, twice, left, seen.unserved_limit_mw)))
@@ -124,11 +127,11 @@ class AcLoop:
     def _point(self, place: Place, bought: Floats) -> OperatingPoint | None:
         return self.linear.feeders[place].point_at(bought, self.alone[place].point)
 
-    def _solve_until_ac_agrees(self) -> Outcome:
+    def _solve_until_ac_agrees(self) -> CheckedSolution:
         for attempt in count():
             solution = self._solve()
             bought = solution.bought_mw
-            changes = self._at_first_answer(bought) if attempt == 0 and not self.effort.late else {}
+            changes = self._at_first_solution(bought) if attempt == 0 and not self.effort.late else {}
             points = [None if place in changes else self._point(place, bought[place]) for place in self.binding]
             for place, point in zip(self.binding, points, strict=True):
                 if place not in changes and (better := self._better_model(place, point, bought[place], attempt)):
@@ -144,9 +147,9 @@ class AcLoop:
             if point and feeder.errors(point, bought[place]).exchange > 1:
                 missed = point.imported.real - feeder.scheduled_mw(bought[place])
                 self.notes.append(f'Feeder "{feeder.feeder.grid.name}" imports {missed:+.3f} MW against its schedule.')
-        return Outcome(solution, solution.linear.feeders, self.alone, points, self.rounds_ended_at, self.notes)
+        return CheckedSolution(solution, solution.linear.feeders, self.alone, points, self.rounds_ended_at, self.notes)
 
-    def _at_first_answer(self, bought: Mapping[Place, Floats]) -> dict[Place, LinearFeeder]:
+    def _at_first_solution(self, bought: Mapping[Place, Floats]) -> dict[Place, LinearFeeder]:
         """Each feeder that the first answer takes too far from its model, linearised there.
 
         Later intervals count too: losses misjudged ahead would leave a ramp short when their interval comes. The answer
@@ -155,7 +158,7 @@ class AcLoop:
         jobs = {
             place: (self.linear.feeders[place], np.round(bought[place], 3) + 0.0)
             for place, mw in self._alone_mw().items()
-            if abs(mw - bought[place]).max(initial=0) > 1e-3
+            if abs(mw - bought[place]).max(initial=0) > tolerances.MOVED_MW
         }
         found = self.effort.recall_all(
             _relinearised_if_off, jobs, lambda job: digest(job[0].feeder.fingerprint, job[1])
@@ -191,25 +194,25 @@ class AcLoop:
             return {}
         feeders = {place: self.linear.feeders[place].feeder for place in self.binding}
         moved = _moved_heads(self.window, self._reactive, feeders, [point for point in points if point])
-        self.alone |= responses(moved, self.effort)
+        self.alone |= dsos_alone(moved, self.effort)
         self._held_still -= moved.keys()
         return {place: self.alone[place].linear for place in moved}
 
-    def _plan_then_face_the_dso(self) -> Outcome:
-        """Problem (3); then hold the TSO's purchases, let each DSO respond, and redispatch for the surprise."""
+    def _plan_then_face_the_dso(self) -> CheckedSolution:
+        """Problem (3); then hold the TSO's purchases, let each DSO solve_dso_in_ac, and redispatch for the surprise."""
         plan = self._solve()
         bought = {place: mw + anticipated_mw(self.linear, place) for place, mw in plan.tso_mw.items()}
         feeders = dict(self.linear.feeders)
         happened = {place: self._respond(place, plan.tso_mw[place]) for place in self.binding}
         for _ in range(_HEAD_ROUNDS):
-            if not (moved := self._follow_heads([response.point for response in happened.values()])):
+            if not (moved := self._follow_heads([dso.point for dso in happened.values()])):
                 break
             happened |= {place: self._respond(place, plan.tso_mw[place]) for place in moved}
         fixed = {
             place: replace(f, block=f.block.held_at(bought[place]), rows=f.rows[:0]) for place, f in feeders.items()
         }
-        for place, response in happened.items():
-            bought[place], feeders[place], fixed[place] = response.bought, response.linear, response.held_still
+        for place, dso in happened.items():
+            bought[place], feeders[place], fixed[place] = dso.bought, dso.linear, dso.held_still
         self.master.use(with_unserved_limits(replace(self.linear, feeders=fixed), bought))
         solution = replace(
             redispatch(self.master, bought),
@@ -218,9 +221,9 @@ class AcLoop:
             lower_bound=plan.lower_bound,
             finished=plan.finished,
         )
-        points: list[OperatingPoint | None] = [response.point for response in happened.values()]
-        return Outcome(solution, feeders, self.alone, points, self.rounds_ended_at, self.notes)
+        points: list[OperatingPoint | None] = [dso.point for dso in happened.values()]
+        return CheckedSolution(solution, feeders, self.alone, points, self.rounds_ended_at, self.notes)
 
-    def _respond(self, place: Place, tso_mw: Floats) -> Response:
+    def _respond(self, place: Place, tso_mw: Floats) -> DsoSolution:
         alone = self.alone[place]
-        return respond(alone.linear.feeder, tso_mw) if tso_mw.any() else alone
+        return solve_dso_in_ac(alone.linear.feeder, tso_mw) if tso_mw.any() else alone

@@ -5,7 +5,8 @@ from operator import attrgetter
 
 import numpy as np
 
-from flexclear.models.dso.ac_response import respond
+from flexclear.models import tolerances
+from flexclear.models.dso.ac_response import solve_dso_in_ac
 from flexclear.models.dso.linear_feeder import LinearFeeder
 from flexclear.models.market.window import Feeder
 from flexclear.models.physics.linearisation import limits_of
@@ -17,7 +18,7 @@ Deliverable = tuple[float, str | None]
 
 def deliverable(feeder: Feeder) -> list[Deliverable]:
     """For each bid, the most that it can deliver with other buses' bids free to help, and the limit that stops it."""
-    return _deliverable_in(respond(feeder).linear)
+    return _deliverable_in(solve_dso_in_ac(feeder).linear)
 
 
 def deliverable_by_place(feeders: Mapping[Place, LinearFeeder], effort: Effort) -> dict[Place, list[Deliverable]]:
@@ -28,7 +29,7 @@ def deliverable_by_place(feeders: Mapping[Place, LinearFeeder], effort: Effort) 
 def _deliverable_in(linear: LinearFeeder) -> list[Deliverable]:
     block, limits = linear.block, limits_of(linear.feeder.grid)
     found: list[Deliverable] = [
-        (float(mw), None if mw >= bid.quantity_mw - 1e-9 else "the shedding at its bus")
+        (float(mw), None if mw >= bid.quantity_mw - tolerances.NOISE_MW else "the shedding at its bus")
         for bid, mw in zip(block.bids, block.quantity, strict=True)
     ]
     if not len(block.h):
@@ -46,7 +47,7 @@ def _deliverable_in(linear: LinearFeeder) -> list[Deliverable]:
         optimum = solver.solve()
         if optimum is None:  # the feeder needs this bus turned the other way
             found[index] = (0.0, limits.name(linear.rows[(block.G @ alone - block.h).argmax()]))
-        elif optimum.values[index] < block.quantity[index] - 1e-7:
+        elif optimum.values[index] < block.quantity[index] - tolerances.BOUGHT_MW:
             found[index] = (
                 max(float(optimum.values[index]), 0.0),
                 limits.name(linear.rows[optimum.row_duals.argmin()]),

@@ -6,23 +6,25 @@ from importlib import import_module
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.clearing.deliverability import deliverable_by_place
 from flexclear.models.dso.bid_shapes import chosen_bounds
-from flexclear.models.dso.block import ROUNDING_MW, Block
+from flexclear.models.dso.block import Block
 from flexclear.models.dso.follower_lp import Pattern, pattern_at
 from flexclear.models.dso.kkt import single_buyer_program
 from flexclear.models.methods.interface_benders import solve_at_interface
 from flexclear.models.network.grid import Floats
-from flexclear.models.tso.linear_window import TRANSMISSION, Answer, Effort, LinearWindow, Place, allowed_gap
-from flexclear.models.tso.master import Dispatch, Master, piece_over
+from flexclear.models.tolerances import allowed_gap
+from flexclear.models.tso.linear_window import TRANSMISSION, Effort, LinearWindow, Place, Purchases
+from flexclear.models.tso.master import Master, MasterSolution, piece_over
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class WindowSolution:
     """A linearised window, decided."""
 
     linear: LinearWindow
-    dispatch: Dispatch
+    dispatch: MasterSolution
     tso_mw: Mapping[Place, Floats]
     bought_mw: Mapping[Place, Floats]
     objective: float
@@ -30,17 +32,17 @@ class Solution:
     finished: bool
 
 
-def solve_directly(master: Master, effort: Effort) -> Answer:
+def solve_directly(master: Master, effort: Effort) -> Purchases:
     """One buyer of all that is above each block's floor, in one MILP."""
     linear = master.linear
     pieces = {place: piece_over(linear, place, *single_buyer_program(block)) for place, block in linear.blocks.items()}
     dispatch = master.solve(pieces, gap=allowed_gap(0.0) / 2, deadline=effort.deadline)
     effort.record(dispatch.lower_bound, dispatch.objective)
     tso_mw = {place: bought - linear.blocks[place].floor for place, bought in dispatch.values.items()}
-    return Answer(tso_mw, dispatch.values, dispatch.lower_bound, dispatch.finished)
+    return Purchases(tso_mw, dispatch.values, dispatch.lower_bound, dispatch.finished)
 
 
-def _run(method: str, master: Master, effort: Effort) -> Answer:
+def _run(method: str, master: Master, effort: Effort) -> Purchases:
     if method == "interface":
         return solve_at_interface(master, effort)
     if method == "direct":
@@ -49,26 +51,26 @@ def _run(method: str, master: Master, effort: Effort) -> Answer:
     return import_module(f"flexclear.models.methods.paper.{method}").solve(master.linear, effort)
 
 
-def solve_linear(master: Master, model: str, method: str, effort: Effort) -> Solution:
+def solve_linear(master: Master, model: str, method: str, effort: Effort) -> WindowSolution:
     """Solve by a method, then settle ties and prices in one final LP that keeps the method's yes-or-no choices."""
     linear = master.linear
-    answer = _run(method, master, effort)
+    purchases = _run(method, master, effort)
     patterns = {}
     for place, block in linear.blocks.items():
-        if place in answer.patterns:
-            patterns[place] = answer.patterns[place]
+        if place in purchases.patterns:
+            patterns[place] = purchases.patterns[place]
         elif model == "embedded" and block.useful.any():
-            patterns[place] = pattern_at(block, answer.tso_mw[place], answer.bought_mw[place])
+            patterns[place] = pattern_at(block, purchases.tso_mw[place], purchases.bought_mw[place])
         else:
-            patterns[place] = _single_buyer_pattern(block, answer.bought_mw[place])
-    return finish(master, patterns, answer.lower_bound, answer.finished)
+            patterns[place] = _single_buyer_pattern(block, purchases.bought_mw[place])
+    return finish(master, patterns, purchases.lower_bound, purchases.finished)
 
 
 def _single_buyer_pattern(block: Block, bought: Floats) -> Pattern:
     return Pattern(*chosen_bounds(block, bought), np.zeros(len(block.h), dtype=bool), np.ones(len(bought), dtype=bool))
 
 
-def finish(master: Master, patterns: Mapping[Place, Pattern], lower_bound: float, finished: bool) -> Solution:
+def finish(master: Master, patterns: Mapping[Place, Pattern], lower_bound: float, finished: bool) -> WindowSolution:
     linear = master.linear
     pieces = {place: piece_over(linear, place, *held.program(linear.blocks[place])) for place, held in patterns.items()}
     dispatch = master.solve(pieces, final=True)
@@ -77,13 +79,15 @@ def finish(master: Master, patterns: Mapping[Place, Pattern], lower_bound: float
         extra = np.clip(dispatch.values[place], block.floor, block.ceiling) - block.floor
         # Rounding must not show as a purchase, or as a bid not quite used up.
         whole = block.ceiling - block.floor
-        extra = np.where(extra < ROUNDING_MW, 0.0, np.where(extra > whole - ROUNDING_MW, whole, extra))
+        extra = np.where(
+            extra < tolerances.ROUNDING_MW, 0.0, np.where(extra > whole - tolerances.ROUNDING_MW, whole, extra)
+        )
         bought[place], tso_mw[place] = block.floor + extra, extra * patterns[place].by_tso
     objective = dispatch.objective
-    return Solution(linear, dispatch, tso_mw, bought, objective, min(lower_bound, objective), finished)
+    return WindowSolution(linear, dispatch, tso_mw, bought, objective, min(lower_bound, objective), finished)
 
 
-def redispatch(master: Master, bought: Mapping[Place, Floats]) -> Solution:
+def redispatch(master: Master, bought: Mapping[Place, Floats]) -> WindowSolution:
     """The generators' best, with all purchases given."""
     patterns = {
         place: replace(_single_buyer_pattern(block, bought[place]), low=bought[place], high=bought[place])

@@ -7,14 +7,14 @@ from typing import Literal
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.clearing.read_results import period_result
-from flexclear.models.dso.block import SOME_MW
 from flexclear.models.market.results import Activation, Clearing, Exchange, Prices
 from flexclear.models.market.window import Network, Window
 from flexclear.models.network.grid import Floats, Grid
 from flexclear.models.physics.generator_limits import merit_order
 from flexclear.models.physics.operating_point import firm_demand
-from flexclear.models.physics.security_check import GridCheck, flow_at, transmission_demand
+from flexclear.models.physics.security_check import SecurityCheck, flow_at, transmission_demand
 
 _BUYERS: tuple[Literal["dso"], Literal["tso"]] = ("dso", "tso")
 
@@ -39,7 +39,7 @@ def follow_plan(
     planned = np.array([dispatch_mw.get(unit.name, -np.inf) for unit in period.generators])
     output, marginal = merit_order(window, demand.sum(), planned)
 
-    check = GridCheck(window)
+    check = SecurityCheck(window)
     before, found = check.before(list(period.feeders))
     after, left = check.dispatched("after", flows, demand, output)
     grid = period.transmission.grid
@@ -77,10 +77,10 @@ def _still_on_offer(network: Network, purchases: Mapping[tuple[str, str, str, st
         left, parts = bid.quantity_mw, []
         for buyer in _BUYERS:
             mw = min(purchases.get((network.grid.name, bid.provider, bid.bid_id, buyer), 0.0), left)
-            if mw > SOME_MW:
+            if mw > tolerances.BOUGHT_MW:
                 parts.append(Activation(network.grid.name, bid, buyer, mw))
                 left -= mw
-        if bid.quantity_mw - left >= bid.min_quantity_mw - SOME_MW:
+        if bid.quantity_mw - left >= bid.min_quantity_mw - tolerances.BOUGHT_MW:
             taken += parts
     return taken
 

@@ -4,17 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.dso.bid_shapes import chosen_bounds
 from flexclear.models.dso.linear_feeder import LinearFeeder
-from flexclear.models.dso.sensitivities import NEGLIGIBLE, at_nodes
+from flexclear.models.dso.sensitivities import at_nodes
 from flexclear.models.dso.shedding import cut_effects
 from flexclear.models.network.grid import Floats, Ints, digest
 from flexclear.models.physics.linearisation import limits_of
 from flexclear.models.solver.program import Program, Solver
 
-_NOTICEABLE = 0.01  # of the greatest effect that any bus has on a limit
-_HAIR = 1e-4  # of all that is offered
-_FAR = 1e4
+_FAR = 1e4  # nudges: as good as no bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +26,14 @@ class Marginals:
 
 def reached_rows(linear: LinearFeeder, bought: Floats) -> Ints:
     block = linear.block
-    return np.union1d(linear.rows[block.h - block.G @ bought < 1e-6], linear.relief.causes).astype(np.int64)
+    return np.union1d(linear.rows[block.h - block.G @ bought < tolerances.ROW_REACHED], linear.shedding.causes).astype(
+        np.int64
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class Margin:
-    """An answer, and who reacts at it: the DSO on top of `held`, or with `import_price` a buyer who pays for import."""
+class PricingPoint:
+    """Purchases, and who would adjust them: the DSO on top of `held`, or one who pays `import_price` for import."""
 
     linear: LinearFeeder
     held: Floats
@@ -46,33 +47,37 @@ class Margin:
         return digest(*model, self.held, self.bought, self.value_of_lost_load, self.import_price)
 
 
-def marginals(margin: Margin) -> Marginals:
-    """Read from the optimal basis with every limit a hair looser, so that a limit just reached is not priced.
+def marginals(point: PricingPoint) -> Marginals:
+    """Read from the optimal basis with every limit a nudge looser, so that a limit just reached is not priced.
 
-    Nor is a bid of so little effect that the hair makes it needless, or that shedding would be cheaper.
+    Nor is a bid of so little effect that the nudge makes it needless, or that shedding would be cheaper.
     """
-    linear, bought, lost_load = margin.linear, margin.bought, margin.value_of_lost_load
+    linear, bought, lost_load = point.linear, point.bought, point.value_of_lost_load
     block, reached = linear.block, reached_rows(linear, bought)
     by_node = linear.linearisation.by_node(reached)
     plain, on_rows = by_node[-1], by_node[:-1]
     if not len(reached):
         return Marginals(plain, np.zeros(len(plain)))
     on_rows[:, block.nodes] = linear.per_bid.on_rows[reached] * block.sign  # so that a marginal bid sets its own price
-    scale = np.maximum(abs(on_rows).max(axis=1, keepdims=True), 1e-12)
-    if margin.import_price is None:
-        low, high, objective = margin.held, np.where(block.shaped, margin.held, block.ceiling), block.counted_price
+    scale = np.maximum(abs(on_rows).max(axis=1, keepdims=True), tolerances.TINY)
+    if point.import_price is None:
+        low, high, objective = point.held, np.where(block.shaped, point.held, block.ceiling), block.counted_price
     else:
-        (low, high), objective = chosen_bounds(block, bought), block.price + margin.import_price * block.a
+        (low, high), objective = chosen_bounds(block, bought), block.price + point.import_price * block.a
 
-    # The columns are changes from the answer, in hairs.
-    program, hair, unit = Program(), _HAIR * max(block.quantity.sum(), 1e-3), abs(objective).max(initial=1.0)
+    # The columns are changes from the answer, in nudges.
+    program, nudge, unit = (
+        Program(),
+        tolerances.FEEDER_NUDGE_SHARE * max(block.quantity.sum(), tolerances.SMALLEST_SCALE_MW),
+        abs(objective).max(initial=1.0),
+    )
     program.columns(
-        len(bought), np.minimum(low - bought, 0) / hair, np.maximum(high - bought, 0) / hair, objective / unit
+        len(bought), np.minimum(low - bought, 0) / nudge, np.maximum(high - bought, 0) / nudge, objective / unit
     )
     cuts = _cuts_made(linear)
     if count := cuts.shape[1]:  # they came last, so they are the first to go
         on_cuts, cut_imports = cuts[reached] / scale, cuts[-1]
-        program.columns(count, -_FAR, _FAR, 1 / NEGLIGIBLE)
+        program.columns(count, -_FAR, _FAR, 1 / tolerances.NEGLIGIBLE_EFFECT)
     else:
         on_cuts, cut_imports = -np.eye(len(reached)), -np.sign(on_rows.sum(axis=1))
         program.columns(len(reached), cost=lost_load / unit)
@@ -91,7 +96,7 @@ def marginals(margin: Margin) -> Marginals:
 
 def _cuts_made(linear: LinearFeeder) -> Floats:
     """The effects of one more MW of each cut that was made."""
-    made, size = (linear.relief.load_mw, linear.relief.generation_mw), linear.feeder.grid.size
+    made, size = (linear.shedding.load_mw, linear.shedding.generation_mw), linear.feeder.grid.size
     columns = (
         at_nodes(np.flatnonzero(mw), per_mw[mw > 0], size)
         for mw, per_mw in zip(made, cut_effects(linear.feeder), strict=True)
@@ -106,11 +111,13 @@ def limits_met(linear: LinearFeeder, bought: Floats) -> list[tuple[str | None, s
     if not len(reached):
         return [(None, None)] * len(block.bids)
     effects = linear.linearisation.by_node(reached)[:-1]
-    shares = (effects / np.maximum(abs(effects).max(axis=1, keepdims=True), 1e-12))[:, block.nodes] * block.sign
+    shares = (effects / np.maximum(abs(effects).max(axis=1, keepdims=True), tolerances.TINY))[
+        :, block.nodes
+    ] * block.sign
     return [
         (
-            limits.name(reached[column.argmax()]) if column.max() > _NOTICEABLE else None,
-            limits.name(reached[column.argmin()]) if column.min() < -_NOTICEABLE else None,
+            limits.name(reached[column.argmax()]) if column.max() > tolerances.NOTICEABLE_EFFECT else None,
+            limits.name(reached[column.argmin()]) if column.min() < -tolerances.NOTICEABLE_EFFECT else None,
         )
         for column in shares.T
     ]

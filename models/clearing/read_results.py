@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from flexclear.models.clearing.ac_loop import Outcome
+from flexclear.models import tolerances
+from flexclear.models.clearing.ac_loop import CheckedSolution
 from flexclear.models.clearing.deliverability import deliverable_by_place
-from flexclear.models.clearing.feeder_prices import Margin, limits_met, marginals
-from flexclear.models.dso.block import SOME_MW
+from flexclear.models.clearing.feeder_prices import PricingPoint, limits_met, marginals
 from flexclear.models.market.results import Activation, BidOutcome, Exchange, PeriodResult, Prices, Shed
 from flexclear.models.market.window import Period, Window
 from flexclear.models.network.grid import Floats, Grid
@@ -32,26 +32,26 @@ def period_result(
 
 
 def shed_in(grid: Grid, load_mw: Floats, generation_mw: Floats) -> Iterator[Shed]:
-    for node in np.flatnonzero((load_mw > SOME_MW) | (generation_mw > SOME_MW)):
+    for node in np.flatnonzero((load_mw > tolerances.BOUGHT_MW) | (generation_mw > tolerances.BOUGHT_MW)):
         bus = grid.bus(int(node))
         bus = -1 if bus is None else bus
-        if load_mw[node] > SOME_MW:
+        if load_mw[node] > tolerances.BOUGHT_MW:
             yield Shed(grid.name, bus, "load", float(load_mw[node]))
-        if generation_mw[node] > SOME_MW:
+        if generation_mw[node] > tolerances.BOUGHT_MW:
             yield Shed(grid.name, bus, "generation", float(generation_mw[node]))
 
 
-class Accounts:
-    def __init__(self, outcome: Outcome, model: str, effort: Effort) -> None:
-        self.outcome, self.model = outcome, model
-        self.solution = outcome.solution
+class ResultReader:
+    def __init__(self, checked: CheckedSolution, model: str, effort: Effort) -> None:
+        self.checked, self.model = checked, model
+        self.solution = checked.solution
         self.linear = self.solution.linear
         self.window = self.linear.window
         # One more MW can always go unserved.
         self._prices = [np.minimum(p, self.window.value_of_lost_load) for p in self.solution.dispatch.prices]
-        margins = {place: self._margin(place) for place in outcome.feeders}
-        self._marginals = effort.recall_all(marginals, margins, Margin.fingerprint)
-        binding = {place: alone.linear for place, alone in outcome.alone.items() if place[0] == 0}
+        points = {place: self._pricing_point(place) for place in checked.feeders}
+        self._marginals = effort.recall_all(marginals, points, PricingPoint.fingerprint)
+        binding = {place: alone.linear for place, alone in checked.alone.items() if place[0] == 0}
         self._deliverable = deliverable_by_place(binding, effort)
 
     def _grid(self, place: Place) -> Grid:
@@ -61,15 +61,15 @@ class Accounts:
     def _pcc_price(self, place: Place) -> float:
         return float(self._prices[place[0]][self.linear.pcc_node(place)])
 
-    def _margin(self, place: Place) -> Margin:
-        feeder, bought = self.outcome.feeders[place], self.solution.bought_mw[place]
+    def _pricing_point(self, place: Place) -> PricingPoint:
+        feeder, bought = self.checked.feeders[place], self.solution.bought_mw[place]
         lost_load = self.window.value_of_lost_load
         if self.model == "common":
-            return Margin(feeder, feeder.block.floor, bought, lost_load, self._pcc_price(place))
+            return PricingPoint(feeder, feeder.block.floor, bought, lost_load, self._pcc_price(place))
         if self.model == "sequential" or (self.model == "exogenous" and place[0] > 0):
-            alone = self.outcome.alone[place]  # the DSO's answer does not depend on the TSO's, or is not known yet
-            return Margin(alone.linear, alone.linear.block.floor, alone.bought, lost_load)
-        return Margin(feeder, np.maximum(feeder.block.floor, self.solution.tso_mw[place]), bought, lost_load)
+            alone = self.checked.alone[place]  # the DSO's answer does not depend on the TSO's, or is not known yet
+            return PricingPoint(alone.linear, alone.linear.block.floor, alone.bought, lost_load)
+        return PricingPoint(feeder, np.maximum(feeder.block.floor, self.solution.tso_mw[place]), bought, lost_load)
 
     def _network_prices(self, place: Place) -> Prices:
         grid, prices = self._grid(place), self._prices[place[0]]
@@ -82,7 +82,7 @@ class Accounts:
 
     def _dso_mw(self, place: Place) -> Floats:
         dso_mw = self.solution.bought_mw[place] - self.solution.tso_mw[place]
-        return np.where(dso_mw > SOME_MW, dso_mw, 0.0)
+        return np.where(dso_mw > tolerances.BOUGHT_MW, dso_mw, 0.0)
 
     def period(self, index: int) -> PeriodResult:
         dispatch, period = self.solution.dispatch, self.window.periods[index]
@@ -95,8 +95,8 @@ class Accounts:
             activations += [Activation(grid.name, bids[i], "dso", float(dso_mw[i])) for i in np.flatnonzero(dso_mw)]
             prices.append(self._network_prices(place))
             if place[1] != TRANSMISSION:
-                relief = self.outcome.feeders[place].relief
-                shedding += shed_in(grid, relief.load_mw, relief.generation_mw)
+                cut = self.checked.feeders[place].shedding
+                shedding += shed_in(grid, cut.load_mw, cut.generation_mw)
         return period_result(self.window, period, activations, dispatch.output_mw[index], prices, shedding)
 
     def exchange(self, place: Place, imported: complex) -> Exchange:
@@ -107,12 +107,12 @@ class Accounts:
             imported.imag,
             scheduled_mw=self.linear.feeders[place].scheduled_mw(self.solution.bought_mw[place]),
             dso_cost=hours * float(price @ self._dso_mw(place)),
-            dso_alone_cost=hours * float(price @ self.outcome.alone[place].bought),
+            dso_alone_cost=hours * float(price @ self.checked.alone[place].bought),
         )
 
     def shed_for(self, place: Place) -> list[tuple[str, str]]:
         grid = self._grid(place)
-        elements = (limits_of(grid).element(row) for row in self.outcome.feeders[place].relief.causes)
+        elements = (limits_of(grid).element(row) for row in self.checked.feeders[place].shedding.causes)
         return [(grid.name, element) for element in dict.fromkeys(elements)]
 
     def bid_outcomes(self, place: Place) -> Iterator[BidOutcome]:
@@ -125,14 +125,14 @@ class Accounts:
             met: list[tuple[str | None, str | None]] = [(None, None)] * count
             deliverable: list[tuple[float, str | None]] = [(bid.quantity_mw, None) for bid in block.bids]
         else:
-            alone, found, price = self.outcome.alone[place], self._marginals[place], self._pcc_price(place)
+            alone, found, price = self.checked.alone[place], self._marginals[place], self._pcc_price(place)
             direct = -price * block.a
             to_tso, to_dso = -sign * price * found.import_factor[at], -sign * found.cost[at]
             if self.model == "common":
                 to_tso, to_dso = to_tso + to_dso, np.zeros(count)
-            elif self.model == "sequential":  # the DSO is held, and does not react
+            elif self.model == "sequential":  # the DSO is held, and does not solve_dso_lp
                 to_tso = direct
-            alone_mw, met = alone.bought, limits_met(self.outcome.feeders[place], bought)
+            alone_mw, met = alone.bought, limits_met(self.checked.feeders[place], bought)
             deliverable = self._deliverable[place]
         for i, bid in enumerate(block.bids):
             mw = (float(tso_mw[i]), float(dso_mw[i]), float(alone_mw[i]))

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.dso.block import Block, unlimited_block
-from flexclear.models.dso.follower_lp import react
+from flexclear.models.dso.follower_lp import solve_dso_lp
 from flexclear.models.dso.linear_feeder import LinearFeeder, eliminate
-from flexclear.models.dso.sensitivities import BidEffects, bid_effects
-from flexclear.models.dso.shedding import Relief, least_shedding
+from flexclear.models.dso.sensitivities import Sensitivities, sensitivities_of
+from flexclear.models.dso.shedding import Shedding, least_shedding
 from flexclear.models.market.results import SolverError
 from flexclear.models.market.window import Feeder
 from flexclear.models.network.ac_power_flow import Phasors
@@ -23,7 +24,7 @@ _STEPS_BEFORE_DAMPING = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class DsoSolution:
     linear: LinearFeeder
     bought: Floats  # with what was held
     point: OperatingPoint
@@ -40,11 +41,11 @@ class Response:
         return replace(self.linear, block=block, rows=self.linear.rows[:0], import_mw=import_mw)
 
 
-def respond(feeder: Feeder, held: Floats | None = None) -> Response:
+def solve_dso_in_ac(feeder: Feeder, held: Floats | None = None) -> DsoSolution:
     """The DSO's cheapest purchases on top of `held`."""
     bids = unlimited_block(feeder.bids)
     bids = bids if held is None else replace(bids, floor=held)
-    best = min(_successive_answers(feeder, bids), key=lambda response: response.error, default=None)
+    best = min(_successive_solutions(feeder, bids), key=lambda dso: dso.error, default=None)
     if best is None:
         raise SolverError(f'No purchases or shedding gave feeder "{feeder.grid.name}" an AC power flow.')
     # Where the answers do not settle, as on a branch that carries mostly Q, the limits passed are tightened.
@@ -52,49 +53,53 @@ def respond(feeder: Feeder, held: Floats | None = None) -> Response:
         if best.error <= 1 or best.linear.errors(best.point, best.bought).beyond <= 1:
             break
         tightening = best.linear.tightened_by(best.point, best.bought)
-        best = _checked(*_answer(feeder, best.linear.per_bid, bids, tightening), best.point) or best
+        best = _checked(*_solve_linearised(feeder, best.linear.per_bid, bids, tightening), best.point) or best
     linear = best.linear.reduced()
-    return _checked(linear, _must_react(linear.block), best.point) or replace(best, linear=linear)
+    return _checked(linear, _dso_purchases(linear.block), best.point) or replace(best, linear=linear)
 
 
-def _successive_answers(feeder: Feeder, bids: Block) -> Iterator[Response]:
+def _successive_solutions(feeder: Feeder, bids: Block) -> Iterator[DsoSolution]:
     at_point, untightened = bids.floor, np.zeros(limits_of(feeder.grid).count)
     point = _towards(
         feeder, None, firm_demand(feeder) + np.bincount(bids.nodes, bids.sign * at_point, feeder.grid.size)
     )
     for step in range(_MOST_STEPS):
-        linear, bought = _answer(feeder, bid_effects(linearise(point), bids, at_point), bids, untightened)
+        linear, bought = _solve_linearised(
+            feeder, sensitivities_of(linearise(point), bids, at_point), bids, untightened
+        )
         damped = step >= _STEPS_BEFORE_DAMPING
-        if response := _checked(linear, bought, point):
-            yield response
-            if response.error < (0.5 if damped else 0.02):
+        if dso := _checked(linear, bought, point):
+            yield dso
+            if dso.error < (tolerances.SETTLED_WHEN_DAMPED if damped else tolerances.SETTLED):
                 return
-        if response and not damped:
-            point, at_point = response.point, bought
+        if dso and not damped:
+            point, at_point = dso.point, bought
         else:  # answers that swap back and forth are both nearer to the point between them
             point = _towards(feeder, point, (point.demand + linear.demand(bought)) / 2)
             at_point = (at_point + bought) / 2
 
 
-def _checked(linear: LinearFeeder, bought: Floats, near: OperatingPoint) -> Response | None:
+def _checked(linear: LinearFeeder, bought: Floats, near: OperatingPoint) -> DsoSolution | None:
     point = linear.point_at(bought, near)
-    return None if point is None else Response(linear, bought, point)
+    return None if point is None else DsoSolution(linear, bought, point)
 
 
-def _answer(feeder: Feeder, per_bid: BidEffects, bids: Block, tightening: Floats) -> tuple[LinearFeeder, Floats]:
+def _solve_linearised(
+    feeder: Feeder, per_bid: Sensitivities, bids: Block, tightening: Floats
+) -> tuple[LinearFeeder, Floats]:
     """The DSO's answer on one linearisation, after shedding if it has none."""
     for reversible in (False, True) if bids.floor.any() else (False,):
         bids = replace(bids, reversible=reversible)
-        linear = eliminate(feeder, per_bid, Relief.none(feeder), bids, tightening)
-        if not linear.beyond_bids and (bought := react(linear.block, bids.floor)) is not None:
+        linear = eliminate(feeder, per_bid, Shedding.none(feeder), bids, tightening)
+        if not linear.beyond_bids and (bought := solve_dso_lp(linear.block, bids.floor)) is not None:
             return linear, bought
-    relief, bids = least_shedding(feeder, per_bid, bids, tightening)
-    linear = eliminate(feeder, per_bid, relief, bids, tightening)
-    return linear, _must_react(linear.with_room().block)
+    shedding, bids = least_shedding(feeder, per_bid, bids, tightening)
+    linear = eliminate(feeder, per_bid, shedding, bids, tightening)
+    return linear, _dso_purchases(linear.with_room().block)
 
 
-def _must_react(block: Block) -> Floats:
-    bought = react(block, block.floor)
+def _dso_purchases(block: Block) -> Floats:
+    bought = solve_dso_lp(block, block.floor)
     if bought is None:
         raise SolverError("The DSO's problem has no solution, although its limits were widened to admit one.")
     return bought

@@ -5,7 +5,8 @@ from itertools import permutations
 
 import numpy as np
 
-from flexclear.models.dso.block import SOME_MW, Block
+from flexclear.models import tolerances
+from flexclear.models.dso.block import Block
 from flexclear.models.network.grid import Flags, Floats, Ints
 from flexclear.models.solver.program import Program
 
@@ -84,7 +85,7 @@ def add_shapes(program: Program, bought: Ints, block: Block) -> None:
 def chosen_bounds(block: Block, bought: Floats, free: Flags | None = None) -> tuple[Floats, Floats]:
     """The bounds on u within which the choices made in `bought` stay the same."""
     low, high = block.floor.copy(), block.ceiling.copy()
-    taken = bought > SOME_MW
+    taken = bought > tolerances.BOUGHT_MW
     for group in groups(block, "inclusive"):
         taken[group] = taken[group].any()
     for index in np.flatnonzero(block.shaped):
@@ -99,7 +100,11 @@ def chosen_bounds(block: Block, bought: Floats, free: Flags | None = None) -> tu
         # An idle bus stays open the way that is cheapest.
         cost = np.where(free[bids], np.minimum(block.price[bids], 0), block.price[bids]) if free is not None else None
         extra = (bought - block.floor)[bids]
-        lead = extra.argmax() if extra.max() > SOME_MW else (block.price[bids] if cost is None else cost).argmin()
+        lead = (
+            extra.argmax()
+            if extra.max() > tolerances.BOUGHT_MW
+            else (block.price[bids] if cost is None else cost).argmin()
+        )
         closed = bids[block.sign[bids] != block.sign[bids[lead]]]
         high[closed] = block.floor[closed]
     return np.minimum(low, high), high

@@ -10,17 +10,13 @@ from math import inf
 import numpy as np
 from numpy.typing import NDArray
 
+from flexclear.models import tolerances
 from flexclear.models.market.window import Bid
 from flexclear.models.network.grid import Flags, Floats, Ints, digest
 from flexclear.models.solver.program import Program, Solver
 
-# Room added to every row of a block that has none, without which the optimality conditions in its MILP say nothing.
-MARGIN = 1e-4
 # A block of no more bids than this, all divisible, is searched without a MILP, and needs room only for rounding.
 _FEW_BIDS = 16
-# A bid counts as bought above this.
-SOME_MW = 1e-7
-ROUNDING_MW = 5e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +48,16 @@ class Block:
     @cached_property
     def counted_price(self) -> Floats:
         """The prices that the DSO counts: never 0, or it would buy what it does not need."""
-        return np.maximum(self.price, 1e-4 * max(1.0, abs(self.price).max(initial=0)))
+        return np.maximum(self.price, tolerances.LEAST_PRICE_SHARE * max(1.0, abs(self.price).max(initial=0)))
 
     @cached_property
     def dso_price(self) -> Floats:
         """The same, scaled to at most 1."""
-        return self.counted_price / self.counted_price.max(initial=1e-4)
+        return self.counted_price / self.counted_price.max(initial=tolerances.LEAST_PRICE_SHARE)
 
     @property
     def margin(self) -> float:
-        return SOME_MW if len(self.bids) <= _FEW_BIDS and not self.shaped.any() else MARGIN
+        return tolerances.BOUGHT_MW if len(self.bids) <= _FEW_BIDS and not self.shaped.any() else tolerances.MILP_ROOM
 
     @cached_property
     def rank(self) -> Floats:
@@ -77,7 +73,7 @@ class Block:
         """The bids at a bus that `bought` turns the other way."""
         ways = self.nodes * 2 + (self.sign > 0)
         taken = np.zeros(ways.max(initial=0) + 2, dtype=bool)
-        taken[ways[bought > SOME_MW]] = True
+        taken[ways[bought > tolerances.BOUGHT_MW]] = True
         return taken[ways ^ 1]
 
     @cached_property
@@ -123,11 +119,11 @@ def greatest(matrix: Floats, low: Floats, high: Floats) -> Floats:
 
 def clearance(block: Block) -> float:
     """By how much the DSO alone can clear every row at once, up to twice the margin."""
-    if (block.h - block.G @ block.floor >= 2 * MARGIN).all():
-        return 2 * MARGIN
+    if (block.h - block.G @ block.floor >= 2 * tolerances.MILP_ROOM).all():
+        return 2 * tolerances.MILP_ROOM
     program = Program()
     bought = program.columns(len(block.bids), block.floor, np.where(block.shaped, block.floor, block.ceiling))
-    spare = program.columns(1, -inf, 2 * MARGIN, cost=-1.0)
+    spare = program.columns(1, -inf, 2 * tolerances.MILP_ROOM, cost=-1.0)
     program.constrain(np.column_stack([block.G, np.ones(len(block.h))]), np.append(bought, spare), high=block.h)
     return -Solver(program).must_solve("a feeder's clearance").objective
 
@@ -141,7 +137,7 @@ def needed_rows(block: Block) -> Ints:
     kept = np.ones(len(h), dtype=bool)
     for row in np.argsort(h - G @ block.quantity / 2, kind="stable"):
         if kept[row]:
-            kept &= np.maximum(G - G[row], 0) @ block.quantity + h[row] > h + 1e-12
+            kept &= np.maximum(G - G[row], 0) @ block.quantity + h[row] > h + tolerances.ROW_IMPLIED
             kept[row] = True
     candidates = np.flatnonzero(kept)
     if len(candidates) < 2:
@@ -153,7 +149,7 @@ def needed_rows(block: Block) -> Ints:
         solver.set_limits(rows[[place]], -inf, inf)
         solver.set_costs(-G[row])
         furthest = solver.solve()
-        if furthest is None or -furthest.objective > h[row] + 1e-9:
+        if furthest is None or -furthest.objective > h[row] + tolerances.ROW_KEPT:
             solver.set_limits(rows[[place]], -inf, h[row])
         else:
             kept[row] = False  # and it stays out, or twins would drop each other

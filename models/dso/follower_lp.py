@@ -6,14 +6,11 @@ from math import inf
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.dso.bid_shapes import add_proportions, chosen_bounds
 from flexclear.models.dso.block import Block
 from flexclear.models.network.grid import Flags, Floats, Ints, digest
-from flexclear.models.solver.program import Optimum, Program, Solver
-
-W_TOLERANCE = 1e-6
-COST_TOLERANCE = 1e-4
-ZERO_DUAL = 1e-9  # on prices scaled to at most 1
+from flexclear.models.solver.program import Program, ProgramSolution, Solver
 
 
 def _dso_problem(block: Block, held: Floats, h: Floats) -> Solver:
@@ -25,18 +22,18 @@ def _dso_problem(block: Block, held: Floats, h: Floats) -> Solver:
     return Solver(program)
 
 
-def react(block: Block, held: Floats) -> Floats | None:
+def solve_dso_lp(block: Block, held: Floats) -> Floats | None:
     """All that is bought once the DSO has added to `held`, or None if it cannot keep within its limits."""
-    if (block.G @ held <= block.h + 1e-9).all():
+    if (block.G @ held <= block.h + tolerances.ROW_KEPT).all():
         return held
     solver = _dso_problem(block, held, block.h)
     optimum = solver.solve()
     return None if optimum is None else np.clip(solver.break_ties(optimum), held, None)
 
 
-def best_reply(block: Block, held: Floats, claimed: Floats) -> Optimum:
+def solve_dso_lp_with_duals(block: Block, held: Floats, claimed: Floats) -> ProgramSolution:
     """The DSO's optimum with its duals. `claimed` is a u that is feasible but for rounding, and is admitted."""
-    h = np.maximum(block.h, block.G @ claimed + 1e-11)
+    h = np.maximum(block.h, block.G @ claimed + tolerances.ROW_ADMITTED)
     return _dso_problem(block, held, h).must_solve("the DSO's problem")
 
 
@@ -72,26 +69,26 @@ def pattern_of(block: Block, reduced: Floats, tight: Flags, bought: Floats) -> P
 
     Where its reduced cost is not positive, the DSO buys whatever the TSO leaves, so the TSO buys only to be paid.
     """
-    wanted = ~block.shaped & (reduced <= ZERO_DUAL)
+    wanted = ~block.shaped & (reduced <= tolerances.ZERO_DUAL)
     low, high = chosen_bounds(block, bought, free=wanted)
-    used_up = wanted & (reduced < -ZERO_DUAL)
+    used_up = wanted & (reduced < -tolerances.ZERO_DUAL)
     low[used_up] = high[used_up] = block.ceiling[used_up]
     return Pattern(low, high, tight, ~wanted | (block.price < 0))
 
 
-def pattern_of_reply(block: Block, reply: Optimum, bought: Floats) -> Pattern:
-    return pattern_of(block, block.dso_price - reply.row_duals @ block.G, reply.row_duals < -ZERO_DUAL, bought)
+def pattern_of_duals(block: Block, dso: ProgramSolution, bought: Floats) -> Pattern:
+    return pattern_of(block, block.dso_price - dso.row_duals @ block.G, dso.row_duals < -tolerances.ZERO_DUAL, bought)
 
 
 def pattern_at(block: Block, tso_mw: Floats, bought: Floats) -> Pattern:
     """The pattern that holds an answer: x, and u with the DSO's reaction in it."""
     held = np.clip(block.floor + tso_mw, block.floor, block.ceiling)
     bought = np.where(block.shaped, held, np.clip(bought, held, block.ceiling))
-    return pattern_of_reply(block, best_reply(block, held, bought), bought)
+    return pattern_of_duals(block, solve_dso_lp_with_duals(block, held, bought), bought)
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class CostPoint:
     """An outcome that the TSO can really have."""
 
     w: float
@@ -110,14 +107,14 @@ class PatternSearch:
         add_proportions(program, self._bought, block)
         self._solver = Solver(program)
 
-    def best(self, pattern: Pattern, cost_weight: float, price: float, low: float, high: float) -> Point | None:
+    def best(self, pattern: Pattern, cost_weight: float, price: float, low: float, high: float) -> CostPoint | None:
         """The point of least cost_weight·cost + price·w with w between low and high, or within rounding of them."""
         block, solver = self._block, self._solver
         solver.set_bounds(self._bought, pattern.low, pattern.high)
         solver.set_costs(cost_weight * block.price * pattern.by_tso + price * block.a)
-        for leeway in (0.0, W_TOLERANCE):
+        for leeway in (0.0, tolerances.SAME_IMPORT_MW):
             least = np.append(np.where(pattern.tight, block.h, -inf), low - leeway)
             solver.set_limits(self._rows, least, np.append(block.h, high + leeway))
             if optimum := solver.solve():
-                return Point(float(block.a @ optimum.values), pattern.cost(block, optimum.values), pattern)
+                return CostPoint(float(block.a @ optimum.values), pattern.cost(block, optimum.values), pattern)
         return None

@@ -12,10 +12,11 @@ from math import inf
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.dso.bid_shapes import add_directions, add_shapes
 from flexclear.models.dso.block import Block, greatest
-from flexclear.models.dso.follower_lp import PatternSearch, Point, best_reply, pattern_of_reply
-from flexclear.models.dso.subproblem import Finding, Question
+from flexclear.models.dso.follower_lp import CostPoint, PatternSearch, pattern_of_duals, solve_dso_lp_with_duals
+from flexclear.models.dso.subproblem import Subproblem, SubproblemSolution
 from flexclear.models.network.grid import Flags, Floats, Ints
 from flexclear.models.solver.program import OutOfTime, Program, Solver
 
@@ -86,7 +87,7 @@ def block_program(block: Block) -> BlockProgram:
 
 def _ahead(first: Floats, second: Floats) -> Flags:
     """Whether the first bid eases a row more for its price than the second, or neither eases it and it does no harm."""
-    return (first < second - 1e-6 * abs(second)) | ((first == 0) & (second >= 0))
+    return (first < second - tolerances.MERIT_SHARE * abs(second)) | ((first == 0) & (second >= 0))
 
 
 def _merit_pairs(per_price: Floats) -> tuple[Ints, Ints]:
@@ -97,20 +98,20 @@ def _merit_pairs(per_price: Floats) -> tuple[Ints, Ints]:
     return better, worse
 
 
-def search_by_milp(block: Block, question: Question, deadline: float = inf) -> Finding:
+def search_by_milp(block: Block, subproblem: Subproblem, deadline: float = inf) -> SubproblemSolution:
     """λ0 = 0 can admit a y that is not the DSO's optimum, so each answer is checked against the DSO's own LP."""
     layout = block_program(block)
     program = layout.program
-    program.constrain(block.a[None, :], layout.bought, question.low, question.high)
+    program.constrain(block.a[None, :], layout.bought, subproblem.low, subproblem.high)
     costs = program.column_table()[2]
-    costs *= question.cost_weight
-    costs[layout.bought] += question.price * block.a
-    program.constant *= question.cost_weight
-    tolerance = question.tolerance
+    costs *= subproblem.cost_weight
+    costs[layout.bought] += subproblem.price * block.a
+    program.constant *= subproblem.cost_weight
+    tolerance = subproblem.tolerance
     solver = Solver(program, presolve=True, gap=tolerance / 10)
 
     search = PatternSearch(block)
-    points: list[Point] = []
+    points: list[CostPoint] = []
     best = bound = inf
     for _ in range(_MOST_BLOCKING_CUTS):
         optimum = solver.solve(deadline)
@@ -122,18 +123,16 @@ def search_by_milp(block: Block, question: Question, deadline: float = inf) -> F
         bound = optimum.bound
         held = layout.held(block, optimum.values)
         claimed = np.where(block.useful, np.clip(optimum.values[layout.bought], held, block.ceiling), held)
-        reply = best_reply(block, held, claimed)
-        pattern = pattern_of_reply(block, reply, _one_way(block, reply.values, claimed))
-        point = search.best(pattern, question.cost_weight, question.price, question.low, question.high)
+        dso = solve_dso_lp_with_duals(block, held, claimed)
+        pattern = pattern_of_duals(block, dso, _one_way(block, dso.values, claimed))
+        point = search.best(pattern, subproblem.cost_weight, subproblem.price, subproblem.low, subproblem.high)
         if point is not None:
             points.append(point)
-            best = min(best, question.value(point))
-        if best <= bound + tolerance or not block_the_saving(
-            solver, layout, block, optimum.values, reply.values - claimed
-        ):
+            best = min(best, subproblem.value(point))
+        if best <= bound + tolerance or not cut_off_saving(solver, layout, block, optimum.values, dso.values - claimed):
             break
         _hold_to_merit_order(solver, layout, block, optimum.values)
-    return Finding(min(bound, best), tuple(sorted(points, key=question.value, reverse=True)))
+    return SubproblemSolution(min(bound, best), tuple(sorted(points, key=subproblem.value, reverse=True)))
 
 
 def _hold_to_merit_order(solver: Solver, layout: BlockProgram, block: Block, values: Floats) -> None:
@@ -148,18 +147,22 @@ def _hold_to_merit_order(solver: Solver, layout: BlockProgram, block: Block, val
             solver.add_row(columns, np.ones(len(columns)), 1.0, inf)
 
 
-def _one_way(block: Block, reply: Floats, claimed: Floats) -> Floats:
+def _one_way(block: Block, dso: Floats, claimed: Floats) -> Floats:
     """The u whose directions a pattern keeps: the MILP's if it is as good for the DSO, since it respects (3k)."""
-    return claimed if block.dso_price @ (claimed - reply) <= 1e-7 else reply
+    return claimed if block.dso_price @ (claimed - dso) <= tolerances.DSO_INDIFFERENT else dso
 
 
-def block_the_saving(solver: Solver, layout: BlockProgram, block: Block, values: Floats, saving: Floats) -> bool:
+def cut_off_saving(solver: Solver, layout: BlockProgram, block: Block, values: Floats, saving: Floats) -> bool:
     """Add the cut that something must stop the DSO from moving along `saving`. False if there is nothing to cut."""
-    if -block.dso_price @ saving <= 1e-9 or abs(saving).max() <= 1e-5:
+    if -block.dso_price @ saving <= tolerances.NOISE_COST or abs(saving).max() <= tolerances.DSO_MOVES_MW:
         return False
     step = saving[layout.useful]
     blockers = np.concatenate(
-        [layout.tight[block.G @ saving > 1e-9], layout.left_alone[step < -1e-9], layout.used_up[step > 1e-9]]
+        [
+            layout.tight[block.G @ saving > tolerances.ROW_KEPT],
+            layout.left_alone[step < -tolerances.NOISE_MW],
+            layout.used_up[step > tolerances.NOISE_MW],
+        ]
     )
     blockers = blockers[values[blockers] < 0.5]  # one that is 1 already can be here only through rounding
     solver.add_row(blockers, np.ones(len(blockers)), 1.0, inf)

@@ -5,17 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexclear.models.dso.block import MARGIN, Block, clearance, greatest, needed_rows
-from flexclear.models.dso.sensitivities import BidEffects, bid_effects
-from flexclear.models.dso.shedding import Relief
+from flexclear.models import tolerances
+from flexclear.models.dso.block import Block, clearance, greatest, needed_rows
+from flexclear.models.dso.sensitivities import Sensitivities, sensitivities_of
+from flexclear.models.dso.shedding import Shedding
 from flexclear.models.market.window import Feeder
 from flexclear.models.network.ac_power_flow import Phasors
 from flexclear.models.network.grid import Floats, Ints
 from flexclear.models.physics.linearisation import Linearisation, limits_of, linearise
 from flexclear.models.physics.operating_point import OperatingPoint, operating_point
-
-# A row that all bids together move by less than this share of its tolerance counts as out of their reach.
-_OUT_OF_REACH = 1e-3
 
 
 class AcErrors(NamedTuple):
@@ -31,8 +29,8 @@ class LinearFeeder:
     """A feeder in one period as the linear models see it. Rows are those of its `Limits`."""
 
     feeder: Feeder
-    relief: Relief
-    per_bid: BidEffects
+    shedding: Shedding
+    per_bid: Sensitivities
     room: Floats  # of every row at u = 0, with any widening, tightening and margin
     import_mw: float  # at u = 0
     block: Block
@@ -46,31 +44,38 @@ class LinearFeeder:
 
     def demand(self, bought: Floats) -> Phasors:
         block = self.block
-        return self.relief.demand(self.feeder) + np.bincount(block.nodes, block.sign * bought, self.feeder.grid.size)
+        return self.shedding.demand(self.feeder) + np.bincount(block.nodes, block.sign * bought, self.feeder.grid.size)
 
     def point_at(self, bought: Floats, near: OperatingPoint | None = None) -> OperatingPoint | None:
         demand, near = self.demand(bought), near or self.linearisation.point
-        return near if abs(demand - near.demand).max() < 1e-9 else operating_point(self.feeder, demand, near)
+        return (
+            near
+            if abs(demand - near.demand).max() < tolerances.NOISE_MW
+            else operating_point(self.feeder, demand, near)
+        )
 
     def scheduled_mw(self, bought: Floats) -> float:
         return float(self.import_mw + self.block.a @ bought)
 
     def errors(self, point: OperatingPoint, bought: Floats) -> AcErrors:
         limits = limits_of(self.feeder.grid)
-        real = (limits.room(point) + self.relief.widening) / limits.tolerance
+        real = (limits.room(point) + self.shedding.widening) / limits.tolerance
         linear = (self.room + self.tightening - self.per_bid.on_rows @ bought) / limits.tolerance
         imported = point.imported.real
         return AcErrors(
             beyond=float(-real.min(initial=0)),
-            idle=float(real[linear < 0.01].max(initial=0)),
-            exchange=abs(imported - self.scheduled_mw(bought)) / max(0.005 * abs(imported), 0.001),
+            idle=float(real[linear < tolerances.BINDING].max(initial=0)),
+            exchange=abs(imported - self.scheduled_mw(bought))
+            / max(tolerances.IMPORT_SHARE * abs(imported), tolerances.IMPORT_MW),
         )
 
     @property
     def beyond_bids(self) -> bool:
         """Whether a limit is passed that the bids cannot move."""
         return bool(
-            ((self.row_scale == 0) & (self.room < -_OUT_OF_REACH * limits_of(self.feeder.grid).tolerance)).any()
+            (
+                (self.row_scale == 0) & (self.room < -tolerances.OUT_OF_REACH * limits_of(self.feeder.grid).tolerance)
+            ).any()
         )
 
     def with_room(self) -> "LinearFeeder":
@@ -84,24 +89,26 @@ class LinearFeeder:
     def with_floor(self, bought: Floats) -> "LinearFeeder":
         """With these purchases made. On another linearisation than their own they can leave the block no room."""
         held = replace(self, block=replace(self.block, floor=bought))
-        return held if (self.block.G @ bought <= self.block.h + 1e-9).all() else held.with_room()
+        return held if (self.block.G @ bought <= self.block.h + tolerances.ROW_KEPT).all() else held.with_room()
 
     def reduced(self) -> "LinearFeeder":
         """With room for the DSO, and only the rows that are needed."""
         linear = self.with_room()
         block = linear.block
-        can_bind = np.flatnonzero(greatest(block.G, np.zeros(len(block.bids)), block.quantity) > block.h + 1e-9)
+        can_bind = np.flatnonzero(
+            greatest(block.G, np.zeros(len(block.bids)), block.quantity) > block.h + tolerances.ROW_KEPT
+        )
         kept = can_bind[needed_rows(replace(block, G=block.G[can_bind], h=block.h[can_bind]))]
         return replace(linear, block=replace(block, G=block.G[kept], h=block.h[kept]), rows=linear.rows[kept])
 
     def relinearised(self, point: OperatingPoint, bought: Floats) -> "LinearFeeder":
-        per_bid = bid_effects(linearise(point), self.block, bought)
-        return eliminate(self.feeder, per_bid, self.relief, self.block, self.tightening).reduced()
+        per_bid = sensitivities_of(linearise(point), self.block, bought)
+        return eliminate(self.feeder, per_bid, self.shedding, self.block, self.tightening).reduced()
 
     def tightened_by(self, point: OperatingPoint, bought: Floats) -> Floats:
         """The tightening, with the error seen added on each limit that is passed."""
         limits = limits_of(self.feeder.grid)
-        real = limits.room(point) + self.relief.widening
+        real = limits.room(point) + self.shedding.widening
         error = np.maximum(self.room - self.per_bid.on_rows @ bought, 0) - real
         return self.tightening + np.where(real < -0.5 * limits.tolerance, error, 0)
 
@@ -109,19 +116,21 @@ class LinearFeeder:
         """With the limits tightened, and the import corrected likewise."""
         tightening, tightened = self.tightened_by(point, bought), self
         if (tightening > self.tightening).any():
-            tightened = eliminate(self.feeder, self.per_bid, self.relief, self.block, tightening).reduced()
+            tightened = eliminate(self.feeder, self.per_bid, self.shedding, self.block, tightening).reduced()
         return replace(tightened, import_mw=point.imported.real - float(self.block.a @ bought))
 
 
-def eliminate(feeder: Feeder, per_bid: BidEffects, relief: Relief, bids: Block, tightening: Floats) -> LinearFeeder:
+def eliminate(
+    feeder: Feeder, per_bid: Sensitivities, shedding: Shedding, bids: Block, tightening: Floats
+) -> LinearFeeder:
     """The limits as G·u ≤ h, less the rows that interval arithmetic shows can never bind."""
-    room, import_mw = per_bid.at(relief.demand(feeder))
-    room = room + relief.widening - tightening
+    room, import_mw = per_bid.at(shedding.demand(feeder))
+    room = room + shedding.widening - tightening
     on_rows = per_bid.on_rows * (bids.quantity > 0)
-    in_reach = abs(on_rows) @ bids.quantity > _OUT_OF_REACH * limits_of(feeder.grid).tolerance
+    in_reach = abs(on_rows) @ bids.quantity > tolerances.OUT_OF_REACH * limits_of(feeder.grid).tolerance
     scale = np.where(in_reach, abs(on_rows).max(axis=1, initial=0), 0.0)
     rows = np.flatnonzero(in_reach)
     G, h = on_rows[rows] / scale[rows, None], room[rows] / scale[rows]
-    near = greatest(G, np.zeros(len(bids.bids)), bids.quantity) > h - MARGIN
+    near = greatest(G, np.zeros(len(bids.bids)), bids.quantity) > h - tolerances.MILP_ROOM
     block = replace(bids, a=per_bid.on_import, G=G[near], h=h[near])
-    return LinearFeeder(feeder, relief, per_bid, room, import_mw, block, rows[near], scale, tightening)
+    return LinearFeeder(feeder, shedding, per_bid, room, import_mw, block, rows[near], scale, tightening)

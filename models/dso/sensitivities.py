@@ -4,15 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.dso.block import Block
 from flexclear.models.network.ac_power_flow import Phasors
 from flexclear.models.network.grid import Floats, Ints
 from flexclear.models.physics.linearisation import Linearisation, limits_of
-
-# Through voltages and losses every bid touches every limit. Below this share a bid counts as having no effect, or a
-# DSO would buy megawatts on one lateral to take watts off another. It is of a MW for a flow, and of the strongest
-# bid's effect for a voltage.
-NEGLIGIBLE = 1e-3
 
 
 def at_nodes(nodes: Ints, values: Floats | Phasors, size: int) -> np.ndarray:
@@ -23,7 +19,7 @@ def at_nodes(nodes: Ints, values: Floats | Phasors, size: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class BidEffects:
+class Sensitivities:
     """For one MW of each bid."""
 
     linearisation: Linearisation
@@ -37,11 +33,11 @@ class BidEffects:
         return room - self.ignored, import_mw
 
 
-def bid_effects(linearisation: Linearisation, bids: Block, bought_at_point: Floats) -> BidEffects:
+def sensitivities_of(linearisation: Linearisation, bids: Block, bought_at_point: Floats) -> Sensitivities:
     grid = linearisation.point.grid
     effects = linearisation.effects(at_nodes(bids.nodes, bids.sign, grid.size))
     on_rows = effects[:-1]
     yardstick = abs(on_rows).max(axis=1, keepdims=True, initial=0)
     yardstick[len(limits_of(grid).nodes) :] = 1.0
-    counted = np.where(abs(on_rows) < NEGLIGIBLE * yardstick, 0.0, on_rows)
-    return BidEffects(linearisation, counted, effects[-1], (on_rows - counted) @ bought_at_point)
+    counted = np.where(abs(on_rows) < tolerances.NEGLIGIBLE_EFFECT * yardstick, 0.0, on_rows)
+    return Sensitivities(linearisation, counted, effects[-1], (on_rows - counted) @ bought_at_point)

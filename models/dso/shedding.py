@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.dso.bid_shapes import add_directions, add_shapes
-from flexclear.models.dso.block import SOME_MW, Block, greatest
-from flexclear.models.dso.sensitivities import BidEffects, at_nodes
+from flexclear.models.dso.block import Block, greatest
+from flexclear.models.dso.sensitivities import Sensitivities, at_nodes
 from flexclear.models.market.window import Feeder
 from flexclear.models.network.ac_power_flow import Phasors
 from flexclear.models.network.grid import Flags, Floats
@@ -16,7 +17,7 @@ from flexclear.models.solver.program import Program, Solver
 
 
 @dataclass(frozen=True, eq=False)
-class Relief:
+class Shedding:
     """Load and generation cut at each node, and limits given up. It counts as part of the forecast."""
 
     load_mw: Floats
@@ -25,9 +26,9 @@ class Relief:
     causes: tuple[int, ...] = ()  # the rows that forced the cuts
 
     @staticmethod
-    def none(feeder: Feeder) -> "Relief":
+    def none(feeder: Feeder) -> "Shedding":
         size = feeder.grid.size
-        return Relief(np.zeros(size), np.zeros(size), np.zeros(limits_of(feeder.grid).count))
+        return Shedding(np.zeros(size), np.zeros(size), np.zeros(limits_of(feeder.grid).count))
 
     def demand(self, feeder: Feeder) -> Phasors:
         if not self.load_mw.any() and not self.generation_mw.any():
@@ -51,7 +52,7 @@ def _drawing_on(block: Block) -> tuple[Flags, Flags]:
     return (kinds == "dr") & (block.sign < 0), np.isin(kinds, ("pv", "wind"))
 
 
-def least_shedding(feeder: Feeder, per_bid: BidEffects, bids: Block, tightening: Floats) -> tuple[Relief, Block]:
+def least_shedding(feeder: Feeder, per_bid: Sensitivities, bids: Block, tightening: Floats) -> tuple[Shedding, Block]:
     """The least cuts that make the feeder feasible, and the bids as these leave them.
 
     Shaped bids count before any cut, and the cheapest that serve become the floor. A limit is given up only as far
@@ -74,8 +75,8 @@ def least_shedding(feeder: Feeder, per_bid: BidEffects, bids: Block, tightening:
     program = Program()
     bought = program.columns(len(bids.bids), bids.floor, bids.ceiling, preference=bids.dso_price)
     order = np.arange(len(available)) / max(len(available), 1)
-    cuts = program.columns(len(available), high=available, cost=1.0, preference=1e-3 * order)
-    widened = program.columns(len(rows), cost=max(available.sum(), 1e-3))
+    cuts = program.columns(len(available), high=available, cost=1.0, preference=tolerances.SHEDDING_ORDER * order)
+    widened = program.columns(len(rows), cost=max(available.sum(), tolerances.SMALLEST_SCALE_MW))
     limits = program.constrain(effects[rows], np.concatenate([bought, cuts]), high=room[rows])
     program.put(limits, widened, -1.0)
     by_kind = np.split(cuts, [len(places[0])])
@@ -92,23 +93,23 @@ def least_shedding(feeder: Feeder, per_bid: BidEffects, bids: Block, tightening:
         _choose_cheapest_shapes(solver, program)
     optimum = solver.must_solve("the least shedding")
     values = solver.break_ties(optimum)
-    values[values < SOME_MW] = 0.0
+    values[values < tolerances.BOUGHT_MW] = 0.0
 
     cut_mw, widening = np.zeros((2, size)), np.zeros(len(room))
     for kind, (nodes, cut) in enumerate(zip(places, by_kind, strict=True)):
         cut_mw[kind, nodes] = values[cut]
     widening[rows] = values[widened] * tolerance[rows]
-    causes = rows[optimum.row_duals[limits] < -1e-9] if cut_mw.any() else rows[:0]
-    relief = Relief(cut_mw[0], cut_mw[1], widening, tuple(map(int, causes)))
+    causes = rows[optimum.row_duals[limits] < -tolerances.ZERO_DUAL] if cut_mw.any() else rows[:0]
+    shedding = Shedding(cut_mw[0], cut_mw[1], widening, tuple(map(int, causes)))
     floor = np.where(bids.shaped, np.maximum(values[bought], bids.floor), bids.floor)
-    return relief, replace(bids, floor=floor, quantity=_left_by_cuts(bids, supplies, cut_mw, values[bought]))
+    return shedding, replace(bids, floor=floor, quantity=_left_by_cuts(bids, supplies, cut_mw, values[bought]))
 
 
 def _choose_cheapest_shapes(solver: Solver, program: Program) -> None:
     """Fix the binaries at the cheapest choice among those that cut least."""
     cuts = program.column_table()[2]
     least = solver.must_solve("the least shedding").objective
-    solver.add_row(np.flatnonzero(cuts), cuts[cuts != 0], -np.inf, least + 1e-6)
+    solver.add_row(np.flatnonzero(cuts), cuts[cuts != 0], -np.inf, least + tolerances.LEAST_SHEDDING_MW)
     solver.set_costs(solver.preference)
     solver.fix_integers(solver.must_solve("the cheapest bids that avoid shedding").values)
     solver.set_limits(np.array([program.height]), -np.inf, np.inf)

@@ -1,13 +1,14 @@
-"""What the master asks of a block."""
+"""The problem that a block solves for the master, and its solution."""
 
 from dataclasses import dataclass
 from math import inf
 
-from flexclear.models.dso.follower_lp import COST_TOLERANCE, W_TOLERANCE, Point
+from flexclear.models import tolerances
+from flexclear.models.dso.follower_lp import CostPoint
 
 
 @dataclass(frozen=True)
-class Question:
+class Subproblem:
     """The least of cost_weight·cost + price·w that the TSO can have, with w between low and high."""
 
     cost_weight: float
@@ -17,13 +18,13 @@ class Question:
 
     @property
     def tolerance(self) -> float:
-        return (COST_TOLERANCE if self.cost_weight else W_TOLERANCE) / 2
+        return (tolerances.SAME_COST if self.cost_weight else tolerances.SAME_IMPORT_MW) / 2
 
-    def value(self, point: Point) -> float:
+    def value(self, point: CostPoint) -> float:
         return self.cost_weight * point.cost + self.price * point.w
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class SubproblemSolution:
     bound: float  # proven; inf if no w in the range can be had
-    points: tuple[Point, ...]  # true outcomes met on the way, the best last
+    points: tuple[CostPoint, ...]  # true outcomes met on the way, the best last

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.market.window import Direction, Feeder
 from flexclear.models.network.grid import Floats
 
@@ -74,12 +75,12 @@ class PurchaseModel:
         count = min(max(len(distance) // 10, _FEWEST_NEIGHBOURS), _MOST_NEIGHBOURS, len(distance))
         within = np.flatnonzero(distance <= np.partition(distance, count - 1)[count - 1])[::-1]
         near = within[np.argsort(distance[within], kind="stable")[:count]]  # of equals, the latest
-        weight = (1 - (distance[near] / (1.05 * distance[near[-1]] + 1e-9)) ** 3) ** 3
+        weight = (1 - (distance[near] / (1.05 * distance[near[-1]] + tolerances.TINY_DISTANCE)) ** 3) ** 3
         weight /= weight.sum()
         centre, mean_mw = weight @ offsets[near], weight @ self._bought_mw[near]
         spread = offsets[near] - centre
         gram = (spread.T * weight) @ spread
-        ridge = _RIDGE * (np.trace(gram) + 1e-3) * np.eye(len(gram))
+        ridge = _RIDGE * (np.trace(gram) + _RIDGE) * np.eye(len(gram))
         slope = np.linalg.solve(gram + ridge, (spread.T * weight) @ (self._bought_mw[near] - mean_mw))
         return float(mean_mw - centre @ slope)
 
@@ -91,7 +92,7 @@ class PurchaseModel:
     def _scale(self) -> Floats:
         # What has hardly varied so far must not look far away when it first does.
         figures = self._seen[:, :-1]
-        least = 0.02 * abs(figures).mean(axis=0) + 1e-6
+        least = 0.02 * abs(figures).mean(axis=0) + tolerances.TINY_SPREAD
         least[:_OFFERED] = least[:_OFFERED].max()  # before the first sunrise, all generation was 0
         deviation = np.maximum(figures.std(axis=0), least)
         return _IMPORTANCE / np.append(deviation, [1.0, 1.0])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.network.grid import Floats
 
 FRESH_HOURS = 6.0  # a measurement that is this much older than the gate closure corrects nothing
@@ -33,7 +34,7 @@ def correction(errors_mw: Floats, steps: int, hours: float) -> Correction:
         paired = ~np.isnan(earlier + later)
         x, y = np.where(paired, earlier, 0.0), np.where(paired, later, 0.0)
         prior = 0.5 ** (distance * hours / _PRIOR_HALF_LIFE_HOURS)
-        weight = _PRIOR_PAIRS * np.nanmean(errors**2, axis=0) + 1e-18
+        weight = _PRIOR_PAIRS * np.nanmean(errors**2, axis=0) + tolerances.TINY_VARIANCE
         beta = (((x * y).sum(axis=0) + weight * prior) / ((x * x).sum(axis=0) + weight)).clip(0, 1).round(4)
         shift[series] = beta * errors[-1 - age]
         residuals[distance:, series] = later - beta * np.nan_to_num(earlier)

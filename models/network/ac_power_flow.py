@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from flexclear.models import tolerances
 from flexclear.models.network.grid import Floats, Grid, Ints
 
 Phasors = NDArray[np.complex128]
 
 _MOST_STEPS = 25
-_LAST_STEP = 1e-6  # Newton's error is about the square of its last step
 
 
 class NoPowerFlow(ArithmeticError):
@@ -121,6 +121,6 @@ def solve_power_flow(
         if not (squares > 0.01).all():
             break
         voltages[free] = np.sqrt(squares) * np.exp(1j * (np.angle(voltages[free]) + step[: len(free)]))
-        if abs(step).max() < _LAST_STEP:
+        if abs(step).max() < tolerances.NEWTON_LAST_STEP:
             return voltages
     raise NoPowerFlow(f'the AC power flow of "{grid.name}" has no solution')

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from flexclear.models import tolerances
 from flexclear.models.network.grid import Floats, Grid
 
 
-class ActiveFlows:
+class DcFlows:
     """Branch flows as a function of what the nodes inject, with θ eliminated."""
 
     def __init__(self, grid: Grid) -> None:
@@ -38,10 +39,10 @@ class ActiveFlows:
             shares = np.zeros(self.incidence.shape[1])
             if self._factors is not None:
                 shares[self._free] = self._factors.solve(self._by_angle[[branch]].toarray()[0])
-            self._shares[branch] = np.where(abs(shares) < 1e-9, 0.0, shares)
+            self._shares[branch] = np.where(abs(shares) < tolerances.ZERO_FLOW_SHARE, 0.0, shares)
         return self._shares[branch]
 
 
 @lru_cache(maxsize=16)
-def active_flows(grid: Grid) -> ActiveFlows:
-    return ActiveFlows(grid)
+def dc_flows_of(grid: Grid) -> DcFlows:
+    return DcFlows(grid)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.market.window import Window
 from flexclear.models.network.grid import Floats
 
@@ -38,7 +39,7 @@ def merit_order(window: Window, demand_mw: float, start_mw: Floats | None = None
     for price, number, start, end in sorted(steps, reverse=way < 0):
         furthest = min(end, high[number]) if way > 0 else max(start, low[number])
         move = min(way * (furthest - output[number]), way * missing)
-        if move > 1e-9:
+        if move > tolerances.NOISE_MW:
             output[number] += way * move
             missing -= way * move
             marginal = price

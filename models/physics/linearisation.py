@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
+from flexclear.models import tolerances
 from flexclear.models.network.ac_power_flow import Phasors, admittances
 from flexclear.models.network.grid import Floats, Grid, Ints
-from flexclear.models.physics.operating_point import RATING_TOLERANCE, VOLTAGE_TOLERANCE_PU, OperatingPoint
+from flexclear.models.physics.operating_point import OperatingPoint
 
 # Beyond this share of a rating taken by Q, √(S² − Q²) is too steep to follow.
 _MOSTLY_REACTIVE = 0.95
@@ -32,7 +33,7 @@ class Limits:
         self.count = len(self.nodes) + len(self.ends)
         # In each row's own unit. A little inside the promised tolerances, since a row is a tangent.
         self.tolerance = 0.9 * np.concatenate(
-            [2 * self.v_pu * VOLTAGE_TOLERANCE_PU, ratings[self.ends] * RATING_TOLERANCE]
+            [2 * self.v_pu * tolerances.VOLTAGE_PU, ratings[self.ends] * tolerances.RATING_SHARE]
         )
 
     def element(self, row: int) -> str:
@@ -49,7 +50,7 @@ class Limits:
         """Where each row touches its circle P² + Q² = S²: at P = ±√(S² − Q²), with the operating point's Q."""
         power, rating = point.end_mva[self.ends], point.end_rating_mva[self.ends]
         reactive = power.imag / np.where(
-            abs(power.imag) < _MOSTLY_REACTIVE * rating, rating, np.fmax(abs(power), 1e-12)
+            abs(power.imag) < _MOSTLY_REACTIVE * rating, rating, np.fmax(abs(power), tolerances.TINY)
         )
         return self.end_sign * np.sqrt(np.maximum(1 - reactive**2, 0)) + 1j * reactive
 

@@ -6,13 +6,11 @@ from typing import Literal
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.market.results import GridState, Violation
 from flexclear.models.market.window import Feeder
 from flexclear.models.network.ac_power_flow import NoPowerFlow, Phasors, admittances, solve_power_flow
 from flexclear.models.network.grid import Floats, Grid
-
-VOLTAGE_TOLERANCE_PU = 0.001
-RATING_TOLERANCE = 0.005
 
 Stage = Literal["before", "after"]
 
@@ -50,9 +48,9 @@ class OperatingPoint:
     def violations(self, stage: Stage) -> list[Violation]:
         """The limits passed by more than the tolerances. The head's voltage is given, and has none."""
         grid, count = self.grid, len(self.grid.from_node)
-        found = voltage_violations(grid, np.abs(self.voltages), stage, VOLTAGE_TOLERANCE_PU, skip=grid.slack)
+        found = voltage_violations(grid, np.abs(self.voltages), stage, tolerances.VOLTAGE_PU, skip=grid.slack)
         loading = (abs(self.end_mva) / self.end_rating_mva).reshape(2, count)
-        for branch in np.flatnonzero(loading.max(axis=0, initial=0) > 1 + RATING_TOLERANCE):
+        for branch in np.flatnonzero(loading.max(axis=0, initial=0) > 1 + tolerances.RATING_SHARE):
             end = branch + count * loading[:, branch].argmax()
             flow, rating = float(abs(self.end_mva[end])), float(self.end_rating_mva[end])
             found.append(Violation(stage, grid.name, grid.branch_name(branch), "overload", flow, rating))

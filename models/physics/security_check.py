@@ -4,16 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.market.results import GridState, Violation
 from flexclear.models.market.window import Feeder, Period, Window
 from flexclear.models.network.ac_power_flow import Phasors
-from flexclear.models.network.dc_flows import active_flows
+from flexclear.models.network.dc_flows import dc_flows_of
 from flexclear.models.network.grid import Floats
 from flexclear.models.physics.generator_limits import merit_order
 from flexclear.models.physics.operating_point import OperatingPoint, Stage, describe, firm_demand, operating_point
 from flexclear.models.physics.transmission_voltages import ReactiveModel, reactive_demand
-
-_TOLERANCE_MW = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,7 @@ def transmission_demand(period: Period, imports_mw: list[float]) -> Floats:
     return demand
 
 
-class GridCheck:
+class SecurityCheck:
     def __init__(self, window: Window) -> None:
         self.window, self.period = window, window.periods[0]
         self._reactive = ReactiveModel(self.period)
@@ -57,10 +56,10 @@ class GridCheck:
         """For a dispatch that need not balance. The reference bus takes the difference."""
         grid = self.period.transmission.grid
         nodes = np.array([unit.node for unit in self.period.generators], dtype=np.int64)
-        flows_mw = active_flows(grid).flows(np.bincount(nodes, output_mw, grid.size) - demand_mw)
+        flows_mw = dc_flows_of(grid).flows(np.bincount(nodes, output_mw, grid.size) - demand_mw)
         states, violations = self.states(stage, feeders, flows_mw)
         needed, given = float(demand_mw.sum()), float(output_mw.sum())
-        if abs(needed - given) > _TOLERANCE_MW:
+        if abs(needed - given) > tolerances.TRANSMISSION_MW:
             kind = "shortage" if needed > given else "surplus"
             violations.insert(0, Violation(stage, grid.name, "system", kind, needed, given))
         return states, violations
@@ -69,14 +68,14 @@ class GridCheck:
         self, stage: Stage, feeders: list[FeederFlow], flows_mw: Floats, unserved_mw: Floats | None = None
     ) -> tuple[list[GridState], list[Violation]]:
         grid = self.period.transmission.grid
-        rating = active_flows(grid).rating_mw
+        rating = dc_flows_of(grid).rating_mw
         demand_mvar = reactive_demand(self.period, [flow.imported.imag for flow in feeders], unserved_mw)
         reactive = self._reactive.solve(demand_mvar, stage)
         loading = np.where(np.isfinite(rating), np.maximum(abs(flows_mw), abs(reactive.q_mvar)) / rating, np.nan)
         states = [GridState(grid, reactive.v_pu, flows_mw, reactive.q_mvar, loading)]
         violations = [
             Violation(stage, grid.name, grid.branch_name(k), "overload", float(abs(flows_mw[k])), float(rating[k]))
-            for k in np.flatnonzero(abs(flows_mw) > rating + _TOLERANCE_MW)
+            for k in np.flatnonzero(abs(flows_mw) > rating + tolerances.TRANSMISSION_MW)
         ] + reactive.violations
         for flow in feeders:
             state, passed = describe(flow.feeder, flow.demand, flow.point, stage)

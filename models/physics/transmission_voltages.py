@@ -9,14 +9,13 @@ from math import inf
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.market.results import Violation
 from flexclear.models.market.window import Period
-from flexclear.models.network.dc_flows import active_flows
+from flexclear.models.network.dc_flows import dc_flows_of
 from flexclear.models.network.grid import Floats, Ints
 from flexclear.models.physics.operating_point import Stage, voltage_violations
 from flexclear.models.solver.program import Program, Solver
-
-_TOLERANCE_PU = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +41,7 @@ class ReactiveModel:
         self._held = np.flatnonzero(regulated)
         self._sources = np.flatnonzero(regulated | self._q_limits.any(axis=0))
         self._target = target[self._held] ** 2
-        self._rated = np.flatnonzero(np.isfinite(active_flows(grid).rating_mw))
+        self._rated = np.flatnonzero(np.isfinite(dc_flows_of(grid).rating_mw))
         self._solver: Solver | None = None
 
     def _program(self, demand: Floats, elastic: bool) -> tuple[Program, Ints]:
@@ -59,7 +58,7 @@ class ReactiveModel:
         program.put(balance[grid.from_node], far, -by_far)
         program.put(balance[grid.to_node], near, by_near)
         program.put(balance[grid.to_node], far, grid.shunt_to_pu.imag + by_far)
-        rated, rating = self._rated, active_flows(grid).rating_mw[self._rated] / grid.base_mva
+        rated, rating = self._rated, dc_flows_of(grid).rating_mw[self._rated] / grid.base_mva
         ratings = program.each((near[rated], by_near[rated]), (far[rated], by_far[rated]), low=-rating, high=rating)
 
         def add_slack(rows: Ints, cost: float, preference: float) -> None:
@@ -90,9 +89,9 @@ class ReactiveModel:
         return state
 
     def _violations(self, state: ReactiveState, demand_mvar: Floats, stage: Stage) -> list[Violation]:
-        grid, network = self.grid, active_flows(self.grid)
-        found = voltage_violations(grid, state.v_pu, stage, _TOLERANCE_PU)
-        tolerance = _TOLERANCE_PU * grid.base_mva
+        grid, network = self.grid, dc_flows_of(self.grid)
+        found = voltage_violations(grid, state.v_pu, stage, tolerances.TRANSMISSION_PU)
+        tolerance = tolerances.TRANSMISSION_PU * grid.base_mva
         for branch in np.flatnonzero(abs(state.q_mvar) > network.rating_mw + tolerance):
             flow, rating = float(abs(state.q_mvar[branch])), float(network.rating_mw[branch])
             found.append(Violation(stage, grid.name, grid.branch_name(branch), "reactive", flow, rating))

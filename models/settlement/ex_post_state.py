@@ -5,17 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexclear.models.dso.shedding import Relief
+from flexclear.models import tolerances
+from flexclear.models.dso.shedding import Shedding
 from flexclear.models.market.results import GridState, Shed, Violation
 from flexclear.models.market.window import Feeder, Network, Period, Window
-from flexclear.models.network.dc_flows import active_flows
+from flexclear.models.network.dc_flows import dc_flows_of
 from flexclear.models.network.grid import Floats
-from flexclear.models.physics.operating_point import RATING_TOLERANCE
-from flexclear.models.physics.security_check import FeederFlow, GridCheck, flow_at, transmission_demand
+from flexclear.models.physics.security_check import FeederFlow, SecurityCheck, flow_at, transmission_demand
 
 _HEAD_ROUNDS = 6
-_HEAD_TOLERANCE_PU = 1e-5
-_TOLERANCE_MW = 1e-3
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ def actual_state(period: Period, decided: Decisions) -> ActualState:
 
     The generators take up the imbalance in proportion to their room to move.
     """
-    network, check = period.transmission, GridCheck(Window((period,), hours=1.0))
+    network, check = period.transmission, SecurityCheck(Window((period,), hours=1.0))
     grid, units = network.grid, period.generators
     extra_mw, unserved_mw, surplus_mw = _changes(network, decided)
     nodes = np.array([unit.node for unit in units], dtype=np.int64)
@@ -66,17 +64,22 @@ def actual_state(period: Period, decided: Decisions) -> ActualState:
         unserved = np.minimum(unserved_mw, np.maximum(demand + network.generation_mw, 0))
         demand += surplus_mw - unserved
         output = _balanced(dispatch.clip(low, high), low, high, demand.sum())
-        flows_mw = active_flows(grid).flows(np.bincount(nodes, output, grid.size) - demand)
+        flows_mw = dc_flows_of(grid).flows(np.bincount(nodes, output, grid.size) - demand)
         states, passed = check.states("after", flows, flows_mw, unserved)
         heads = [float(states[0].v_pu[f.pcc_node]) if f.coupled else f.head_voltage_pu for f in feeders]
-        if all(abs(v_pu - f.head_voltage_pu) < _HEAD_TOLERANCE_PU for f, v_pu in zip(feeders, heads, strict=True)):
+        if all(
+            abs(v_pu - f.head_voltage_pu) < tolerances.EX_POST_HEAD_VOLTAGE_PU
+            for f, v_pu in zip(feeders, heads, strict=True)
+        ):
             break
         feeders = [replace(feeder, head_voltage_pu=v_pu) for feeder, v_pu in zip(feeders, heads, strict=True)]
 
     # A branch that was cleared at its rating gets the same tolerance in transmission as in a feeder.
-    violations = [one for one in passed if one.kind != "overload" or one.value > one.limit * (1 + RATING_TOLERANCE)]
+    violations = [
+        one for one in passed if one.kind != "overload" or one.value > one.limit * (1 + tolerances.RATING_SHARE)
+    ]
     needed, given = float(demand.sum()), float(output.sum())
-    if abs(needed - given) > _TOLERANCE_MW:
+    if abs(needed - given) > tolerances.EX_POST_BALANCE_MW:
         kind = "shortage" if needed > given else "surplus"
         violations.insert(0, Violation("after", grid.name, "system", kind, needed, given))
     by_name = {state.grid.name: state for state in states}
@@ -104,7 +107,7 @@ def _flow(feeder: Feeder, decided: Decisions) -> FeederFlow:
         if delivery.network == feeder.grid.name and delivery.gives_up:
             left = load_left if delivery.gives_up == "load" else generation_left
             left[feeder.grid.nodes[delivery.bus]] -= abs(delivery.mw)
-    cut = Relief(np.minimum(load, load_left.clip(0)), np.minimum(generation, generation_left.clip(0)), np.zeros(0))
+    cut = Shedding(np.minimum(load, load_left.clip(0)), np.minimum(generation, generation_left.clip(0)), np.zeros(0))
     return flow_at(feeder, cut.demand(feeder) + extra)
 
 

@@ -1,8 +1,8 @@
 """Who pays whom for the binding interval.
 
 Flexibility is paid by its buyer straight to its provider. Energy passes through the market's account, which must end
-each interval at zero. No line is a plug: the congestion rent comes from the branch flows, and the other lines from the
-injections, so the account closes only if dispatch, flows and prices agree with each other.
+each interval at zero. The congestion rent comes from the branch flows, and the payments from the injections, so they
+cancel only if dispatch, flows and prices agree. Three lines take up what is left: imbalance, rounding and unreconciled.
 """
 
 from collections.abc import Iterator
@@ -13,13 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.market.results import Activation, BidOutcome, Clearing
 from flexclear.models.market.window import Window
 from flexclear.models.network.grid import Floats
 
 CENT = Decimal("0.01")
-NOISE_MW = 1e-9  # less than this is not a delivery
-BALANCE_MW = 1e-6  # how exactly a solver balances one bus
 
 
 class Party(NamedTuple):
@@ -73,13 +72,15 @@ def settle_interval(
     lines.append(_uplift(lines))
     if clearing.status == "failed":
         lines.append(_imbalance(window, lines, prices))
-    lines += _closing(lines, tolerance=0.005 + BALANCE_MW * window.hours * float(np.abs(prices).sum()))
+    lines += _closing(
+        lines, tolerance=tolerances.HALF_A_CENT + tolerances.BALANCE_MW * window.hours * float(np.abs(prices).sum())
+    )
     # A delivery at a price of zero is still on record.
     deliveries = ("flexibility", "generation", "infeed", "load", "import")
     return [
         line
         for line in lines
-        if line.amount or (line.item in deliveries and abs(line.energy_mwh or 0) > NOISE_MW * window.hours)
+        if line.amount or (line.item in deliveries and abs(line.energy_mwh or 0) > tolerances.NOISE_MW * window.hours)
     ]
 
 
@@ -134,7 +135,7 @@ def _generators(window: Window, clearing: Clearing, prices: Floats) -> Iterator[
     network = period.transmission.grid.name
     for unit in period.generators:
         mw = clearing.binding.dispatch_mw[unit.name]
-        if abs(mw) <= NOISE_MW:
+        if abs(mw) <= tolerances.NOISE_MW:
             continue
         party = Party("generator", unit.name)
         paid = _priced(MARKET, party, "generation", mw * window.hours, prices[unit.node], network, unit.bus)

@@ -10,16 +10,16 @@ from math import inf
 
 import numpy as np
 
-from flexclear.models.solver.program import Optimum, Solver
+from flexclear.models import tolerances
+from flexclear.models.solver.program import ProgramSolution, Solver
 
 _MOST_NODES = 400
-_WHOLE = 1e-9
 
 
-def branch_and_bound(solver: Solver, root: Optimum, gap: float, deadline: float) -> Optimum | None:
+def branch_and_bound(solver: Solver, root: ProgramSolution, gap: float, deadline: float) -> ProgramSolution | None:
     """The optimum to within `gap`, from a solver whose integers are relaxed. None if it is not found quickly."""
     columns = solver.integers
-    best: Optimum | None = None
+    best: ProgramSolution | None = None
     queue = [(root.objective, 0, solver.low[columns], solver.high[columns])]
     nodes, bound = 0, inf
     while queue:
@@ -35,11 +35,11 @@ def branch_and_bound(solver: Solver, root: Optimum, gap: float, deadline: float)
                 break
             parent_bound, values = optimum.objective, optimum.values[columns]
             distance = abs(values - np.round(values))
-            if distance.max() <= _WHOLE:
+            if distance.max() <= tolerances.WHOLE_NUMBER:
                 best = optimum if best is None or optimum.objective < best.objective else best
                 break
-            # Of a block's spans, settling the likeliest says most.
-            choice = np.where(distance > _WHOLE, values, -1).argmax()
+            # Of a block's segments, settling the likeliest says most.
+            choice = np.where(distance > tolerances.WHOLE_NUMBER, values, -1).argmax()
             off_high, low, off_low = high.copy(), low.copy(), low
             off_high[choice], low[choice] = 0.0, 1.0
             heapq.heappush(queue, (parent_bound, nodes, off_low, off_high))

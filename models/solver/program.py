@@ -12,6 +12,7 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 
+from flexclear.models import tolerances
 from flexclear.models.market.results import SolverError
 from flexclear.models.network.grid import Floats, Ints
 
@@ -21,13 +22,13 @@ _LP_OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "threads": 1,  # HiGHS fails if two values meet in one process
     "presolve": "off",
-    "primal_feasibility_tolerance": 1e-8,
-    "dual_feasibility_tolerance": 1e-9,
+    "primal_feasibility_tolerance": tolerances.HIGHS_PRIMAL,
+    "dual_feasibility_tolerance": tolerances.HIGHS_DUAL,
 }
 _MIP_OPTIONS = {
     "mip_rel_gap": 0.0,
-    "mip_abs_gap": 1e-6,
-    "mip_feasibility_tolerance": 1e-8,
+    "mip_abs_gap": tolerances.HIGHS_GAP,
+    "mip_feasibility_tolerance": tolerances.HIGHS_MIXED,
     # Heuristics cost small programs more time than they save.
     "mip_heuristic_effort": 0.0,
     "mip_heuristic_run_rins": False,
@@ -148,7 +149,7 @@ class Program:
 
 
 @dataclass(frozen=True, eq=False)
-class Optimum:
+class ProgramSolution:
     values: Floats
     objective: float
     bound: float  # proven; below the objective only for a mixed-integer program
@@ -216,14 +217,16 @@ class Solver:
         self.relax_integers()
         self.set_bounds(self.integers, chosen, chosen)
 
-    def solve(self, deadline: float = inf) -> Optimum | None:
+    def solve(self, deadline: float = inf) -> ProgramSolution | None:
         """The optimum, or None if the program is infeasible. `deadline` is a time.time(), and binds only a search."""
         highs = self._highs
         if not len(self.low):
-            feasible = (self.row_low <= 1e-9).all() and (self.row_high >= -1e-9).all()
+            feasible = (self.row_low <= tolerances.HIGHS_NOISE).all() and (
+                self.row_high >= -tolerances.HIGHS_NOISE
+            ).all()
             nothing = np.empty(0)
             return (
-                Optimum(nothing, self.constant, self.constant, np.zeros(len(self.row_low)), nothing)
+                ProgramSolution(nothing, self.constant, self.constant, np.zeros(len(self.row_low)), nothing)
                 if feasible
                 else None
             )
@@ -242,8 +245,8 @@ class Solver:
         values = np.array(solution.col_value)
         if self._mixed:
             bound = min(objective, highs.getInfoValue("mip_dual_bound")[1] + self.constant)
-            return Optimum(values, objective, bound, np.empty(0), np.empty(0), finished)
-        return Optimum(values, objective, objective, np.array(solution.row_dual), np.array(solution.col_dual))
+            return ProgramSolution(values, objective, bound, np.empty(0), np.empty(0), finished)
+        return ProgramSolution(values, objective, objective, np.array(solution.row_dual), np.array(solution.col_dual))
 
     def _run(self) -> highspy.HighsModelStatus:
         highs = self._highs
@@ -255,17 +258,17 @@ class Solver:
             highs.run()
         return highs.getModelStatus()
 
-    def must_solve(self, what: str, deadline: float = inf) -> Optimum:
+    def must_solve(self, what: str, deadline: float = inf) -> ProgramSolution:
         """For a program that always has a solution."""
         optimum = self.solve(deadline)
         if optimum is None:
             raise SolverError(f"HiGHS found no solution to {what}.")
         return optimum
 
-    def break_ties(self, optimum: Optimum) -> Floats:
+    def break_ties(self, optimum: ProgramSolution) -> Floats:
         """Of an LP's cheapest solutions, the one of least preference. The solver is spent afterwards."""
-        held = np.flatnonzero(abs(optimum.reduced_costs) > 1e-8)
-        tight = np.flatnonzero(abs(optimum.row_duals) > 1e-8)
+        held = np.flatnonzero(abs(optimum.reduced_costs) > tolerances.HIGHS_PRICED)
+        tight = np.flatnonzero(abs(optimum.row_duals) > tolerances.HIGHS_PRICED)
         if len(held) + len(tight) >= len(self.low):  # nothing outside the basis is free to move
             return optimum.values
         limits = np.where(optimum.row_duals > 0, self.row_low, self.row_high)[tight]

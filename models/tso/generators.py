@@ -31,7 +31,7 @@ class Ramp:
 
 
 @dataclass(frozen=True)
-class Layout:
+class GeneratorLayout:
     """What a window's equations depend on. All its other data are bounds and costs."""
 
     periods: int
@@ -41,10 +41,10 @@ class Layout:
 
 
 @dataclass(frozen=True, eq=False)
-class Offers:
+class GeneratorData:
     """Bounds and costs by period and unit. Costs are weighted by each period's length and probability."""
 
-    layout: Layout
+    layout: GeneratorLayout
     low_mw: Floats
     high_mw: Floats
     first_price: Floats
@@ -52,7 +52,7 @@ class Offers:
     constant: float
 
 
-def offers_of(window: Window) -> Offers:
+def generator_data(window: Window) -> GeneratorData:
     low, high = output_limits(window)
     first_price = np.zeros(low.shape)
     breaks, steps, constant = [], [], 0.0
@@ -65,8 +65,8 @@ def offers_of(window: Window) -> Offers:
             for mw, rise in inside:
                 breaks.append((index, number, mw))
                 steps.append(weight * rise)
-    layout = Layout(len(low), low.shape[1], tuple(breaks), tuple(_ramps(window, low, high)))
-    return Offers(layout, low, high, first_price, np.array(steps), constant)
+    layout = GeneratorLayout(len(low), low.shape[1], tuple(breaks), tuple(_ramps(window, low, high)))
+    return GeneratorData(layout, low, high, first_price, np.array(steps), constant)
 
 
 @lru_cache(maxsize=4096)
@@ -101,7 +101,7 @@ def _ramps(window: Window, low: Floats, high: Floats) -> list[Ramp]:
     return ramps
 
 
-def generation_equations(layout: Layout) -> pyo.ConcreteModel:
+def generation_equations(layout: GeneratorLayout) -> pyo.ConcreteModel:
     model = pyo.ConcreteModel()
     model.output = pyo.Var(range(layout.periods), range(layout.units))
     add_price_steps(model, layout)  # (3e)
@@ -109,7 +109,7 @@ def generation_equations(layout: Layout) -> pyo.ConcreteModel:
     return model
 
 
-def add_price_steps(model: pyo.ConcreteModel, layout: Layout) -> None:
+def add_price_steps(model: pyo.ConcreteModel, layout: GeneratorLayout) -> None:
     """The output above each break, which pays the rise in price there."""
     model.above = pyo.Var(range(len(layout.breaks)), domain=pyo.NonNegativeReals)
     model.price_steps = pyo.ConstraintList()
@@ -117,7 +117,7 @@ def add_price_steps(model: pyo.ConcreteModel, layout: Layout) -> None:
         model.price_steps.add(model.above[step] >= model.output[period, unit] - mw)
 
 
-def add_ramp_limits(model: pyo.ConcreteModel, layout: Layout) -> None:
+def add_ramp_limits(model: pyo.ConcreteModel, layout: GeneratorLayout) -> None:
     """A ramp gives way to the output limits, and then the unit sits at the limit that it gave way to."""
     model.gives_way = pyo.VarList(domain=pyo.Binary)
     model.ramp_limits = pyo.ConstraintList()
@@ -131,7 +131,7 @@ def add_ramp_limits(model: pyo.ConcreteModel, layout: Layout) -> None:
         model.ramp_limits.add(step <= ramp.limit_mw)
 
 
-def add_system_balance(model: pyo.ConcreteModel, layout: Layout) -> None:
+def add_system_balance(model: pyo.ConcreteModel, layout: GeneratorLayout) -> None:
     """(2d) summed over the buses, which leaves no flows in it."""
     model.supply = pyo.Var(range(layout.periods))
     model.system_balance = pyo.ConstraintList()
@@ -143,14 +143,14 @@ def add_system_balance(model: pyo.ConcreteModel, layout: Layout) -> None:
 
 def generation_model(window: Window) -> pyo.ConcreteModel:
     """The generators with the window's own data, and their cost as `generation_cost`."""
-    offers = offers_of(window)
-    model = generation_equations(offers.layout)
+    data = generator_data(window)
+    model = generation_equations(data.layout)
     for place, output in model.output.items():
-        output.bounds = (float(offers.low_mw[place]), float(offers.high_mw[place]))
+        output.bounds = (float(data.low_mw[place]), float(data.high_mw[place]))
     model.generation_cost = pyo.Expression(
-        expr=offers.constant
-        + sum(float(offers.first_price[place]) * output for place, output in model.output.items())
-        + sum(float(offers.price_steps[step]) * above for step, above in model.above.items())
+        expr=data.constant
+        + sum(float(data.first_price[place]) * output for place, output in model.output.items())
+        + sum(float(data.price_steps[step]) * above for step, above in model.above.items())
     )
     return model
 
@@ -182,7 +182,7 @@ class Generation:
 
 
 @lru_cache(maxsize=8)
-def _compiled(layout: Layout) -> Generation:
+def _compiled(layout: GeneratorLayout) -> Generation:
     model = generation_equations(layout)
     add_system_balance(model, layout)
     program, column_of = compile_model(model)
@@ -196,15 +196,15 @@ def _compiled(layout: Layout) -> Generation:
 
 def generation_program(window: Window) -> Generation:
     """The master's generators. Pyomo builds the equations once for a layout, and each window fills in its data."""
-    offers = offers_of(window)
-    compiled = _compiled(offers.layout)
+    data = generator_data(window)
+    compiled = _compiled(data.layout)
     program = Program()
     program.include(compiled.program)
     low, high, cost, preference, _ = program.column_table()
     output = compiled.output
-    low[output], high[output], cost[output] = offers.low_mw, offers.high_mw, offers.first_price
-    cost[compiled.above] = offers.price_steps
+    low[output], high[output], cost[output] = data.low_mw, data.high_mw, data.first_price
+    cost[compiled.above] = data.price_steps
     order = np.arange(1, output.shape[1] + 1) / (output.shape[1] + 1)
     preference[output] = order / np.sqrt(np.arange(1, len(output) + 1))[:, None]
-    program.constant = offers.constant
+    program.constant = data.constant
     return Generation(program, output, compiled.above, compiled.supply)

@@ -32,11 +32,6 @@ def in_turn(function: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
     return [function(job) for job in jobs]
 
 
-def allowed_gap(objective: float) -> float:
-    """A solver's usual 10⁻⁴ of the generation cost would be more than the flexibility is worth."""
-    return max(0.01, 1e-6 * abs(objective))
-
-
 @dataclass(frozen=True, eq=False)
 class LinearWindow:
     window: Window
@@ -116,7 +111,7 @@ class Effort:
 
 
 @dataclass(frozen=True, eq=False)
-class Answer:
+class Purchases:
     """A method's purchases at every place. Prices and ties are then settled in the same way for all methods."""
 
     tso_mw: Mapping[Place, Floats]  # x

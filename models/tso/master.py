@@ -6,17 +6,18 @@ from math import inf
 
 import numpy as np
 
-from flexclear.models.network.dc_flows import active_flows
+from flexclear.models import tolerances
+from flexclear.models.network.dc_flows import dc_flows_of
 from flexclear.models.network.grid import Floats, Ints
 from flexclear.models.solver.branch_and_bound import branch_and_bound
-from flexclear.models.solver.program import Optimum, Program, Solver
+from flexclear.models.solver.program import Program, ProgramSolution, Solver
 from flexclear.models.tso.generators import generation_program
 from flexclear.models.tso.linear_window import LinearWindow, Place
 
 # Passing a rating is the last resort, for flows that no shedding removes (a phase shifter's).
 OVERLOAD_PER_LOST_LOAD = 100.0
 _NEW_LIMITS_AT_ONCE = 25
-_NEARLY_MW = 1e-3
+_LARGE_GRID_NODES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ def piece_over(linear: LinearWindow, place: Place, program: Program, bought: Int
 
 
 @dataclass(frozen=True, eq=False)
-class Dispatch:
+class MasterSolution:
     """The master's answer. Arrays of nodes are by period."""
 
     objective: float
@@ -75,7 +76,7 @@ class Master:
         self.linear = linear
         periods = linear.window.periods
         self._generation = generation_program(linear.window)
-        self._networks = [active_flows(period.transmission.grid) for period in periods]
+        self._networks = [dc_flows_of(period.transmission.grid) for period in periods]
         self._unit_nodes = [np.array([unit.node for unit in p.generators], dtype=np.int64) for p in periods]
         self._watched: list[list[int]] = [[] for _ in periods]
         self._shedding = False
@@ -88,8 +89,13 @@ class Master:
         self._firm_flows = [network.flows(-mw) for network, mw in zip(self._networks, self._demand, strict=True)]
 
     def solve(
-        self, pieces: Mapping[Place, Piece], *, final: bool = False, gap: float = 1e-3, deadline: float = inf
-    ) -> Dispatch:
+        self,
+        pieces: Mapping[Place, Piece],
+        *,
+        final: bool = False,
+        gap: float = tolerances.MASTER_GAP,
+        deadline: float = inf,
+    ) -> MasterSolution:
         """With `final`, ties and prices that are not unique are settled by rule."""
         self._shedding = False
         while True:
@@ -110,7 +116,7 @@ class Master:
                     continue
             duals = optimum.row_duals
             if final:
-                duals = self._duals_a_hair_lower(assembly, solver, optimum)
+                duals = self._duals_at_lower_demand(assembly, solver, optimum)
                 optimum = replace(optimum, values=solver.break_ties(optimum))
                 if self._widen(assembly, optimum.values):
                     continue
@@ -190,23 +196,23 @@ class Master:
 
     def _widen(self, assembly: _Assembly, values: Floats) -> bool:
         """Take in what a solution shows to be missing, and say whether anything was."""
-        if any(values[columns].max(initial=0) > 1e-9 for columns in assembly.stand_ins):
+        if any(values[columns].max(initial=0) > tolerances.NOISE_MW for columns in assembly.stand_ins):
             self._shedding = True
             return True
         widened = False
         for period, network in enumerate(self._networks):
             beyond = abs(self._flows(assembly, period, values)) - network.rating_mw
             beyond[self._watched[period]] = -inf
-            reached = np.flatnonzero(beyond > -_NEARLY_MW)
+            reached = np.flatnonzero(beyond > -tolerances.NEAR_RATING_MW)
             worst = reached[np.argsort(-beyond[reached] / network.rating_mw[reached], kind="stable")]
             self._watched[period] += worst[:_NEW_LIMITS_AT_ONCE].tolist()
             widened |= bool(len(reached))
         return widened
 
-    def _duals_a_hair_lower(self, assembly: _Assembly, solver: Solver, optimum: Optimum) -> Floats:
-        """The duals with every demand a hair lower, so that a limit just reached is not priced.
+    def _duals_at_lower_demand(self, assembly: _Assembly, solver: Solver, optimum: ProgramSolution) -> Floats:
+        """The duals with every demand a nudge lower, so that a limit just reached is not priced.
 
-        If that alone makes a surplus, as when every unit is at its minimum, those with demand a hair higher.
+        If that alone makes a surplus, as when every unit is at its minimum, those with demand a nudge higher.
         """
         rows = np.concatenate(assembly.balance + assembly.limits)
         per_mw = np.concatenate(
@@ -214,13 +220,17 @@ class Master:
         )
         low, high = solver.row_low[rows], solver.row_high[rows]
         last_resorts = np.concatenate(assembly.stand_ins + assembly.surplus)
-        in_surplus = optimum.values[last_resorts].sum() > 1e-9
-        hair = 1e-5 if len(self._demand[0]) < 100 else 1e-6
+        in_surplus = optimum.values[last_resorts].sum() > tolerances.NOISE_MW
+        nudge = (
+            tolerances.DEMAND_NUDGE_MW
+            if len(self._demand[0]) < _LARGE_GRID_NODES
+            else tolerances.DEMAND_NUDGE_LARGE_GRID_MW
+        )
         duals = optimum.row_duals
-        for change in (-hair, hair):
+        for change in (-nudge, nudge):
             solver.set_limits(rows, low + change * per_mw, high + change * per_mw)
             nudged = solver.solve()
-            if nudged and (in_surplus or nudged.values[last_resorts].sum() <= 1e-9):
+            if nudged and (in_surplus or nudged.values[last_resorts].sum() <= tolerances.NOISE_MW):
                 duals = nudged.row_duals
                 break
         solver.set_limits(rows, low, high)
@@ -230,14 +240,14 @@ class Master:
         self,
         assembly: _Assembly,
         pieces: Mapping[Place, Piece],
-        optimum: Optimum,
-        search: Optimum | None,
+        optimum: ProgramSolution,
+        search: ProgramSolution | None,
         duals: Floats,
-    ) -> Dispatch:
+    ) -> MasterSolution:
         values, periods = optimum.values, range(len(self._networks))
         own = {place: values[first : first + pieces[place].program.width] for place, first in assembly.first.items()}
         nothing = [np.zeros(len(demand)) for demand in self._demand]
-        return Dispatch(
+        return MasterSolution(
             objective=float(optimum.objective),
             lower_bound=float(min((search or optimum).bound, optimum.objective)),
             searched=search is not None,

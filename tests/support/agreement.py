@@ -7,7 +7,8 @@ import pytest
 
 from flexclear.models.clearing.ac_loop import linearise_window, with_unserved_limits
 from flexclear.models.clearing.designs import as_seen_by, solve_linear
-from flexclear.models.tso.linear_window import Effort, allowed_gap
+from flexclear.models.tolerances import allowed_gap
+from flexclear.models.tso.linear_window import Effort
 from flexclear.models.tso.master import Master
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from flexclear.models.network.grid import Floats
 from flexclear.models.solver.program import Program, Solver
-from flexclear.models.tso.linear_window import Effort, allowed_gap
+from flexclear.models.tolerances import allowed_gap
+from flexclear.models.tso.linear_window import Effort
 
 Combination = tuple[bool, ...]
 

@@ -12,17 +12,18 @@ from flexclear.models.methods.paper.purchases import (
     changes_in_demand,
     flexibility_cost,
     opposing_bids,
-    read_answer,
+    read_purchases,
     remaining_mw,
 )
 from flexclear.models.methods.paper.transmission import add_power_balance, minimise_operating_cost, transmission_model
 from flexclear.models.network.grid import Floats, Ints
-from flexclear.models.solver.program import Optimum, OutOfTime, Program, Solver
+from flexclear.models.solver.program import OutOfTime, Program, ProgramSolution, Solver
+from flexclear.models.tolerances import allowed_gap
 from flexclear.models.tso.generators import compile_model
-from flexclear.models.tso.linear_window import Answer, Effort, LinearWindow, allowed_gap
+from flexclear.models.tso.linear_window import Effort, LinearWindow, Purchases
 
 
-def solve(linear: LinearWindow, effort: Effort) -> Answer:
+def solve(linear: LinearWindow, effort: Effort) -> Purchases:
     """`linear` is the window as the exogenous TSO sees it: each feeder a load, with the rest of its bids for sale."""
     model = exogenous_problem(linear)
     program, column_of = compile_model(model)
@@ -34,7 +35,7 @@ def solve(linear: LinearWindow, effort: Effort) -> Answer:
     def value(variable: pyo.Var) -> float:
         return float(values[column_of[id(variable)]]) if id(variable) in column_of else 0.0
 
-    return read_answer(model, linear, value, found.lower_bound, found.finished)
+    return read_purchases(model, linear, value, found.lower_bound, found.finished)
 
 
 def exogenous_problem(linear: LinearWindow) -> pyo.ConcreteModel:
@@ -62,7 +63,7 @@ def add_one_direction_per_bus(model: pyo.ConcreteModel, linear: LinearWindow) ->
 
 @dataclass
 class Decomposed:
-    best: Optimum | None = None
+    best: ProgramSolution | None = None
     lower_bound: float = -inf
     finished: bool = True
     optimality_cuts: int = 0
@@ -127,7 +128,7 @@ def standard_benders(program: Program, effort: Effort) -> Decomposed:
     return found
 
 
-def _add_cut(master: Solver, at: Optimum, binaries: Ints, origin: float, eta: float) -> None:
+def _add_cut(master: Solver, at: ProgramSolution, binaries: Ints, origin: float, eta: float) -> None:
     """eta·η − r·z ≥ objective − origin − r·ẑ."""
     slope: Floats = at.reduced_costs[binaries]
     least = at.objective - origin - float(slope @ at.values[binaries])

@@ -12,26 +12,27 @@ from math import inf
 import numpy as np
 import pyomo.core as pyo
 
+from flexclear.models import tolerances
 from flexclear.models.dso.block import Block
-from flexclear.models.dso.follower_lp import best_reply
-from flexclear.models.dso.kkt import BlockProgram, block_program, block_the_saving, single_buyer_program
+from flexclear.models.dso.follower_lp import solve_dso_lp_with_duals
+from flexclear.models.dso.kkt import BlockProgram, block_program, cut_off_saving, single_buyer_program
 from flexclear.models.market.results import MethodError, SolverError
 from flexclear.models.methods.paper.algorithm_one import Combination, Cut, logic_based_benders
 from flexclear.models.methods.paper.purchases import buying_nothing
 from flexclear.models.methods.paper.transmission import add_power_balance, minimise_operating_cost, transmission_model
 from flexclear.models.network.grid import Floats, Ints
 from flexclear.models.solver.program import OutOfTime, Program, Solver
+from flexclear.models.tolerances import allowed_gap
 from flexclear.models.tso.generators import compile_model
-from flexclear.models.tso.linear_window import Answer, Effort, LinearWindow, Place, allowed_gap
+from flexclear.models.tso.linear_window import Effort, LinearWindow, Place, Purchases
 
 # Each one more doubles the work, and a sub-problem of the paper's size takes seconds, in each round of the AC check.
 MOST_COMPLICATING_BIDS = 8
 _MOST_SOLVES = 500
-_SAVING = 1e-7  # at the DSO's scaled prices
 
 
 @dataclass(frozen=True, eq=False)
-class Subproblem:
+class WindowMilp:
     """(11). Closing one of the rows `switches` holds the TSO's purchase of a complicating bid at 0."""
 
     program: Program
@@ -41,9 +42,9 @@ class Subproblem:
     closed_at: Floats
 
 
-def solve(linear: LinearWindow, effort: Effort) -> Answer:
+def solve(linear: LinearWindow, effort: Effort) -> Purchases:
     place, bids = complicating_bids(linear)
-    problem = subproblem(linear, place, bids)
+    problem = window_milp(linear, place, bids)
     search = logic_based_benders(len(bids), partial(calculate_cut, problem, effort.deadline), effort)
     finished = all(cut.finished for cut in search.cuts.values())
     # Every combination is a restriction of the one that allows all, which matters if the deadline left some unsolved.
@@ -57,7 +58,7 @@ def solve(linear: LinearWindow, effort: Effort) -> Answer:
         held, bought_mw[place] = _purchases(block, problem.layouts[place], values)
         tso_mw[place] = held - block.floor
     upper = search.best.objective
-    return Answer(tso_mw, bought_mw, min(lower, upper), finished or upper - lower <= allowed_gap(upper))
+    return Purchases(tso_mw, bought_mw, min(lower, upper), finished or upper - lower <= allowed_gap(upper))
 
 
 def complicating_bids(linear: LinearWindow) -> tuple[Place, list[int]]:
@@ -79,7 +80,7 @@ def complicating_bids(linear: LinearWindow) -> tuple[Place, list[int]]:
     return place, candidates[place]
 
 
-def subproblem(linear: LinearWindow, chosen: Place, bids: list[int]) -> Subproblem:
+def window_milp(linear: LinearWindow, chosen: Place, bids: list[int]) -> WindowMilp:
     model = transmission_model(linear)  # (2), (3e), (3h), (3i)
     model.change = pyo.Var(sorted({(p[0], node) for p in linear.blocks for node in linear.nodes(p).tolist()}))
     add_power_balance(model, linear, [(t, node, mw) for (t, node), mw in model.change.items()])  # (4b)
@@ -100,7 +101,7 @@ def subproblem(linear: LinearWindow, chosen: Place, bids: list[int]) -> Subprobl
     shared = np.isin(bids, layout.useful)
     program.put(switches[shared], layout.by_dso[np.searchsorted(layout.useful, np.array(bids)[shared])], -1.0)
     program.column_table(), program.row_table(), program.entries()  # joined now, so that threads only read them
-    return Subproblem(program, linear.blocks, layouts, switches, linear.blocks[chosen].floor[bids])
+    return WindowMilp(program, linear.blocks, layouts, switches, linear.blocks[chosen].floor[bids])
 
 
 def _include(program: Program, block: Block, weight: float) -> BlockProgram:
@@ -120,7 +121,7 @@ def _purchases(block: Block, layout: BlockProgram, values: Floats) -> tuple[Floa
     return held, np.where(block.useful, np.clip(values[layout.bought], held, block.ceiling), held)
 
 
-def calculate_cut(problem: Subproblem, deadline: float, allowed: Combination) -> Cut:
+def calculate_cut(problem: WindowMilp, deadline: float, allowed: Combination) -> Cut:
     """(14) for one combination. An answer counts only once every DSO's own LP agrees with it."""
     solver = Solver(problem.program, presolve=True, gap=allowed_gap(0.0) / 2)
     solver.set_limits(problem.switches, -inf, np.where(allowed, inf, problem.closed_at))
@@ -138,12 +139,12 @@ def calculate_cut(problem: Subproblem, deadline: float, allowed: Combination) ->
     raise SolverError("The combinations method found no answer that the DSOs would follow. Use the method interface.")
 
 
-def _cut_off_false_reactions(solver: Solver, problem: Subproblem, values: Floats) -> bool:
+def _cut_off_false_reactions(solver: Solver, problem: WindowMilp, values: Floats) -> bool:
     added = False
     for place, block in problem.blocks.items():
         if block.useful.any():
             held, claimed = _purchases(block, problem.layouts[place], values)
-            saving = best_reply(block, held, claimed).values - claimed
-            if -block.dso_price @ saving > _SAVING:
-                added |= block_the_saving(solver, problem.layouts[place], block, values, saving)
+            saving = solve_dso_lp_with_duals(block, held, claimed).values - claimed
+            if -block.dso_price @ saving > tolerances.DSO_INDIFFERENT:
+                added |= cut_off_saving(solver, problem.layouts[place], block, values, saving)
     return added

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from flexclear.models import tolerances
 from flexclear.models.dso.block import greatest
 from flexclear.models.dso.linear_feeder import LinearFeeder
 from flexclear.models.network.ac_power_flow import admittances
 from flexclear.models.network.grid import Flags, Floats
-
-_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +65,6 @@ def feeder_equations(linear: LinearFeeder) -> FeederEquations:
 
 def _cleaned(matrix: sparse.sparray | Floats) -> sparse.csr_array:
     cleaned = sparse.csr_array(matrix)
-    cleaned.data[abs(cleaned.data) < _ROUNDING] = 0.0
+    cleaned.data[abs(cleaned.data) < tolerances.ZERO_COEFFICIENT] = 0.0
     cleaned.eliminate_zeros()
     return cleaned

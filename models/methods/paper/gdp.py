@@ -22,7 +22,7 @@ from flexclear.models.methods.paper.purchases import (
     changes_in_demand,
     flexibility_cost,
     opposing_bids,
-    read_answer,
+    read_purchases,
     remaining_mw,
 )
 from flexclear.models.methods.paper.transmission import (
@@ -31,19 +31,21 @@ from flexclear.models.methods.paper.transmission import (
     minimise_operating_cost,
     transmission_model,
 )
-from flexclear.models.tso.linear_window import Answer, Effort, LinearWindow
+from flexclear.models.tso.linear_window import Effort, LinearWindow, Purchases
 
 # The DSO's prices run from 10⁻⁴ to 1. Times this, the least of them is well clear of the solver's tolerance.
 _PRICE_SCALE = 100.0
 
 
-def solve(linear: LinearWindow, effort: Effort) -> Answer:
+def solve(linear: LinearWindow, effort: Effort) -> Purchases:
     model = embedded_problem(linear)
     found = solve_with_indicators(model, effort)
     if found.values is None:
         return buying_nothing(linear, found.lower_bound)
     values = found.values
-    return read_answer(model, linear, lambda variable: values.get(id(variable), 0.0), found.lower_bound, found.finished)
+    return read_purchases(
+        model, linear, lambda variable: values.get(id(variable), 0.0), found.lower_bound, found.finished
+    )
 
 
 def embedded_problem(linear: LinearWindow) -> pyo.ConcreteModel:

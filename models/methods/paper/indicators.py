@@ -11,13 +11,15 @@ import pyscipopt
 from pyomo.gdp import Disjunction
 from pyomo.repn import generate_standard_repn
 
+from flexclear.models import tolerances
 from flexclear.models.market.results import SolverError
-from flexclear.models.tso.linear_window import Effort, allowed_gap
+from flexclear.models.tolerances import allowed_gap
+from flexclear.models.tso.linear_window import Effort
 
 _SETTINGS = {
     "limits/absgap": allowed_gap(0.0) / 2,
-    "limits/gap": 5e-7,
-    "numerics/feastol": 1e-7,
+    "limits/gap": tolerances.GAP_SHARE / 2,
+    "numerics/feastol": tolerances.SCIP_FEASIBLE,
     # The multipliers are unbounded, so cutting planes and restarts cost more time than they save.
     "separating/maxrounds": 0,
     "separating/maxroundsroot": 3,

@@ -10,10 +10,10 @@ import pyomo.core as pyo
 
 from flexclear.models.dso.bid_shapes import groups
 from flexclear.models.dso.block import Block
-from flexclear.models.dso.follower_lp import react
+from flexclear.models.dso.follower_lp import solve_dso_lp
 from flexclear.models.market.results import SolverError
 from flexclear.models.methods.paper.transmission import Change
-from flexclear.models.tso.linear_window import Answer, LinearWindow, Place
+from flexclear.models.tso.linear_window import LinearWindow, Place, Purchases
 
 
 def add_remaining_bids(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
@@ -85,23 +85,25 @@ def flexibility_cost(model: pyo.ConcreteModel, linear: LinearWindow) -> Any:
     )
 
 
-def read_answer(
+def read_purchases(
     model: pyo.ConcreteModel, linear: LinearWindow, value: Callable[[Any], float], lower_bound: float, finished: bool
-) -> Answer:
+) -> Purchases:
     tso_mw, bought_mw = {}, {}
     for place, block in linear.blocks.items():
         market, left = model.at[place], block.ceiling - block.floor
         by_tso = np.clip([value(variable) for variable in market.tso.values()], 0.0, left)
         by_dso = np.array([value(market.dso[bid]) if bid in market.dso else 0.0 for bid in range(len(left))])
         tso_mw[place], bought_mw[place] = by_tso, block.floor + np.clip(by_tso + by_dso, by_tso, left)
-    return Answer(tso_mw, bought_mw, lower_bound, finished)
+    return Purchases(tso_mw, bought_mw, lower_bound, finished)
 
 
-def buying_nothing(linear: LinearWindow, lower_bound: float) -> Answer:
+def buying_nothing(linear: LinearWindow, lower_bound: float) -> Purchases:
     """The answer that is always at hand when the deadline comes before any other: the DSOs act alone."""
     bought_mw = {}
     for place, block in linear.blocks.items():
-        if (bought := react(block, block.floor)) is None:
+        if (bought := solve_dso_lp(block, block.floor)) is None:
             raise SolverError("A DSO's problem has no solution.")
         bought_mw[place] = bought
-    return Answer({place: np.zeros(len(mw)) for place, mw in bought_mw.items()}, bought_mw, lower_bound, finished=False)
+    return Purchases(
+        {place: np.zeros(len(mw)) for place, mw in bought_mw.items()}, bought_mw, lower_bound, finished=False
+    )

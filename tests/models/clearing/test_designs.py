@@ -11,7 +11,7 @@ from flexclear.models.clearing.ac_loop import linearise_window
 from flexclear.models.clearing.clear import clear
 from flexclear.models.clearing.designs import as_seen_by, redispatch, solve_linear
 from flexclear.models.clearing.fallback import follow_plan
-from flexclear.models.dso.follower_lp import react
+from flexclear.models.dso.follower_lp import solve_dso_lp
 from flexclear.models.market.results import MethodError
 from flexclear.models.solver.block_cache import BlockCache
 from flexclear.models.tso.linear_window import TRANSMISSION, Effort
@@ -28,7 +28,7 @@ def window_cost(linear, alone, model):
     solution = solve_linear(Master(seen), model, "interface" if model == "embedded" else "direct", effort)
     bought = dict(solution.bought_mw)
     if model == "exogenous":
-        bought |= {place: react(linear.blocks[place], solution.tso_mw[place]) for place in linear.feeders}
+        bought |= {place: solve_dso_lp(linear.blocks[place], solution.tso_mw[place]) for place in linear.feeders}
         if any(mw is None for mw in bought.values()):
             return None
     return redispatch(Master(linear), bought).objective  # which pays for all that was bought

@@ -20,10 +20,10 @@ from flexclear.examples.ieee import feeder33, loaded_feeder, rated
 from flexclear.models.clearing.ac_loop import linearise_window
 from flexclear.models.clearing.clear import clear
 from flexclear.models.clearing.designs import solve_linear
-from flexclear.models.dso.ac_response import respond
-from flexclear.models.dso.dual_vertices import catalogue_of, search_catalogue
+from flexclear.models.dso.ac_response import solve_dso_in_ac
+from flexclear.models.dso.dual_vertices import dual_vertices_of, search_dual_vertices
 from flexclear.models.dso.kkt import search_by_milp
-from flexclear.models.dso.subproblem import Question
+from flexclear.models.dso.subproblem import Subproblem
 from flexclear.models.methods import interface_cuts
 from flexclear.models.solver import branch_and_bound
 from flexclear.models.tso.linear_window import Effort
@@ -100,7 +100,7 @@ def test_lossy_and_shedding_markets_match_the_reference(seed, prices, lossy):
 @pytest.mark.parametrize(("seed", "prices"), [(5, "plain"), (7, "ties"), (13, "negative"), (12, "wide"), (17, "plain")])
 @pytest.mark.parametrize("lossy", [False, True])
 def test_the_milps_that_large_problems_fall_back_on_match_too(monkeypatch, seed, prices, lossy):
-    monkeypatch.setattr(interface_cuts, "catalogue_of", lambda block: None)
+    monkeypatch.setattr(interface_cuts, "dual_vertices_of", lambda block: None)
     monkeypatch.setattr(branch_and_bound, "_MOST_NODES", 0)
     assert_matches_the_reference(random_window(seed, prices=prices, lossy=lossy))
 
@@ -110,12 +110,12 @@ def test_the_catalogue_and_the_milp_answer_alike(prices):
     rng, asked = np.random.default_rng(3), 0
     for seed in range(10):
         feeder = random_window(seed, 1, 1, buses=8, bids=10, prices=prices, lossy=seed % 2).periods[0].feeders[0]
-        block = respond(feeder).linear.block
-        span = interface_cuts.first_span(block)
+        block = solve_dso_in_ac(feeder).linear.block
+        span = interface_cuts.first_segment(block)
         low, high = sorted(rng.uniform(span.low, span.high, 2))
-        for question in (Question(1, rng.uniform(-40, 150)), Question(1, rng.uniform(0, 90), low, high)):
-            found = search_catalogue(block, catalogue_of(block), question)
-            assert found.bound == pytest.approx(search_by_milp(block, question).bound, abs=2e-3)
+        for subproblem in (Subproblem(1, rng.uniform(-40, 150)), Subproblem(1, rng.uniform(0, 90), low, high)):
+            found = search_dual_vertices(block, dual_vertices_of(block), subproblem)
+            assert found.bound == pytest.approx(search_by_milp(block, subproblem).bound, abs=2e-3)
             asked += block.useful.any()
     assert asked >= 15
 
@@ -127,7 +127,7 @@ def test_a_33_bus_feeder_with_two_dozen_bids_that_must_shed():
     feeder = replace(loaded_feeder(rated(feeder33()), load_factor=1.35), bids=tuple(bids), pcc_node=1)
     grid = make_grid("transmission", 2, [(1, 2, 0, 0.1, None)])
     window = chain([(make_network(grid, [50, 0]), [make_unit("G1", 1, 200, 60)], [feeder])])
-    assert assert_matches_the_reference(window).feeders[0, 0].relief.load_mw.sum() > 1
+    assert assert_matches_the_reference(window).feeders[0, 0].shedding.load_mw.sum() > 1
     clearing = clear(window)
     assert clearing.status == "optimal"
     assert not [violation for violation in clearing.violations if violation.stage == "after"]

@@ -1,0 +1,98 @@
+"""Every tolerance of the models. Each one can change a result, so change one only with a test that says why.
+
+"Scaled" rows have a largest entry of 1, and "scaled" prices are at most 1.
+"""
+
+# What AC power flow must confirm. Users are promised these.
+VOLTAGE_PU = 0.001
+RATING_SHARE = 0.005
+IMPORT_SHARE = 0.005
+IMPORT_MW = 0.001  # where that share is less
+
+# When a search may stop.
+GAP = 0.01  # in money
+GAP_SHARE = 1e-6  # of the objective: a solver's usual 10⁻⁴ of the generation cost is more than the flexibility is worth
+GAPS_TO_ROUNDING = 10  # beside a jump in a block's cost, rounding can leave a gap that no cut closes; this many pass
+MASTER_GAP = 1e-3  # of one solve of the master, unless its caller says otherwise
+
+
+def allowed_gap(objective: float) -> float:
+    return max(GAP, GAP_SHARE * abs(objective))
+
+
+# Power.
+NOISE_MW = 1e-9  # less is arithmetic's noise
+BOUGHT_MW = 1e-7  # a bid counts as bought, and load as shed, above this
+ROUNDING_MW = 5e-7  # a purchase this near to nothing, or to the whole bid, is reported as that
+BALANCE_MW = 1e-6  # how exactly a solver balances one bus
+TRANSMISSION_MW = 1e-5  # a transmission rating, or the system's balance, counts as kept within this
+EX_POST_BALANCE_MW = 1e-3  # the same balance, on measurements
+NEAR_RATING_MW = 1e-3  # the master takes in a rating once a flow is this near to it
+MOVED_MW = 1e-3  # purchases that moved by less need no new linearisation
+SMALLEST_SCALE_MW = 1e-3  # stands in for a feeder's size where it has nothing to sell or to shed
+
+# Voltages and power flows.
+NEWTON_LAST_STEP = 1e-6  # Newton's error is about the square of its last step
+TRANSMISSION_PU = 1e-6  # a transmission voltage or reactive limit counts as kept within this
+HEAD_VOLTAGE_PU = 2e-4  # a coupled head follows its transmission bus to within this
+EX_POST_HEAD_VOLTAGE_PU = 1e-5
+ZERO_FLOW_SHARE = 1e-9  # of an injection, on a transmission branch
+
+# A feeder's limits as rows.
+# Through voltages and losses every bid touches every limit. Below this share a bid counts as having no effect, or a
+# DSO would buy megawatts on one lateral to take watts off another. It is of a MW for a flow, and of the strongest
+# bid's effect for a voltage.
+NEGLIGIBLE_EFFECT = 1e-3
+NOTICEABLE_EFFECT = 0.01  # an explanation names a limit if the bid has this share of the strongest effect on it
+OUT_OF_REACH = 1e-3  # bids cannot move a limit if all together move it by less than this share of its AC tolerance
+BINDING = 0.01  # a limit binds in the linear model if it has less room than this share of its AC tolerance
+SETTLED = 0.02  # a DSO's purchases stand once AC power flow is within this share of its tolerances
+SETTLED_WHEN_DAMPED = 0.5
+MILP_ROOM = 1e-4  # given to each scaled row of a block that has none, or its optimality conditions would say nothing
+ROW_REACHED = 1e-6  # a scaled row with less room than this is priced
+ROW_KEPT = 1e-9  # a scaled row may be passed by this much
+ROW_ADMITTED = 1e-11  # room given to purchases that pass a scaled row only through rounding
+ROW_IMPLIED = 1e-12  # another row implies one that it leaves this much room
+LEAST_SHEDDING_MW = 1e-6  # shedding this much more still counts as the least
+SHEDDING_ORDER = 1e-3  # the weight of a bus's place, beside scaled prices, in choosing among equal cuts
+
+# The DSO's optimum.
+LEAST_PRICE_SHARE = 1e-4  # a DSO counts a price as at least this share of the largest, or it would buy for nothing
+ZERO_DUAL = 1e-9  # on scaled prices
+DSO_INDIFFERENT = 1e-7  # a DSO that could save less than this, at scaled prices, is at its optimum
+DSO_MOVES_MW = 1e-5  # nor does a smaller change in its purchases count
+MERIT_SHARE = 1e-6  # one bid is ahead of another if it gives this much more relief for its price
+VERTEX_NUDGE = 1e-7  # prices are moved apart by up to this share, so that no tie hides a dual vertex
+VERTEX_PIVOT = 1e-9
+VERTEX_SLOPE = 1e-13
+VERTEX_FEASIBLE = 1e-7
+
+# Cuts.
+SAME_IMPORT_MW = 1e-6
+SAME_COST = 1e-4  # an hour
+NOISE_COST = 1e-9
+
+# Prices are read with a small change made, so that a limit just reached is not priced.
+FEEDER_NUDGE_SHARE = 1e-4  # looser limits, as a share of all that is offered
+DEMAND_NUDGE_MW = 1e-5  # less demand at every transmission bus
+DEMAND_NUDGE_LARGE_GRID_MW = 1e-6
+
+# Money.
+HALF_A_CENT = 0.005
+
+# Solvers.
+HIGHS_PRIMAL = 1e-8
+HIGHS_DUAL = 1e-9
+HIGHS_GAP = 1e-6
+HIGHS_MIXED = 1e-8
+HIGHS_NOISE = 1e-9  # in the limits of a program that has no columns
+HIGHS_PRICED = 1e-8  # a dual above this holds its row or column while ties are broken
+WHOLE_NUMBER = 1e-9  # in our own branch and bound
+SCIP_FEASIBLE = 1e-7
+ZERO_COEFFICIENT = 1e-11  # in equations handed to SCIP
+
+# Floors under what is divided by.
+TINY = 1e-12
+TINY_DISTANCE = 1e-9  # between situations, in the learner of shares
+TINY_SPREAD = 1e-6  # of the figures that describe them
+TINY_VARIANCE = 1e-18  # of forecast errors
