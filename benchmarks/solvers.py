@@ -14,11 +14,14 @@ from benchmarks.instances import country, paper_sized, windows_of
 from benchmarks.measure import Bench, Measurement, cold, require, require_optimal_and_contested
 from flexclear.models.clearing.ac_loop import linearise_window
 from flexclear.models.clearing.clear import clear
-from flexclear.models.clearing.designs import WindowSolution, solve_linear
+from flexclear.models.clearing.designs import DESIGNS
+from flexclear.models.clearing.solve_linear import WindowSolution, solve_linear
 from flexclear.models.market.window import Feeder, Window
 from flexclear.models.methods.paper import combinations, gdp
+from flexclear.models.methods.registry import new_method
+from flexclear.models.solver.context import Deadline, SolveContext
+from flexclear.models.solver.jobs import JobRunner
 from flexclear.models.tolerances import allowed_gap
-from flexclear.models.tso.linear_window import Effort
 from flexclear.models.tso.master import Master
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
@@ -29,8 +32,10 @@ MILP_SECONDS = 20
 
 
 def by_interface(window: Window) -> WindowSolution:
-    effort = Effort()
-    solution = solve_linear(Master(linearise_window(window, effort)[0]), "embedded", "interface", effort)
+    context = SolveContext()
+    solution = solve_linear(
+        Master(linearise_window(window, context.jobs)[0]), DESIGNS["embedded"], new_method("interface"), context
+    )
     require(solution.objective - solution.lower_bound <= allowed_gap(solution.objective), "the gap is not closed")
     return solution
 
@@ -48,9 +53,10 @@ def _agrees(solution: WindowSolution, lower: float, upper: float) -> bool:
 
 
 def _scip_bounds(window: Window) -> tuple[float, float]:
-    effort = Effort(deadline=time.time() + SCIP_SECONDS)
-    gdp.solve(linearise_window(window, effort)[0], effort)
-    return effort.bounds[-1][:2]
+    context = SolveContext(deadline=Deadline(time.time() + SCIP_SECONDS))
+    gdp.solve(linearise_window(window, context.jobs)[0], context)
+    last = context.log.rounds[-1]
+    return last.lower_bound, last.upper_bound
 
 
 def against_scip(bench: Bench) -> Iterator[Measurement]:
@@ -69,8 +75,8 @@ def against_scip(bench: Bench) -> Iterator[Measurement]:
 
 
 def _one_milp(window: Window) -> combinations.Cut:
-    linear, _ = linearise_window(window, Effort())
-    problem = combinations.window_milp(linear, next(linear.places(0)), [])
+    linear, _ = linearise_window(window, JobRunner())
+    problem = combinations.window_milp(linear, window.places(0)[0], [])
     return combinations.calculate_cut(problem, time.time() + MILP_SECONDS, ())
 
 
@@ -138,7 +144,7 @@ def cost_of_the_parts(bench: Bench) -> Iterator[Measurement]:
         yield Measurement(f"{feeders} feeders, in parts", f"blocks {sum(mapped):.1f} s", rest, each, "")
 
 
-def _timed_map(seconds: list[float], function: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
+def _timed_map(seconds: list[float], function: Callable[[Any], Any], jobs: Sequence[Any], names: object) -> list[Any]:
     started = time.perf_counter()
     results = [function(job) for job in jobs]
     seconds.append(time.perf_counter() - started)

@@ -14,26 +14,39 @@ from prefect.context import TaskRunContext
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from flexclear.data_lake.errors import InputError
+from flexclear.models.solver.jobs import JobNames
 from flexclear.tasks.run.worker import Solved, prepare, solve_batch
 
 Function = Callable[[Any], Any]
 TASK_SECONDS = 0.2  # the work that makes a task worth its overhead: 7 ms on a thread, and 100 ms on Dask
 TASKS_PER_WORKER = 16
 DASK_PATIENCE_SECONDS = 30.0
+FEEDERS_NAMED = 3
 
 
 class Batch:
     """Jobs for one task. It is no dataclass, since Prefect would search one for futures."""
 
-    def __init__(self, function: Function, jobs: Sequence[Any], pool: Executor | None = None) -> None:
-        self.function, self.jobs, self.pool = function, jobs, pool
+    def __init__(self, name: str, function: Function, jobs: Sequence[Any]) -> None:
+        self.name, self.function, self.jobs = name, function, jobs
+        self.pool: Executor | None = None
+
+    def solve_here(self) -> Solved:
+        return solve_batch(self.function, self.jobs)
 
 
-@task(name="cut", cache_policy=NO_CACHE, persist_result=False)
+def batch_name(step: str, feeders: Sequence[str], round: str | None) -> str:
+    """As Prefect's UI shows it: "cut north, south: round 2"."""
+    distinct = list(dict.fromkeys(feeders))
+    more = f" and {len(distinct) - FEEDERS_NAMED} more" if len(distinct) > FEEDERS_NAMED else ""
+    return f"{step} {', '.join(distinct[:FEEDERS_NAMED])}{more}" + (f": {round}" if round else "")
+
+
+@task(name="cut", task_run_name="{batch.name}", cache_policy=NO_CACHE, persist_result=False)
 def cut(batch: Batch) -> Solved:
-    """Makes the cuts, or the linearisations, of some blocks."""
+    """Makes the cuts of some blocks; or, in a large window, their linearisations or prices."""
     if batch.pool is None:
-        return solve_batch(batch.function, batch.jobs)
+        return batch.solve_here()
     return batch.pool.submit(solve_batch, batch.function, batch.jobs).result()
 
 
@@ -47,14 +60,17 @@ class BlockMapper:
         self._runner, self._workers, self._warn, self._thrifty = runner, workers, warn, thrifty
         self._job_seconds: dict[Function, float] = {}
 
-    def __call__(self, function: Function, jobs: Iterable[Any]) -> list[Any]:
+    def __call__(self, function: Function, jobs: Iterable[Any], names: JobNames) -> list[Any]:
         jobs = list(jobs)
         if not jobs:
             return []
         count = self._task_count(function, len(jobs))
         # Dealt out like cards, since neighbours tend to be equally hard.
-        hands = [jobs[first :: count or 1] for first in range(count or 1)]
-        solved = self._map(function, hands) if count else [solve_batch(function, jobs)]
+        hands = (slice(first, None, count) for first in range(count))
+        batches = [
+            Batch(batch_name(names.step, names.feeders[hand], names.round), function, jobs[hand]) for hand in hands
+        ]
+        solved = self._map(batches) if batches else [solve_batch(function, jobs)]
         if not isinstance(function, partial):  # one of those is new each time, and holds a window's arrays
             self._job_seconds[function] = sum(each.seconds for each in solved) / len(jobs)
         results: list[Any] = [None] * len(jobs)
@@ -73,13 +89,12 @@ class BlockMapper:
             return 0
         return min(most, self._workers * ceil(worth / self._workers)) or 1
 
-    def _map(self, function: Function, hands: list[list[Any]]) -> list[Solved]:
-        futures = self._submit(function, hands)
+    def _map(self, batches: list[Batch]) -> list[Solved]:
+        futures = self._submit(batches)
         futures.wait()
         return [future.result() for future in futures]
 
-    def _submit(self, function: Function, hands: list[list[Any]], pool: Executor | None = None) -> Any:
-        batches = [Batch(function, hand, pool) for hand in hands]
+    def _submit(self, batches: list[Batch]) -> Any:
         return self._runner.map(cut, {"batch": batches})  # type: ignore[arg-type]
 
 
@@ -95,28 +110,30 @@ class ProcessMapper(BlockMapper):
     def warm_up(self) -> None:
         self._pool().submit(int)
 
-    def _map(self, function: Function, hands: list[list[Any]]) -> list[Solved]:
+    def _map(self, batches: list[Batch]) -> list[Solved]:
         pool = self._pool()
-        futures = self._submit(function, hands, pool)
+        for batch in batches:
+            batch.pool = pool
+        futures = self._submit(batches)
         futures.wait()
         solved = []
-        for hand, future in zip(hands, futures, strict=True):
+        for batch, future in zip(batches, futures, strict=True):
             try:
                 solved.append(future.result())
             except BrokenExecutor:
                 self._warn("A worker process was lost. Its blocks were solved here instead.")
-                solved.append(solve_batch(function, hand))
+                solved.append(batch.solve_here())
         return solved
 
 
 class DaskMapper(BlockMapper):
     """Dask itself moves a lost worker's tasks to another. This takes over when there is no other."""
 
-    def _submit(self, function: Function, hands: list[list[Any]], pool: Executor | None = None) -> Any:
+    def _submit(self, batches: list[Batch]) -> Any:
         # Prefect sends the calling task's arguments along with each task, and those hold locks and whole windows.
         caller = TaskRunContext.get()
         with caller.model_copy(update={"parameters": {}}) if caller else nullcontext():
-            return super()._submit(function, hands)
+            return super()._submit(batches)
 
     def _live_workers(self) -> int:
         client = self._runner.client  # type: ignore[attr-defined]
@@ -125,15 +142,15 @@ class DaskMapper(BlockMapper):
         except OSError:
             return 0
 
-    def _map(self, function: Function, hands: list[list[Any]]) -> list[Solved]:
+    def _map(self, batches: list[Batch]) -> list[Solved]:
         if not (workers := self._live_workers()):
             self._warn("The Dask cluster has no workers. The blocks were solved here instead.")
-            return [solve_batch(function, hand) for hand in hands]
+            return [batch.solve_here() for batch in batches]
         self._workers = workers
-        futures = self._submit(function, hands)
-        give_up = time.monotonic() + max(DASK_PATIENCE_SECONDS, 5 * self._expected_seconds(function, hands))
+        futures = self._submit(batches)
+        give_up = time.monotonic() + max(DASK_PATIENCE_SECONDS, 5 * self._expected_seconds(batches))
         solved = []
-        for hand, future in zip(hands, futures, strict=True):
+        for batch, future in zip(batches, futures, strict=True):
             remote = future.wrapped_future
             while not remote.done() and time.monotonic() < give_up and self._live_workers():
                 future.wait(timeout=1)
@@ -142,11 +159,11 @@ class DaskMapper(BlockMapper):
             except Exception as error:  # a fault of the job's own comes up again below
                 remote.cancel()
                 self._warn(f"The Dask cluster lost a task ({type(error).__name__}). It was solved here instead.")
-                solved.append(solve_batch(function, hand))
+                solved.append(batch.solve_here())
         return solved
 
-    def _expected_seconds(self, function: Function, hands: list[list[Any]]) -> float:
-        return self._job_seconds.get(function, 0.0) * sum(map(len, hands)) / self._workers
+    def _expected_seconds(self, batches: list[Batch]) -> float:
+        return sum(self._job_seconds.get(batch.function, 0.0) * len(batch.jobs) for batch in batches) / self._workers
 
 
 @contextmanager

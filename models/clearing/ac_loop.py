@@ -9,14 +9,18 @@ from operator import attrgetter
 import numpy as np
 
 from flexclear.models import tolerances
-from flexclear.models.clearing.designs import WindowSolution, anticipated_mw, as_seen_by, redispatch, solve_linear
+from flexclear.models.clearing.designs import Design
+from flexclear.models.clearing.solve_linear import WindowSolution, redispatch, solve_linear
 from flexclear.models.dso.ac_response import DsoSolution, solve_dso_in_ac
 from flexclear.models.dso.linear_feeder import AcErrors, LinearFeeder
-from flexclear.models.market.window import Feeder, Window
+from flexclear.models.market.window import Feeder, Place, Window
+from flexclear.models.methods.registry import Method
 from flexclear.models.network.grid import Floats, digest
 from flexclear.models.physics.operating_point import OperatingPoint
 from flexclear.models.physics.transmission_voltages import ReactiveModel, reactive_demand
-from flexclear.models.tso.linear_window import Effort, LinearWindow, Place
+from flexclear.models.solver.context import SolveContext
+from flexclear.models.solver.jobs import JobRunner
+from flexclear.models.tso.linear_window import LinearWindow
 from flexclear.models.tso.master import Master
 
 _RELINEARISATIONS = 3
@@ -29,16 +33,16 @@ class CheckedSolution:
     """A window solved and checked. `feeders` are the models that the purchases were made on."""
 
     solution: WindowSolution
+    plan: WindowSolution  # the TSO's problem as it was last solved; the same, unless a DSO surprised it
     feeders: Mapping[Place, LinearFeeder]
     alone: Mapping[Place, DsoSolution]
     points: list[OperatingPoint | None]  # of each feeder in the binding interval
-    rounds_ended_at: list[int]  # how many bounds were on record after each solve
     notes: list[str] = field(default_factory=list)
 
 
-def dsos_alone(feeders: Mapping[Place, Feeder], effort: Effort) -> dict[Place, DsoSolution]:
+def dsos_alone(feeders: Mapping[Place, Feeder], jobs: JobRunner) -> dict[Place, DsoSolution]:
     """What each DSO does alone."""
-    return effort.recall_all(solve_dso_in_ac, feeders, attrgetter("fingerprint"))
+    return jobs.run_cached("linearise", solve_dso_in_ac, feeders, attrgetter("fingerprint"))
 
 
 def _relinearised_if_off(job: tuple[LinearFeeder, Floats]) -> LinearFeeder | None:
@@ -47,72 +51,59 @@ def _relinearised_if_off(job: tuple[LinearFeeder, Floats]) -> LinearFeeder | Non
     return None if point is None or max(feeder.errors(point, bought)) <= 1 else feeder.relinearised(point, bought)
 
 
-def linearise_window(window: Window, effort: Effort) -> tuple[LinearWindow, dict[Place, DsoSolution]]:
+def linearise_window(window: Window, jobs: JobRunner) -> tuple[LinearWindow, dict[Place, DsoSolution]]:
     """Each feeder linearised at its DSO's own answer, with coupled heads at the transmission voltage (4e)."""
-    feeders = {(t, f): feeder for t, period in enumerate(window.periods) for f, feeder in enumerate(period.feeders)}
-    alone = dsos_alone(feeders, effort)
+    feeders = dict(window.feeders)
+    alone = dsos_alone(feeders, jobs)
     for t, period in enumerate(window.periods):
         if any(feeder.coupled for feeder in period.feeders):
-            model, places = ReactiveModel(period), [(t, f) for f in range(len(period.feeders))]
+            model, places = ReactiveModel(period), window.feeder_places(t)
             for _ in range(_HEAD_ROUNDS):
-                if not (
-                    moved := _moved_heads(
-                        window, model, {p: feeders[p] for p in places}, [alone[p].point for p in places]
-                    )
-                ):
+                moved = _moved_heads(window, model, {p: feeders[p] for p in places}, [alone[p].point for p in places])
+                if not moved:
                     break
                 feeders |= moved
-                alone |= dsos_alone(moved, effort)
-    linear = LinearWindow(window, {place: dso.linear for place, dso in alone.items()}, ())
-    return with_unserved_limits(linear, {place: dso.bought for place, dso in alone.items()}), alone
-
-
-def with_unserved_limits(linear: LinearWindow, bought: Mapping[Place, Floats]) -> LinearWindow:
-    bought = {place: block.floor for place, block in linear.blocks.items()} | dict(bought)
-    return replace(
-        linear, unserved_limit_mw=tuple(linear.load_mw(t, bought) for t in range(len(linear.window.periods)))
-    )
+                alone |= dsos_alone(moved, jobs)
+    linear = LinearWindow(window, {place: dso.linear for place, dso in alone.items()})
+    return linear.with_unserved_limits({place: dso.bought for place, dso in alone.items()}), alone
 
 
 def _moved_heads(
     window: Window, model: ReactiveModel, feeders: Mapping[Place, Feeder], points: list[OperatingPoint]
 ) -> dict[Place, Feeder]:
     """Those of one period's coupled feeders whose head is not at the transmission voltage, with it put there."""
-    period = window.periods[next(iter(feeders))[0]]
+    period = window.periods[next(iter(feeders)).period]
     v_pu = model.solve(reactive_demand(period, [point.imported.imag for point in points]), "after").v_pu
     moved = {}
     for place, feeder in feeders.items():
-        own = period.feeders[place[1]]
+        own = window.feeders[place]
         if own.coupled and abs(v_pu[own.pcc_node] - feeder.head_voltage_pu) > tolerances.HEAD_VOLTAGE_PU:
             moved[place] = replace(feeder, head_voltage_pu=round(float(v_pu[own.pcc_node]), 4))
     return moved
 
 
 class AcLoop:
-    def __init__(self, window: Window, model: str, method: str, effort: Effort) -> None:
-        self.window, self.model, self.method, self.effort = window, model, method, effort
-        self.linear, self.alone = linearise_window(window, effort)
-        self.binding = [(0, feeder) for feeder in range(len(window.periods[0].feeders))]
+    def __init__(self, window: Window, design: Design, method: Method, context: SolveContext) -> None:
+        self.window, self.design, self.method, self.context = window, design, method, context
+        self.linear, self.alone = linearise_window(window, context.jobs)
+        self.binding = window.feeder_places(0)
         self.master = Master(self.linear)
-        self.rounds_ended_at: list[int] = []
         self.notes: list[str] = []
         self._held_still: set[Place] = set()
         self._reactive = ReactiveModel(window.periods[0]) if any(f.coupled for f in window.periods[0].feeders) else None
 
     def run(self) -> CheckedSolution:
-        return self._plan_then_face_the_dso() if self.model == "exogenous" else self._solve_until_ac_agrees()
+        return self._plan_then_face_the_dso() if self.design.guesses_dso else self._solve_until_ac_agrees()
 
     def _alone_mw(self) -> dict[Place, Floats]:
         return {place: dso.bought for place, dso in self.alone.items()}
 
     def _solve(self) -> WindowSolution:
-        seen = as_seen_by(self.model, self.linear, self._alone_mw(), self.effort)
-        if self.model == "exogenous":
-            seen = with_unserved_limits(seen, {})
+        seen = self.design.tso_view(self.linear, self.alone, self.context.jobs)
         for _ in range(_RELINEARISATIONS):
             self.master.use(seen)
-            solution = solve_linear(self.master, self.model, self.method, self.effort)
-            self.rounds_ended_at.append(len(self.effort.bounds))
+            solution = solve_linear(self.master, self.design, self.method, self.context)
+            self.context.log.end_ac_round()
             # Demand that was turned down cannot go unserved as well.
             left = [seen.load_mw(t, solution.bought_mw) for t in range(len(self.window.periods))]
             twice = [
@@ -131,23 +122,23 @@ class AcLoop:
         for attempt in count():
             solution = self._solve()
             bought = solution.bought_mw
-            changes = self._at_first_solution(bought) if attempt == 0 and not self.effort.late else {}
+            changes = self._at_first_solution(bought) if attempt == 0 and not self.context.deadline.passed else {}
             points = [None if place in changes else self._point(place, bought[place]) for place in self.binding]
             for place, point in zip(self.binding, points, strict=True):
                 if place not in changes and (better := self._better_model(place, point, bought[place], attempt)):
                     changes[place] = better
-            if not changes and attempt < _MOST_ATTEMPTS and not self.effort.late:
+            if not changes and attempt < _MOST_ATTEMPTS and not self.context.deadline.passed:
                 changes = self._follow_heads(points)
             if not changes:
                 break
             feeders = {**self.linear.feeders, **changes}
-            self.linear = with_unserved_limits(replace(self.linear, feeders=feeders), self._alone_mw())
+            self.linear = replace(self.linear, feeders=feeders).with_unserved_limits(self._alone_mw())
         for place, point in zip(self.binding, points, strict=True):
             feeder = self.linear.feeders[place]
             if point and feeder.errors(point, bought[place]).exchange > 1:
                 missed = point.imported.real - feeder.scheduled_mw(bought[place])
-                self.notes.append(f'Feeder "{feeder.feeder.grid.name}" imports {missed:+.3f} MW against its schedule.')
-        return CheckedSolution(solution, solution.linear.feeders, self.alone, points, self.rounds_ended_at, self.notes)
+                self.notes.append(f'Feeder "{place.network}" imports {missed:+.3f} MW against its schedule.')
+        return CheckedSolution(solution, solution, solution.linear.feeders, self.alone, points, self.notes)
 
     def _at_first_solution(self, bought: Mapping[Place, Floats]) -> dict[Place, LinearFeeder]:
         """Each feeder that the first answer takes too far from its model, linearised there.
@@ -160,8 +151,8 @@ class AcLoop:
             for place, mw in self._alone_mw().items()
             if abs(mw - bought[place]).max(initial=0) > tolerances.MOVED_MW
         }
-        found = self.effort.recall_all(
-            _relinearised_if_off, jobs, lambda job: digest(job[0].feeder.fingerprint, job[1])
+        found = self.context.jobs.run_cached(
+            "linearise", _relinearised_if_off, jobs, lambda job: digest(job[0].feeder.fingerprint, job[1])
         )
         return {place: feeder for place, feeder in found.items() if feeder}
 
@@ -173,13 +164,12 @@ class AcLoop:
         errors = feeder.errors(point, bought) if point else AcErrors(inf, inf, inf)
         if max(errors) <= 1 or place in self._held_still:
             return None
-        if attempt >= _MOST_ATTEMPTS or self.effort.late:
+        if attempt >= _MOST_ATTEMPTS or self.context.deadline.passed:
             if errors.beyond <= 1:
                 return None
             self._held_still.add(place)
-            name = feeder.feeder.grid.name
             self.notes.append(
-                f'The AC check of feeder "{name}" did not settle: only its DSO\'s needs were bought there.'
+                f'The AC check of feeder "{place.network}" did not settle: only its DSO\'s needs were bought there.'
             )
             return alone.held_still
         if point is None:  # far past collapse: the model is better made halfway there
@@ -194,26 +184,26 @@ class AcLoop:
             return {}
         feeders = {place: self.linear.feeders[place].feeder for place in self.binding}
         moved = _moved_heads(self.window, self._reactive, feeders, [point for point in points if point])
-        self.alone |= dsos_alone(moved, self.effort)
+        self.alone |= dsos_alone(moved, self.context.jobs)
         self._held_still -= moved.keys()
         return {place: self.alone[place].linear for place in moved}
 
     def _plan_then_face_the_dso(self) -> CheckedSolution:
         """Problem (3); then hold the TSO's purchases, let each DSO solve_dso_in_ac, and redispatch for the surprise."""
         plan = self._solve()
-        bought = {place: mw + anticipated_mw(self.linear, place) for place, mw in plan.tso_mw.items()}
+        bought = {place: mw + self.linear.anticipated_mw(place) for place, mw in plan.tso_mw.items()}
         feeders = dict(self.linear.feeders)
-        happened = {place: self._respond(place, plan.tso_mw[place]) for place in self.binding}
+        happened = {place: self._dso_after(place, plan.tso_mw[place]) for place in self.binding}
         for _ in range(_HEAD_ROUNDS):
             if not (moved := self._follow_heads([dso.point for dso in happened.values()])):
                 break
-            happened |= {place: self._respond(place, plan.tso_mw[place]) for place in moved}
+            happened |= {place: self._dso_after(place, plan.tso_mw[place]) for place in moved}
         fixed = {
             place: replace(f, block=f.block.held_at(bought[place]), rows=f.rows[:0]) for place, f in feeders.items()
         }
         for place, dso in happened.items():
             bought[place], feeders[place], fixed[place] = dso.bought, dso.linear, dso.held_still
-        self.master.use(with_unserved_limits(replace(self.linear, feeders=fixed), bought))
+        self.master.use(replace(self.linear, feeders=fixed).with_unserved_limits(bought))
         solution = replace(
             redispatch(self.master, bought),
             tso_mw=plan.tso_mw,
@@ -222,8 +212,8 @@ class AcLoop:
             finished=plan.finished,
         )
         points: list[OperatingPoint | None] = [dso.point for dso in happened.values()]
-        return CheckedSolution(solution, feeders, self.alone, points, self.rounds_ended_at, self.notes)
+        return CheckedSolution(solution, plan, feeders, self.alone, points, self.notes)
 
-    def _respond(self, place: Place, tso_mw: Floats) -> DsoSolution:
+    def _dso_after(self, place: Place, tso_mw: Floats) -> DsoSolution:
         alone = self.alone[place]
         return solve_dso_in_ac(alone.linear.feeder, tso_mw) if tso_mw.any() else alone

@@ -3,18 +3,18 @@
 import time
 from math import inf
 
-import numpy as np
-
 from flexclear.models import tolerances
-from flexclear.models.clearing.ac_loop import AcLoop, CheckedSolution
+from flexclear.models.clearing.ac_loop import AcLoop
+from flexclear.models.clearing.designs import design_named
 from flexclear.models.clearing.read_results import ResultReader
-from flexclear.models.market.results import Clearing, Round
+from flexclear.models.market.results import Clearing
 from flexclear.models.market.window import Window
-from flexclear.models.methods.registry import resolve_method
+from flexclear.models.methods.registry import new_method
 from flexclear.models.physics.security_check import FeederFlow, SecurityCheck
 from flexclear.models.solver.block_cache import BlockCache
+from flexclear.models.solver.context import Deadline, SolveContext
+from flexclear.models.solver.jobs import JobRunner, Mapper, in_turn
 from flexclear.models.tolerances import allowed_gap
-from flexclear.models.tso.linear_window import Effort, Mapper, in_turn
 
 
 def clear(
@@ -27,18 +27,17 @@ def clear(
     memory: BlockCache | None = None,
 ) -> Clearing:
     """Unless the deadline cuts it short, the result depends on the window, the model and the method alone."""
-    method = resolve_method(model, method)
-    started = time.time()
-    effort = Effort(
-        mapper or in_turn, memory or BlockCache(), started + (inf if deadline_seconds is None else deadline_seconds)
-    )
-    effort.memory.begin_window()
-    checked = AcLoop(window, model, method, effort).run()
+    design, started = design_named(model), time.time()
+    method = design.method_name(method)
+    jobs = JobRunner(mapper or in_turn, memory or BlockCache())
+    jobs.cache.begin_window()
+    context = SolveContext(jobs, Deadline(started + (inf if deadline_seconds is None else deadline_seconds)))
+    checked = AcLoop(window, design, new_method(method), context).run()
     solution = checked.solution
 
-    accounts = ResultReader(checked, model, effort)
-    periods = tuple(accounts.period(index) for index in range(len(window.periods)))
-    places = [(0, feeder) for feeder in range(len(checked.points))]
+    reader = ResultReader(checked, design, jobs)
+    periods = tuple(reader.period(index) for index in range(len(window.periods)))
+    places = window.feeder_places(0)
     flows = [
         FeederFlow(checked.feeders[place].feeder, checked.feeders[place].demand(solution.bought_mw[place]), point)
         for place, point in zip(places, checked.points, strict=True)
@@ -58,23 +57,15 @@ def clear(
         status="optimal" if proven else "time_limit",
         objective=solution.objective,
         lower_bound=solution.lower_bound,
-        rounds=_rounds(checked, effort, started),
+        rounds=tuple(context.log.rounds),
         periods=periods,
         before=tuple(before),
         after=tuple(after),
-        exchanges=tuple(accounts.exchange(place, flow.imported) for place, flow in zip(places, flows, strict=True)),
+        exchanges=tuple(reader.exchange(place, flow.imported) for place, flow in zip(places, flows, strict=True)),
         violations=(*found, *left),
-        outcomes=tuple(bid for place in solution.linear.places(0) for bid in accounts.bid_outcomes(place)),
-        shed_for=tuple(cause for place in places for cause in accounts.shed_for(place)),
+        outcomes=tuple(bid for place in window.places(0) for bid in reader.bid_outcomes(place)),
+        shed_for=tuple(cause for place in places for cause in reader.shed_for(place)),
         secure=not left and not periods[0].shedding,
         notes=tuple(dict.fromkeys(checked.notes)),
         seconds=time.time() - started,
-    )
-
-
-def _rounds(checked: CheckedSolution, effort: Effort, started: float) -> tuple[Round, ...]:
-    solves = np.searchsorted(checked.rounds_ended_at, np.arange(len(effort.bounds)), side="right")
-    return tuple(
-        Round(int(solve) + 1, index - int(np.searchsorted(solves, solve)) + 1, lower, upper, at - started)
-        for index, (solve, (lower, upper, at)) in enumerate(zip(solves, effort.bounds, strict=True))
     )

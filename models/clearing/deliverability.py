@@ -8,10 +8,10 @@ import numpy as np
 from flexclear.models import tolerances
 from flexclear.models.dso.ac_response import solve_dso_in_ac
 from flexclear.models.dso.linear_feeder import LinearFeeder
-from flexclear.models.market.window import Feeder
+from flexclear.models.market.window import Feeder, Place
 from flexclear.models.physics.linearisation import limits_of
+from flexclear.models.solver.jobs import JobRunner
 from flexclear.models.solver.program import Program, Solver
-from flexclear.models.tso.linear_window import Effort, Place
 
 Deliverable = tuple[float, str | None]
 
@@ -21,9 +21,9 @@ def deliverable(feeder: Feeder) -> list[Deliverable]:
     return _deliverable_in(solve_dso_in_ac(feeder).linear)
 
 
-def deliverable_by_place(feeders: Mapping[Place, LinearFeeder], effort: Effort) -> dict[Place, list[Deliverable]]:
+def deliverable_by_place(feeders: Mapping[Place, LinearFeeder], jobs: JobRunner) -> dict[Place, list[Deliverable]]:
     """For feeders linearised at their DSOs' own answers."""
-    return effort.recall_all(_deliverable_in, feeders, attrgetter("feeder.fingerprint"))
+    return jobs.run_cached("study", _deliverable_in, feeders, attrgetter("feeder.fingerprint"))
 
 
 def _deliverable_in(linear: LinearFeeder) -> list[Deliverable]:

@@ -1,123 +1,137 @@
-"""The four ways to coordinate, on one linearised window: who decides what, and in which order."""
+"""The market designs: who buys what, in which order, and knowing how much. `model` in market.toml names one.
 
+Whatever differs between designs is here. Commands that only read results import this too, so the solvers are not
+imported until they are used.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from importlib import import_module
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from flexclear.models import tolerances
-from flexclear.models.clearing.deliverability import deliverable_by_place
-from flexclear.models.dso.bid_shapes import chosen_bounds
-from flexclear.models.dso.block import Block
-from flexclear.models.dso.follower_lp import Pattern, pattern_at
-from flexclear.models.dso.kkt import single_buyer_program
-from flexclear.models.methods.interface_benders import solve_at_interface
-from flexclear.models.network.grid import Floats
-from flexclear.models.tolerances import allowed_gap
-from flexclear.models.tso.linear_window import TRANSMISSION, Effort, LinearWindow, Place, Purchases
-from flexclear.models.tso.master import Master, MasterSolution, piece_over
+from flexclear.models.market.results import MethodError
+from flexclear.models.methods.registry import require_installed
+
+if TYPE_CHECKING:
+    from flexclear.models.dso.ac_response import DsoSolution
+    from flexclear.models.market.window import Place
+    from flexclear.models.network.grid import Floats
+    from flexclear.models.solver.jobs import JobRunner
+    from flexclear.models.tso.linear_window import LinearWindow
+
+    Alone = Mapping[Place, DsoSolution]  # what each DSO buys if the TSO buys nothing
 
 
-@dataclass(frozen=True, eq=False)
-class WindowSolution:
-    """A linearised window, decided."""
+class BidValues(NamedTuple):
+    """What one more MW of each of a feeder's bids is worth."""
 
-    linear: LinearWindow
-    dispatch: MasterSolution
-    tso_mw: Mapping[Place, Floats]
-    bought_mw: Mapping[Place, Floats]
-    objective: float
-    lower_bound: float
-    finished: bool
+    direct: Floats  # to the TSO, were the DSO not to react
+    to_tso: Floats  # once it has
+    to_dso: Floats
 
 
-def solve_directly(master: Master, effort: Effort) -> Purchases:
-    """One buyer of all that is above each block's floor, in one MILP."""
-    linear = master.linear
-    pieces = {place: piece_over(linear, place, *single_buyer_program(block)) for place, block in linear.blocks.items()}
-    dispatch = master.solve(pieces, gap=allowed_gap(0.0) / 2, deadline=effort.deadline)
-    effort.record(dispatch.lower_bound, dispatch.objective)
-    tso_mw = {place: bought - linear.blocks[place].floor for place, bought in dispatch.values.items()}
-    return Purchases(tso_mw, dispatch.values, dispatch.lower_bound, dispatch.finished)
+class Design(ABC):
+    name: str
+    methods: tuple[str, ...] = ("direct",)  # the first is the default
+    foresees_dso = False  # the DSOs' optimality is part of the TSO's problem
+    guesses_dso = False  # the TSO plans on the share that it expects each DSO to buy, and then meets the real response
+    single_buyer = False  # no DSO buys
+
+    @abstractmethod
+    def tso_view(self, linear: LinearWindow, alone: Alone, jobs: JobRunner) -> LinearWindow:
+        """The window with each block as the TSO meets it."""
+
+    def dso_is_alone(self, period: int) -> bool:
+        """Whether a DSO's purchases in this period take no account of the TSO's."""
+        return False
+
+    def bid_values(self, values: BidValues) -> BidValues:
+        """From the values that hold where the DSO reacts to the TSO."""
+        return values
+
+    def method_name(self, asked: str | None) -> str:
+        if asked is not None and asked not in self.methods:
+            choices = " or ".join(self.methods)
+            raise MethodError(f'The method "{asked}" does not solve the {self.name} model. Use {choices}.')
+        require_installed(name := asked or self.methods[0])
+        return name
 
 
-def _run(method: str, master: Master, effort: Effort) -> Purchases:
-    if method == "interface":
-        return solve_at_interface(master, effort)
-    if method == "direct":
-        return solve_directly(master, effort)
-    # The paper's own methods are loaded only when asked for.
-    return import_module(f"flexclear.models.methods.paper.{method}").solve(master.linear, effort)
+class Embedded(Design):
+    """The TSO buys first, and foresees what each DSO will then buy: problem (4)."""
+
+    name = "embedded"
+    methods = ("interface", "gdp", "combinations")
+    foresees_dso = True
+
+    def tso_view(self, linear: LinearWindow, alone: Alone, jobs: JobRunner) -> LinearWindow:
+        return linear
 
 
-def solve_linear(master: Master, model: str, method: str, effort: Effort) -> WindowSolution:
-    """Solve by a method, then settle ties and prices in one final LP that keeps the method's yes-or-no choices."""
-    linear = master.linear
-    purchases = _run(method, master, effort)
-    patterns = {}
-    for place, block in linear.blocks.items():
-        if place in purchases.patterns:
-            patterns[place] = purchases.patterns[place]
-        elif model == "embedded" and block.useful.any():
-            patterns[place] = pattern_at(block, purchases.tso_mw[place], purchases.bought_mw[place])
-        else:
-            patterns[place] = _single_buyer_pattern(block, purchases.bought_mw[place])
-    return finish(master, patterns, purchases.lower_bound, purchases.finished)
+class Exogenous(Design):
+    """The TSO buys first, and only forecasts what each DSO will buy: problem (3)."""
+
+    name = "exogenous"
+    methods = ("direct", "benders")
+    guesses_dso = True
+
+    def tso_view(self, linear: LinearWindow, alone: Alone, jobs: JobRunner) -> LinearWindow:
+        """Each feeder is a load, (3c), with the rest of its bids for sale, (3f) and (3g)."""
+        from flexclear.models.clearing.deliverability import deliverable_by_place
+
+        feeders, deliverable = {}, deliverable_by_place(linear.feeders, jobs)
+        for place, feeder in linear.feeders.items():
+            expected = linear.anticipated_mw(place)
+            rest = np.minimum(feeder.block.quantity - expected, [mw for mw, _ in deliverable[place]])
+            block = replace(feeder.block.without_limits(), quantity=rest, floor=np.zeros(len(rest)))
+            feeders[place] = replace(feeder, block=block, rows=feeder.rows[:0], import_mw=feeder.scheduled_mw(expected))
+        return replace(linear, feeders=feeders).with_unserved_limits({})
+
+    def dso_is_alone(self, period: int) -> bool:
+        return period > 0  # only the binding interval's response is worked out
 
 
-def _single_buyer_pattern(block: Block, bought: Floats) -> Pattern:
-    return Pattern(*chosen_bounds(block, bought), np.zeros(len(block.h), dtype=bool), np.ones(len(bought), dtype=bool))
+class Sequential(Design):
+    """Each DSO buys first, as if alone, and is held to it. The TSO buys from the rest."""
+
+    name = "sequential"
+
+    def tso_view(self, linear: LinearWindow, alone: Alone, jobs: JobRunner) -> LinearWindow:
+        return replace(linear, feeders={at: one.with_floor(alone[at].bought) for at, one in linear.feeders.items()})
+
+    def dso_is_alone(self, period: int) -> bool:
+        return True
+
+    def bid_values(self, values: BidValues) -> BidValues:
+        return values._replace(to_tso=values.direct)
 
 
-def finish(master: Master, patterns: Mapping[Place, Pattern], lower_bound: float, finished: bool) -> WindowSolution:
-    linear = master.linear
-    pieces = {place: piece_over(linear, place, *held.program(linear.blocks[place])) for place, held in patterns.items()}
-    dispatch = master.solve(pieces, final=True)
-    bought, tso_mw = {}, {}
-    for place, block in linear.blocks.items():
-        extra = np.clip(dispatch.values[place], block.floor, block.ceiling) - block.floor
-        # Rounding must not show as a purchase, or as a bid not quite used up.
-        whole = block.ceiling - block.floor
-        extra = np.where(
-            extra < tolerances.ROUNDING_MW, 0.0, np.where(extra > whole - tolerances.ROUNDING_MW, whole, extra)
-        )
-        bought[place], tso_mw[place] = block.floor + extra, extra * patterns[place].by_tso
-    objective = dispatch.objective
-    return WindowSolution(linear, dispatch, tso_mw, bought, objective, min(lower_bound, objective), finished)
+class Common(Design):
+    """One buyer, recorded as the TSO, meets every need at the least total cost."""
+
+    name = "common"
+    single_buyer = True
+
+    def tso_view(self, linear: LinearWindow, alone: Alone, jobs: JobRunner) -> LinearWindow:
+        freed = {
+            place: replace(feeder, block=replace(feeder.block, floor=np.zeros(len(feeder.block.bids))))
+            for place, feeder in linear.feeders.items()
+            if len(feeder.block.h)  # with no rows left, a floor is all that keeps the feeder safe
+        }
+        return replace(linear, feeders={**linear.feeders, **freed})
+
+    def bid_values(self, values: BidValues) -> BidValues:
+        return values._replace(to_tso=values.to_tso + values.to_dso, to_dso=np.zeros(len(values.to_dso)))
 
 
-def redispatch(master: Master, bought: Mapping[Place, Floats]) -> WindowSolution:
-    """The generators' best, with all purchases given."""
-    patterns = {
-        place: replace(_single_buyer_pattern(block, bought[place]), low=bought[place], high=bought[place])
-        for place, block in master.linear.blocks.items()
-    }
-    return finish(master, patterns, -np.inf, finished=True)
+DESIGNS = {design.name: design for design in (Embedded(), Exogenous(), Sequential(), Common())}
 
 
-def as_seen_by(model: str, linear: LinearWindow, alone: Mapping[Place, Floats], effort: Effort) -> LinearWindow:
-    """The window with each block as the TSO meets it. `alone` is what each DSO buys if the TSO buys nothing."""
-    feeders = dict(linear.feeders)
-    deliverable = deliverable_by_place(feeders, effort) if model == "exogenous" else {}
-    for place, feeder in linear.feeders.items():
-        block = feeder.block
-        if model == "sequential":  # the DSO has bought, and is held to it
-            feeders[place] = feeder.with_floor(alone[place])
-        elif model == "common" and len(block.h):  # with no rows left, a floor is all that keeps the feeder safe
-            feeders[place] = replace(feeder, block=replace(block, floor=np.zeros(len(block.bids))))
-        elif model == "exogenous":  # (3c), (3f), (3g)
-            expected = anticipated_mw(linear, place)
-            rest = np.minimum(block.quantity - expected, [mw for mw, _ in deliverable[place]])
-            seen = replace(block.without_limits(), quantity=rest, floor=np.zeros(len(rest)))
-            feeders[place] = replace(feeder, block=seen, rows=feeder.rows[:0], import_mw=feeder.scheduled_mw(expected))
-    return replace(linear, feeders=feeders)
-
-
-def anticipated_mw(linear: LinearWindow, place: Place) -> Floats:
-    """What the exogenous TSO expects the DSO to buy: a share of each bid that is open to it."""
-    block = linear.blocks[place]
-    if place[1] == TRANSMISSION:
-        return np.zeros(len(block.bids))
-    shares = linear.window.periods[place[0]].feeders[place[1]].anticipated_share
-    return block.quantity * ~block.shaped * np.array([shares.get(bid.direction, 0.0) for bid in block.bids])
+def design_named(name: str) -> Design:
+    if name not in DESIGNS:
+        raise MethodError(f'There is no model "{name}". Choose one of: {", ".join(DESIGNS)}.')
+    return DESIGNS[name]

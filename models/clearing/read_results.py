@@ -7,12 +7,13 @@ import numpy as np
 from flexclear.models import tolerances
 from flexclear.models.clearing.ac_loop import CheckedSolution
 from flexclear.models.clearing.deliverability import deliverable_by_place
+from flexclear.models.clearing.designs import BidValues, Design
 from flexclear.models.clearing.feeder_prices import PricingPoint, limits_met, marginals
 from flexclear.models.market.results import Activation, BidOutcome, Exchange, PeriodResult, Prices, Shed
-from flexclear.models.market.window import Period, Window
+from flexclear.models.market.window import Period, Place, Window
 from flexclear.models.network.grid import Floats, Grid
 from flexclear.models.physics.linearisation import limits_of
-from flexclear.models.tso.linear_window import TRANSMISSION, Effort, Place
+from flexclear.models.solver.jobs import JobRunner
 
 
 def period_result(
@@ -42,39 +43,35 @@ def shed_in(grid: Grid, load_mw: Floats, generation_mw: Floats) -> Iterator[Shed
 
 
 class ResultReader:
-    def __init__(self, checked: CheckedSolution, model: str, effort: Effort) -> None:
-        self.checked, self.model = checked, model
+    def __init__(self, checked: CheckedSolution, design: Design, jobs: JobRunner) -> None:
+        self.checked, self.design = checked, design
         self.solution = checked.solution
         self.linear = self.solution.linear
         self.window = self.linear.window
         # One more MW can always go unserved.
         self._prices = [np.minimum(p, self.window.value_of_lost_load) for p in self.solution.dispatch.prices]
         points = {place: self._pricing_point(place) for place in checked.feeders}
-        self._marginals = effort.recall_all(marginals, points, PricingPoint.fingerprint)
-        binding = {place: alone.linear for place, alone in checked.alone.items() if place[0] == 0}
-        self._deliverable = deliverable_by_place(binding, effort)
-
-    def _grid(self, place: Place) -> Grid:
-        period = self.window.periods[place[0]]
-        return (period.transmission if place[1] == TRANSMISSION else period.feeders[place[1]]).grid
+        self._marginals = jobs.run_cached("price", marginals, points, PricingPoint.fingerprint)
+        binding = {place: alone.linear for place, alone in checked.alone.items() if place.period == 0}
+        self._deliverable = deliverable_by_place(binding, jobs)
 
     def _pcc_price(self, place: Place) -> float:
-        return float(self._prices[place[0]][self.linear.pcc_node(place)])
+        return float(self._prices[place.period][self.linear.pcc_node(place)])
 
     def _pricing_point(self, place: Place) -> PricingPoint:
         feeder, bought = self.checked.feeders[place], self.solution.bought_mw[place]
         lost_load = self.window.value_of_lost_load
-        if self.model == "common":
+        if self.design.single_buyer:
             return PricingPoint(feeder, feeder.block.floor, bought, lost_load, self._pcc_price(place))
-        if self.model == "sequential" or (self.model == "exogenous" and place[0] > 0):
-            alone = self.checked.alone[place]  # the DSO's answer does not depend on the TSO's, or is not known yet
+        if self.design.dso_is_alone(place.period):
+            alone = self.checked.alone[place]
             return PricingPoint(alone.linear, alone.linear.block.floor, alone.bought, lost_load)
         return PricingPoint(feeder, np.maximum(feeder.block.floor, self.solution.tso_mw[place]), bought, lost_load)
 
     def _network_prices(self, place: Place) -> Prices:
-        grid, prices = self._grid(place), self._prices[place[0]]
-        energy = prices[self.window.periods[place[0]].transmission.grid.slack]
-        if place[1] == TRANSMISSION:
+        grid, prices = self.window.network(place).grid, self._prices[place.period]
+        energy = prices[self.window.periods[place.period].transmission.grid.slack]
+        if place not in self.linear.feeders:
             return Prices(grid, np.full(grid.size, energy), prices - energy, np.zeros(grid.size), np.ones(grid.size))
         found = self._marginals[place]
         factor = found.import_factor
@@ -88,13 +85,13 @@ class ResultReader:
         dispatch, period = self.solution.dispatch, self.window.periods[index]
         shedding = list(shed_in(period.transmission.grid, dispatch.unserved_mw[index], dispatch.surplus_mw[index]))
         activations, prices = [], []
-        for place in self.linear.places(index):
-            grid, bids = self._grid(place), self.linear.blocks[place].bids
+        for place in self.window.places(index):
+            grid, bids = self.window.network(place).grid, self.linear.blocks[place].bids
             tso_mw, dso_mw = self.solution.tso_mw[place], self._dso_mw(place)
             activations += [Activation(grid.name, bids[i], "tso", float(tso_mw[i])) for i in np.flatnonzero(tso_mw)]
             activations += [Activation(grid.name, bids[i], "dso", float(dso_mw[i])) for i in np.flatnonzero(dso_mw)]
             prices.append(self._network_prices(place))
-            if place[1] != TRANSMISSION:
+            if place in self.linear.feeders:
                 cut = self.checked.feeders[place].shedding
                 shedding += shed_in(grid, cut.load_mw, cut.generation_mw)
         return period_result(self.window, period, activations, dispatch.output_mw[index], prices, shedding)
@@ -102,7 +99,7 @@ class ResultReader:
     def exchange(self, place: Place, imported: complex) -> Exchange:
         price, hours = self.linear.blocks[place].price, self.window.hours
         return Exchange(
-            self._grid(place).name,
+            place.network,
             imported.real,
             imported.imag,
             scheduled_mw=self.linear.feeders[place].scheduled_mw(self.solution.bought_mw[place]),
@@ -111,7 +108,7 @@ class ResultReader:
         )
 
     def shed_for(self, place: Place) -> list[tuple[str, str]]:
-        grid = self._grid(place)
+        grid = self.window.network(place).grid
         elements = (limits_of(grid).element(row) for row in self.checked.feeders[place].shedding.causes)
         return [(grid.name, element) for element in dict.fromkeys(elements)]
 
@@ -119,22 +116,18 @@ class ResultReader:
         block, bought = self.linear.blocks[place], self.solution.bought_mw[place]
         count, at, sign = len(block.bids), block.nodes, block.sign
         tso_mw, dso_mw, opposed = self.solution.tso_mw[place], self._dso_mw(place), block.opposed(bought)
-        if place[1] == TRANSMISSION:
+        if place not in self.linear.feeders:
             direct = to_tso = -sign * self._prices[0][at]
             to_dso = alone_mw = np.zeros(count)
             met: list[tuple[str | None, str | None]] = [(None, None)] * count
             deliverable: list[tuple[float, str | None]] = [(bid.quantity_mw, None) for bid in block.bids]
         else:
             alone, found, price = self.checked.alone[place], self._marginals[place], self._pcc_price(place)
-            direct = -price * block.a
-            to_tso, to_dso = -sign * price * found.import_factor[at], -sign * found.cost[at]
-            if self.model == "common":
-                to_tso, to_dso = to_tso + to_dso, np.zeros(count)
-            elif self.model == "sequential":  # the DSO is held, and does not solve_dso_lp
-                to_tso = direct
+            reacting = BidValues(-price * block.a, -sign * price * found.import_factor[at], -sign * found.cost[at])
+            direct, to_tso, to_dso = self.design.bid_values(reacting)
             alone_mw, met = alone.bought, limits_met(self.checked.feeders[place], bought)
             deliverable = self._deliverable[place]
         for i, bid in enumerate(block.bids):
             mw = (float(tso_mw[i]), float(dso_mw[i]), float(alone_mw[i]))
             values = (float(direct[i]), float(to_tso[i]), float(to_dso[i]))
-            yield BidOutcome(self._grid(place).name, bid, *mw, *values, *met[i], bool(opposed[i]), *deliverable[i])
+            yield BidOutcome(place.network, bid, *mw, *values, *met[i], bool(opposed[i]), *deliverable[i])

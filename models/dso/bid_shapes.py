@@ -43,11 +43,11 @@ def two_way_buses(block: Block, free: Flags | None = None) -> list[Ints]:
     return found
 
 
-def add_directions(program: Program, bought: Ints, block: Block, free: Flags | None = None) -> None:
+def add_one_direction_per_bus(program: Program, bought: Ints, block: Block, free: Flags | None = None) -> None:
     """(3k)."""
     for bids in two_way_buses(block, free):
         turns_up = np.repeat(program.binaries(1), len(bids))
-        span, sign = (block.ceiling - block.floor)[bids], block.sign[bids]
+        span, sign = block.left[bids], block.sign[bids]
         program.each((bought[bids], 1.0), (turns_up, -sign * span), high=block.floor[bids] + (sign < 0) * span)
 
 
@@ -60,7 +60,7 @@ def add_proportions(program: Program, bought: Ints, block: Block) -> None:
                 program.each((bought[[bid]], offered[1]), (bought[[fellow]], -offered[0]), low=0.0)
 
 
-def add_shapes(program: Program, bought: Ints, block: Block) -> None:
+def add_bid_shapes(program: Program, bought: Ints, block: Block) -> None:
     shaped = np.flatnonzero(block.shaped)
     if not len(shaped) or (block.floor == block.ceiling).all():
         return

@@ -83,6 +83,16 @@ class Block:
         return np.where(closed, self.floor, np.maximum(self.quantity, self.floor))
 
     @cached_property
+    def left(self) -> Floats:
+        """What is still for sale of each bid."""
+        return self.ceiling - self.floor
+
+    @cached_property
+    def most_slack(self) -> Floats:
+        """The furthest that any purchases can leave each row from its limit."""
+        return self.h + greatest(-self.G, self.floor, self.ceiling)
+
+    @cached_property
     def useful(self) -> Flags:
         """The bids that the DSO could ever want: divisible, and easing some row."""
         return ~self.shaped & (self.G < 0).any(axis=0) & (self.ceiling > self.floor)

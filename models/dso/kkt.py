@@ -8,19 +8,14 @@ and binaries z (row j is tight), l (the DSO leaves bid i alone) and k (bid i is 
 """
 
 from dataclasses import dataclass
-from math import inf
 
 import numpy as np
 
 from flexclear.models import tolerances
-from flexclear.models.dso.bid_shapes import add_directions, add_shapes
-from flexclear.models.dso.block import Block, greatest
-from flexclear.models.dso.follower_lp import CostPoint, PatternSearch, pattern_of_duals, solve_dso_lp_with_duals
-from flexclear.models.dso.subproblem import Subproblem, SubproblemSolution
+from flexclear.models.dso.bid_shapes import add_bid_shapes, add_one_direction_per_bus
+from flexclear.models.dso.block import Block
 from flexclear.models.network.grid import Flags, Floats, Ints
-from flexclear.models.solver.program import OutOfTime, Program, Solver
-
-_MOST_BLOCKING_CUTS = 200
+from flexclear.models.solver.program import Program
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +26,7 @@ class BlockProgram:
     bought: Ints  # u
     useful: Ints  # which bids those are
     by_dso: Ints  # y
+    multipliers: Ints  # λ0, and then by row
     tight: Ints  # z, by row
     left_alone: Ints  # l
     used_up: Ints  # k
@@ -45,125 +41,87 @@ class BlockProgram:
 def single_buyer_program(block: Block, free: Flags | None = None) -> tuple[Program, Ints]:
     """The block with one buyer of all above the floor; and the columns of u."""
     program = Program()
-    bought = program.columns(len(block.bids), block.floor, block.ceiling, block.price, 3 + block.rank)
-    program.constant = -float(block.price @ block.floor)
-    program.constrain(block.G, bought, high=block.h)  # (1h) to (1j)
-    add_directions(program, bought, block, free)  # (3k)
-    add_shapes(program, bought, block)
+    bought = add_purchases(program, block)  # (3f), (3g), (4g)
+    add_feeder_limits(program, bought, block)  # (1h) to (1j), (5b)
+    add_one_direction_per_bus(program, bought, block, free)  # (3k), (6u)
+    add_bid_shapes(program, bought, block)
     return program, bought
 
 
 def block_program(block: Block) -> BlockProgram:
-    program, bought = single_buyer_program(block, free=block.useful)
-    useful = np.flatnonzero(block.useful)
-    G, c, price = block.G[:, useful], block.dso_price[useful], block.price[useful]
-    floor, span, u = block.floor[useful], (block.ceiling - block.floor)[useful], bought[useful]
+    """The block with the DSO's optimum inside it: one feeder's part of (4), in one period."""
+    milp = _with_dso_variables(*single_buyer_program(block, free=block.useful), block)
+    add_shared_bids(milp, block)  # (4h), (5c), (5d)
+    add_normalisation(milp)
+    add_limit_complementarity(milp, block)  # (6i) to (6r)
+    add_bid_complementarity(milp, block)  # (6g), (6h), (6s), (6t)
+    add_logic_cuts(milp, block)  # in the spirit of (9d)
+    return milp
 
-    y = program.columns(len(useful), high=span, cost=-price)
+
+def add_purchases(program: Program, block: Block) -> Ints:
+    program.constant = -float(block.price @ block.floor)
+    return program.columns(len(block.bids), block.floor, block.ceiling, block.price, 3 + block.rank)
+
+
+def add_feeder_limits(program: Program, bought: Ints, block: Block) -> None:
+    program.constrain(block.G, bought, high=block.h)
+
+
+def _with_dso_variables(program: Program, bought: Ints, block: Block) -> BlockProgram:
+    useful = np.flatnonzero(block.useful)
+    by_dso = program.columns(len(useful), high=block.left[useful], cost=-block.price[useful])
     multipliers = program.columns(1 + len(block.h), high=1.0)
     tight, left_alone, used_up = (program.binaries(count) for count in (len(block.h), len(useful), len(useful)))
-    program.each((u, 1.0), (y, -1.0), low=floor)  # x ≥ 0
-    program.constrain(np.ones((1, len(multipliers))), multipliers, 1.0, 1.0)
-
-    program.each((multipliers[1:], 1.0), (tight, -1.0), high=0.0)  # (6i) to (6r)
-    most_slack = block.h + greatest(-block.G, block.floor, block.ceiling)
-    program.put(program.constrain(block.G, bought, low=block.h - most_slack), tight, -most_slack)
-
-    reduced = np.column_stack([c, G.T])
-    program.put(program.constrain(reduced, multipliers, high=0.0), left_alone, -reduced.max(axis=1))  # (6g), (6h)
-    program.each((y, 1.0), (left_alone, span), high=span)
-    program.put(program.constrain(-reduced, multipliers, high=0.0), used_up, reduced.min(axis=1))  # (6s), (6t)
-    program.each((u, 1.0), (used_up, -span), low=floor)
-
-    # The rest only speeds the search: every true optimum has a form that meets it.
-    paid = price >= 0
-    program.each((u[paid], 1.0), (y[paid], -1.0), (left_alone[paid], -span[paid]), high=floor[paid])
-    program.each((left_alone, 1.0), (used_up, 1.0), high=1.0)
-    program.put(program.constrain((G < 0).T.astype(float), tight, low=1.0), left_alone, 1.0)
-    better, worse = _merit_pairs(G / c)
-    program.each((used_up[better], 1.0), (left_alone[worse], 1.0), low=1.0)
-    return BlockProgram(program, bought, useful, y, tight, left_alone, used_up)
+    return BlockProgram(program, bought, useful, by_dso, multipliers, tight, left_alone, used_up)
 
 
-def _ahead(first: Floats, second: Floats) -> Flags:
+def add_shared_bids(milp: BlockProgram, block: Block) -> None:
+    """x = u − y is not negative."""
+    milp.program.each((milp.bought[milp.useful], 1.0), (milp.by_dso, -1.0), low=block.floor[milp.useful])
+
+
+def add_normalisation(milp: BlockProgram) -> None:
+    milp.program.constrain(np.ones((1, len(milp.multipliers))), milp.multipliers, 1.0, 1.0)
+
+
+def add_limit_complementarity(milp: BlockProgram, block: Block) -> None:
+    """Only a tight row has a multiplier."""
+    program, most_slack = milp.program, block.most_slack
+    program.each((milp.multipliers[1:], 1.0), (milp.tight, -1.0), high=0.0)
+    program.put(program.constrain(block.G, milp.bought, low=block.h - most_slack), milp.tight, -most_slack)
+
+
+def add_bid_complementarity(milp: BlockProgram, block: Block) -> None:
+    """The DSO leaves alone a bid whose reduced cost is positive, and uses up one whose reduced cost is negative."""
+    program, useful, left = milp.program, milp.useful, block.left[milp.useful]
+    reduced = np.column_stack([block.dso_price[useful], block.G[:, useful].T])
+    program.put(program.constrain(reduced, milp.multipliers, high=0.0), milp.left_alone, -reduced.max(axis=1))
+    program.each((milp.by_dso, 1.0), (milp.left_alone, left), high=left)
+    program.put(program.constrain(-reduced, milp.multipliers, high=0.0), milp.used_up, reduced.min(axis=1))
+    program.each((milp.bought[useful], 1.0), (milp.used_up, -left), low=block.floor[useful])
+
+
+def add_logic_cuts(milp: BlockProgram, block: Block) -> None:
+    """These only speed the search: every true optimum has a form that meets them."""
+    program, useful, left_alone = milp.program, milp.useful, milp.left_alone
+    G, paid = block.G[:, useful], block.price[useful] >= 0
+    u, y, left = milp.bought[useful][paid], milp.by_dso[paid], block.left[useful][paid]
+    program.each((u, 1.0), (y, -1.0), (left_alone[paid], -left), high=block.floor[useful][paid])
+    program.each((left_alone, 1.0), (milp.used_up, 1.0), high=1.0)
+    program.put(program.constrain((G < 0).T.astype(float), milp.tight, low=1.0), left_alone, 1.0)
+    better, worse = merit_pairs(G / block.dso_price[useful])
+    program.each((milp.used_up[better], 1.0), (left_alone[worse], 1.0), low=1.0)
+
+
+def ahead(first: Floats, second: Floats) -> Flags:
     """Whether the first bid eases a row more for its price than the second, or neither eases it and it does no harm."""
     return (first < second - tolerances.MERIT_SHARE * abs(second)) | ((first == 0) & (second >= 0))
 
 
-def _merit_pairs(per_price: Floats) -> tuple[Ints, Ints]:
+def merit_pairs(per_price: Floats) -> tuple[Ints, Ints]:
     """Pairs of bids of which the DSO uses up the first before it touches the second, whatever rows are tight."""
-    ahead = np.asarray(_ahead(per_price[:, :, None], per_price[:, None, :]).all(axis=0))
-    follows_anyway = (ahead.astype(np.float32) @ ahead.astype(np.float32)) > 0
-    better, worse = np.nonzero(ahead & ~follows_anyway)
+    before = np.asarray(ahead(per_price[:, :, None], per_price[:, None, :]).all(axis=0))
+    follows_anyway = (before.astype(np.float32) @ before.astype(np.float32)) > 0
+    better, worse = np.nonzero(before & ~follows_anyway)
     return better, worse
-
-
-def search_by_milp(block: Block, subproblem: Subproblem, deadline: float = inf) -> SubproblemSolution:
-    """λ0 = 0 can admit a y that is not the DSO's optimum, so each answer is checked against the DSO's own LP."""
-    layout = block_program(block)
-    program = layout.program
-    program.constrain(block.a[None, :], layout.bought, subproblem.low, subproblem.high)
-    costs = program.column_table()[2]
-    costs *= subproblem.cost_weight
-    costs[layout.bought] += subproblem.price * block.a
-    program.constant *= subproblem.cost_weight
-    tolerance = subproblem.tolerance
-    solver = Solver(program, presolve=True, gap=tolerance / 10)
-
-    search = PatternSearch(block)
-    points: list[CostPoint] = []
-    best = bound = inf
-    for _ in range(_MOST_BLOCKING_CUTS):
-        optimum = solver.solve(deadline)
-        if optimum is None:
-            bound = inf
-            break
-        if not optimum.finished:
-            raise OutOfTime("The deadline came while a feeder's problem was being solved.")
-        bound = optimum.bound
-        held = layout.held(block, optimum.values)
-        claimed = np.where(block.useful, np.clip(optimum.values[layout.bought], held, block.ceiling), held)
-        dso = solve_dso_lp_with_duals(block, held, claimed)
-        pattern = pattern_of_duals(block, dso, _one_way(block, dso.values, claimed))
-        point = search.best(pattern, subproblem.cost_weight, subproblem.price, subproblem.low, subproblem.high)
-        if point is not None:
-            points.append(point)
-            best = min(best, subproblem.value(point))
-        if best <= bound + tolerance or not cut_off_saving(solver, layout, block, optimum.values, dso.values - claimed):
-            break
-        _hold_to_merit_order(solver, layout, block, optimum.values)
-    return SubproblemSolution(min(bound, best), tuple(sorted(points, key=subproblem.value, reverse=True)))
-
-
-def _hold_to_merit_order(solver: Solver, layout: BlockProgram, block: Block, values: Floats) -> None:
-    """Add the merit order that holds while only these rows are tight. With many bids, one cut at a time is too slow."""
-    per_price = (block.G / block.dso_price)[:, layout.useful]
-    tight = values[layout.tight] > 0.5
-    helping = np.flatnonzero((per_price[tight] < 0).any(axis=0))
-    for better, worse in zip(*(helping[side] for side in _merit_pairs(per_price[tight][:, helping])), strict=True):
-        otherwise = layout.tight[~_ahead(per_price[:, better], per_price[:, worse])]
-        if len(otherwise):  # the rest are in the program already
-            columns = np.append(otherwise, [layout.used_up[better], layout.left_alone[worse]])
-            solver.add_row(columns, np.ones(len(columns)), 1.0, inf)
-
-
-def _one_way(block: Block, dso: Floats, claimed: Floats) -> Floats:
-    """The u whose directions a pattern keeps: the MILP's if it is as good for the DSO, since it respects (3k)."""
-    return claimed if block.dso_price @ (claimed - dso) <= tolerances.DSO_INDIFFERENT else dso
-
-
-def cut_off_saving(solver: Solver, layout: BlockProgram, block: Block, values: Floats, saving: Floats) -> bool:
-    """Add the cut that something must stop the DSO from moving along `saving`. False if there is nothing to cut."""
-    if -block.dso_price @ saving <= tolerances.NOISE_COST or abs(saving).max() <= tolerances.DSO_MOVES_MW:
-        return False
-    step = saving[layout.useful]
-    blockers = np.concatenate(
-        [
-            layout.tight[block.G @ saving > tolerances.ROW_KEPT],
-            layout.left_alone[step < -tolerances.NOISE_MW],
-            layout.used_up[step > tolerances.NOISE_MW],
-        ]
-    )
-    blockers = blockers[values[blockers] < 0.5]  # one that is 1 already can be here only through rounding
-    solver.add_row(blockers, np.ones(len(blockers)), 1.0, inf)
-    return True

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flexclear.models import tolerances
-from flexclear.models.dso.bid_shapes import add_directions, add_shapes
+from flexclear.models.dso.bid_shapes import add_bid_shapes, add_one_direction_per_bus
 from flexclear.models.dso.block import Block, greatest
 from flexclear.models.dso.sensitivities import Sensitivities, at_nodes
 from flexclear.models.market.window import Feeder
@@ -85,8 +85,8 @@ def least_shedding(feeder: Feeder, per_bid: Sensitivities, bids: Block, tighteni
         already = sharing @ bids.floor
         program.put(program.constrain(sharing * 1.0, bought, high=np.maximum(supply[nodes], already)), cut, 1.0)
     if bids.shaped.any():
-        add_shapes(program, bought, bids)
-        add_directions(program, bought, bids, free=np.isin(bids.nodes, bids.nodes[bids.shaped]))
+        add_bid_shapes(program, bought, bids)
+        add_one_direction_per_bus(program, bought, bids, free=np.isin(bids.nodes, bids.nodes[bids.shaped]))
 
     solver = Solver(program)
     if len(solver.integers):

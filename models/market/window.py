@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from flexclear.models.network.grid import Floats, Grid, digest
 
@@ -115,6 +115,21 @@ class Period:
     scenario: str | None = None
     probability: float = 1.0
 
+    @cached_property
+    def networks(self) -> dict[str, Network]:
+        """By name: transmission, then each feeder."""
+        networks = {network.grid.name: network for network in (self.transmission, *self.feeders)}
+        if len(networks) <= len(self.feeders):
+            raise ValueError("Two networks have the same name.")
+        return networks
+
+
+class Place(NamedTuple):
+    """One network in one period."""
+
+    period: int  # an index into Window.periods; 0 is the binding one
+    network: str
+
 
 @dataclass(frozen=True, eq=False)
 class Window:
@@ -127,3 +142,17 @@ class Window:
     hours: float  # the length of an interval
     value_of_lost_load: float = 10_000.0
     initial_mw: Mapping[str, float] = field(default_factory=dict)  # a unit that is not here starts free
+
+    @cached_property
+    def feeders(self) -> dict[Place, Feeder]:
+        return {Place(t, one.grid.name): one for t, period in enumerate(self.periods) for one in period.feeders}
+
+    def network(self, place: Place) -> Network:
+        return self.periods[place.period].networks[place.network]
+
+    def places(self, period: int) -> list[Place]:
+        """Transmission, then each feeder."""
+        return [Place(period, name) for name in self.periods[period].networks]
+
+    def feeder_places(self, period: int) -> list[Place]:
+        return self.places(period)[1:]

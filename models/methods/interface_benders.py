@@ -16,6 +16,7 @@ from flexclear.models.dso.block import Block
 from flexclear.models.dso.follower_lp import CostPoint, Pattern, pattern_at, solve_dso_lp
 from flexclear.models.dso.kkt import single_buyer_program
 from flexclear.models.market.results import SolverError
+from flexclear.models.market.window import Place
 from flexclear.models.methods.interface_cuts import (
     BlockCuts,
     KnownCost,
@@ -26,20 +27,31 @@ from flexclear.models.methods.interface_cuts import (
     make_cuts,
 )
 from flexclear.models.network.grid import Floats
+from flexclear.models.solver.context import SolveContext
 from flexclear.models.solver.program import OutOfTime, Program
 from flexclear.models.tolerances import allowed_gap
-from flexclear.models.tso.linear_window import Effort, LinearWindow, Place, Purchases
+from flexclear.models.tso.linear_window import LinearWindow, Purchases
 from flexclear.models.tso.master import Master, MasterSolution, Piece, piece_over
 
 _MOST_OPENING_ROUNDS = 3
 _MOST_ROUNDS = 500
 
 
-def solve_at_interface(master: Master, effort: Effort) -> Purchases:
-    search = _Search(master, effort)
-    search.open_at_prices()
-    search.close_the_gap()
-    return search.answer()
+class InterfaceBenders:
+    """Solves the linearisations of one window in turn, and starts each from what the last one taught."""
+
+    def __init__(self) -> None:
+        self._last: dict[Place, _LastPass] = {}
+
+    def __call__(self, master: Master, context: SolveContext) -> Purchases:
+        search = _Search(master, context, self._last)
+        search.open_at_prices()
+        search.close_the_gap()
+        purchases = search.purchases()
+        for place, pattern in search.patterns.items():
+            tso_mw = np.maximum(purchases.tso_mw[place], 0)
+            self._last[place] = _LastPass(search.linear.blocks[place], search.known_cost[place], pattern, tso_mw)
+        return purchases
 
 
 def segment_piece(segments: tuple[Segment, ...], node: int) -> Piece:
@@ -84,25 +96,25 @@ def _first_known_cost(block: Block) -> KnownCost:
 
 def _with_earlier(known: KnownCost, block: Block, before: _LastPass | None) -> KnownCost:
     """What the TSO bought on the last linearisation is likely to be nearly right on this one."""
-    if before is None or block.shaped.any() or (before.tso_mw > block.ceiling - block.floor).any():
+    if before is None or block.shaped.any() or (before.tso_mw > block.left).any():
         return known
     point = _point_of(block, before.tso_mw)
     return replace(known, points=(*known.points, point)) if point else known
 
 
 class _Search:
-    def __init__(self, master: Master, effort: Effort) -> None:
-        self.master, self.effort = master, effort
+    def __init__(self, master: Master, context: SolveContext, last: Mapping[Place, _LastPass]) -> None:
+        self.master, self.context = master, context
         self.linear: LinearWindow = master.linear
         self.known_cost: dict[Place, KnownCost] = {}
         self.plain: dict[Place, Piece] = {}  # blocks in which the DSO never buys need no cuts
         self.patterns: dict[Place, Pattern] = {}
         contested = {place: block for place, block in self.linear.blocks.items() if block.useful.any()}
-        first = effort.recall_all(_first_known_cost, contested, attrgetter("fingerprint"))
+        first = context.jobs.run_cached("study", _first_known_cost, contested, attrgetter("fingerprint"))
         for place, block in self.linear.blocks.items():
             if place not in contested:
                 self.plain[place] = piece_over(self.linear, place, *single_buyer_program(block))
-            elif (before := effort.carried.get(place)) and before.block == block:
+            elif (before := last.get(place)) and before.block == block:
                 self.known_cost[place], self.patterns[place] = before.known_cost, before.pattern
             else:
                 self.known_cost[place] = _with_earlier(first[place], block, before)
@@ -137,7 +149,7 @@ class _Search:
         return self.best.objective - self.lower <= allowed_gap(self.best.objective)
 
     def _price(self, dispatch: MasterSolution, place: Place) -> float:
-        return float(dispatch.prices[place[0]][self.linear.pcc_node(place)])
+        return float(dispatch.prices[place.period][self.linear.pcc_node(place)])
 
     def _possible_savings(self) -> dict[Place, tuple[float, float]]:
         """For each block, its w in the best solution, and the most by which it could do better at that price."""
@@ -152,14 +164,16 @@ class _Search:
         if not self.known_cost:
             self.lower = self.best.lower_bound
         elif not self.best.searched:
-            saving = sum(self.linear.weight(place[0]) * most for place, (_, most) in self._possible_savings().items())
+            saving = sum(
+                self.linear.weight(place.period) * most for place, (_, most) in self._possible_savings().items()
+            )
             self.lower = max(self.lower, self.best.objective - saving)
 
     def open_at_prices(self) -> None:
         """Ask each block for its best at the prices of the best solution. Most windows end here."""
         self._bound_by_prices()
         for _ in range(_MOST_OPENING_ROUNDS):
-            if self.closed or self.effort.late:
+            if self.closed or self.context.deadline.passed:
                 break
             savings = self._possible_savings()
             negligible = max(
@@ -182,7 +196,7 @@ class _Search:
 
     def close_the_gap(self) -> None:
         for _ in range(_MOST_ROUNDS):
-            if self.closed or self.effort.late:
+            if self.closed or self.context.deadline.passed:
                 break
             pieces = dict(self.plain)
             for place, known in self.known_cost.items():
@@ -191,7 +205,7 @@ class _Search:
                 pieces[place] = self._pieces[place, known.segments]
             try:
                 relaxed = self.master.solve(
-                    pieces, gap=allowed_gap(self.best.objective) / 4, deadline=self.effort.deadline
+                    pieces, gap=allowed_gap(self.best.objective) / 4, deadline=self.context.deadline.at
                 )
             except OutOfTime:
                 break
@@ -210,41 +224,42 @@ class _Search:
 
     def _proposal(self, place: Place, w: float, dispatch: MasterSolution, reachable: bool = False) -> Proposal:
         block = self.linear.blocks[place]
-        solved: dict = self.effort.memory.recall(("solved", block.fingerprint), dict)
+        solved: dict = self.context.jobs.cache.recall(("subproblems", block.fingerprint), dict)
         cost, price = dispatch.costs[place], self._price(dispatch, place)
-        return Proposal(block, self.known_cost[place], w, cost, price, reachable, solved, self.effort.deadline)
+        return Proposal(block, self.known_cost[place], w, cost, price, reachable, solved, self.context.deadline.at)
 
     def _ask(self, proposals: Mapping[Place, Proposal]) -> dict[Place, BlockCuts]:
-        """Only the blocks that need a new MILP go to the mapper."""
+        """Only the blocks that need a new subproblem go to the mapper."""
         made = {}
         for place, proposal in proposals.items():
             try:
                 made[place] = make_cuts(replace(proposal, cached_only=True))
             except NotCached:
                 continue
-        if hard := [place for place in proposals if place not in made]:
-            made |= dict(zip(hard, self.effort.mapper(make_cuts, [proposals[place] for place in hard]), strict=True))
+        if hard := {place: proposal for place, proposal in proposals.items() if place not in made}:
+            made |= self.context.jobs.map("cut", make_cuts, hard, self.context.log.current)
         for place, cuts in made.items():
             self.known_cost[place] = cuts.known_cost
             proposals[place].solved.update(cuts.solved)
         return made
 
     def _record(self) -> None:
-        self.effort.record(min(self.lower, self.best.objective), self.best.objective)
+        self.context.log.record(min(self.lower, self.best.objective), self.best.objective)
 
-    def answer(self) -> Purchases:
-        if not self.effort.bounds or self.effort.bounds[-1][1] != self.best.objective:
+    def purchases(self) -> Purchases:
+        rounds = self.context.log.rounds
+        if not rounds or rounds[-1].upper_bound != self.best.objective:
             self._record()
         bought = self.best.values
         tso_mw = {place: mw - self.linear.blocks[place].floor for place, mw in bought.items()}
         for place, pattern in self.patterns.items():
             tso_mw[place] = tso_mw[place] * pattern.by_tso
-            carried = _LastPass(
-                self.linear.blocks[place], self.known_cost[place], pattern, np.maximum(tso_mw[place], 0)
-            )
-            self.effort.carried[place] = carried
         return Purchases(
-            tso_mw, bought, min(self.lower, self.best.objective), self.closed or not self.effort.late, self.patterns
+            tso_mw,
+            bought,
+            min(self.lower, self.best.objective),
+            self.closed or not self.context.deadline.passed,
+            self.patterns,
         )
 
 

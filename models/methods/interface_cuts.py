@@ -15,7 +15,7 @@ from flexclear.models import tolerances
 from flexclear.models.dso.block import Block
 from flexclear.models.dso.dual_vertices import dual_vertices_of, search_dual_vertices
 from flexclear.models.dso.follower_lp import CostPoint, PatternSearch
-from flexclear.models.dso.kkt import search_by_milp
+from flexclear.models.dso.milp_search import search_by_milp
 from flexclear.models.dso.subproblem import Subproblem, SubproblemSolution
 from flexclear.models.solver.program import OutOfTime, Program, Solver
 
@@ -63,7 +63,7 @@ def first_segment(block: Block) -> Segment:
     for sign in (1, -1):
         solver.set_costs(sign * block.a)
         ends.append(sign * solver.must_solve("the range of a feeder's import").objective)
-    return Segment(min(ends), max(ends), ((0.0, float(np.minimum(block.price, 0) @ (block.ceiling - block.floor))),))
+    return Segment(min(ends), max(ends), ((0.0, float(np.minimum(block.price, 0) @ block.left)),))
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,6 +32,7 @@ def flow_at(feeder: Feeder, demand: Phasors) -> FeederFlow:
 
 
 def transmission_demand(period: Period, imports_mw: list[float]) -> Floats:
+    """Net demand at each transmission node, with shunts at 1 pu and the feeders' imports."""
     network = period.transmission
     demand = network.load_mw - network.generation_mw + network.grid.shunt_mw
     for feeder, mw in zip(period.feeders, imports_mw, strict=True):

@@ -61,14 +61,10 @@ class ReactiveModel:
         rated, rating = self._rated, dc_flows_of(grid).rating_mw[self._rated] / grid.base_mva
         ratings = program.each((near[rated], by_near[rated]), (far[rated], by_far[rated]), low=-rating, high=rating)
 
-        def add_slack(rows: Ints, cost: float, preference: float) -> None:
-            slack = program.columns(2 * len(rows), cost=cost, preference=preference)
-            program.put(np.tile(rows, 2), slack, np.repeat([1.0, -1.0], len(rows)))
-
-        add_slack(program.each((squares[self._held], 1.0), low=self._target, high=self._target), not elastic, 1.0)
+        program.soften(program.each((squares[self._held], 1.0), low=self._target, high=self._target), not elastic, 1.0)
         if elastic:
             limits = program.each((squares, 1.0), low=floor, high=ceiling)  # (2h)
-            add_slack(np.concatenate([limits, ratings, balance[self._sources]]), 1.0, 0.0)
+            program.soften(np.concatenate([limits, ratings, balance[self._sources]]), 1.0, 0.0)
         return program, balance
 
     def solve(self, demand_mvar: Floats, stage: Stage) -> ReactiveState:

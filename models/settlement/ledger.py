@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexclear.models import tolerances
+from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.market.results import Activation, BidOutcome, Clearing
 from flexclear.models.market.window import Window
 from flexclear.models.network.grid import Floats
@@ -117,7 +118,7 @@ def _marginal_value(bought: Activation, outcome: BidOutcome, model: str) -> floa
     """The TSO pays for the change in import that the bid itself makes, not for what the DSO then buys."""
     if bought.buyer == "dso":
         return outcome.dso_value
-    return outcome.tso_value if model == "common" else outcome.direct_value
+    return outcome.tso_value if DESIGNS[model].single_buyer else outcome.direct_value
 
 
 def _scarce(bought: Activation, window: Window, clearing: Clearing) -> bool:

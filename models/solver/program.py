@@ -116,6 +116,12 @@ class Program:
             self.put(rows, columns, coefficients)
         return rows
 
+    def soften(self, rows: Ints, cost: float, preference: float) -> Ints:
+        """Let these rows be passed either way, at a cost for each unit. Returns the slack columns."""
+        slack = self.columns(2 * len(rows), cost=cost, preference=preference)
+        self.put(np.tile(rows, 2), slack, np.repeat([1.0, -1.0], len(rows)))
+        return slack
+
     def include(self, other: "Program", weight: float = 1.0) -> int:
         """Add another program beside this one, with its costs weighted. Returns where its columns start."""
         first = self.width
@@ -167,7 +173,7 @@ class Solver:
         self.integers = np.flatnonzero(integer)
         self.constant = program.constant
         self._mixed = bool(len(self.integers))
-        # Without the modelling layer, whose reference cycles keep a solver from being freed.
+        # The public class has reference cycles, which keep a solver from being freed. So highspy is pinned.
         self._highs: Any = highspy._Highs()  # type: ignore[attr-defined]
         options = _LP_OPTIONS | (_MIP_OPTIONS if self._mixed else {})
         options |= ({"presolve": "on"} if presolve else {}) | ({"mip_abs_gap": gap} if gap else {})

@@ -3,21 +3,24 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
 from flexclear.models import tolerances
+from flexclear.models.market.window import Place
 from flexclear.models.network.dc_flows import dc_flows_of
 from flexclear.models.network.grid import Floats, Ints
 from flexclear.models.solver.branch_and_bound import branch_and_bound
 from flexclear.models.solver.program import Program, ProgramSolution, Solver
 from flexclear.models.tso.generators import generation_program
-from flexclear.models.tso.linear_window import LinearWindow, Place
+from flexclear.models.tso.linear_window import LinearWindow
 
 # Passing a rating is the last resort, for flows that no shedding removes (a phase shifter's).
 OVERLOAD_PER_LOST_LOAD = 100.0
 _NEW_LIMITS_AT_ONCE = 25
 _LARGE_GRID_NODES = 100
+_LAST_CHOICE = 100.0  # the preference of a slack, among equally cheap solutions
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ def piece_over(linear: LinearWindow, place: Place, program: Program, bought: Int
 
 @dataclass(frozen=True, eq=False)
 class MasterSolution:
-    """The master's answer. Arrays of nodes are by period."""
+    """Arrays of nodes are by period."""
 
     objective: float
     lower_bound: float
@@ -52,12 +55,20 @@ class MasterSolution:
     prices: list[Floats]
 
 
+class _Injection(NamedTuple):
+    """Columns that put power into the grid: how many MW for each unit, and where."""
+
+    columns: Ints
+    per_mw: Floats
+    nodes: Ints
+
+
 @dataclass
 class _Assembly:
     program: Program
     first: dict[Place, int] = field(default_factory=dict)
-    # By period: the columns that inject at a node, by how much, and where.
-    injections: list[tuple[Ints, Floats, Ints]] = field(default_factory=list)
+    # The lists are by period.
+    injections: list[_Injection] = field(default_factory=list)
     balance: list[Ints] = field(default_factory=list)
     limits: list[Ints] = field(default_factory=list)
     unserved: list[Ints] = field(default_factory=list)
@@ -123,24 +134,30 @@ class Master:
             return self._read(assembly, pieces, optimum, search, duals)
 
     def _assemble(self, pieces: Mapping[Place, Piece]) -> _Assembly:
+        """The TSO's problem, (3) or (4), with each block as the piece that stands for it."""
         assembly = _Assembly(Program())
-        assembly.program.include(self._generation.program)
+        assembly.program.include(self._generation.program)  # (2f), (3e), (3h), (3i)
         for period in range(len(self._networks)):
-            terms = []
-            for place in self.linear.places(period):
-                piece = pieces[place]
-                first = assembly.first[place] = assembly.program.include(piece.program, self.linear.weight(period))
-                terms.append((piece.columns + first, -piece.per_mw, piece.nodes))
-            if self._shedding:
-                terms += self._add_lost_load(assembly, period)
-            self._add_power_balance(assembly, period, terms)  # (3b), (4b)
-            self._add_ratings(assembly, period)  # (2i)
+            injections = self._add_purchases(assembly, period, pieces)  # (3a), (4a), (4c)
+            injections += self._add_lost_load(assembly, period)
+            self._add_power_balance(assembly, period, injections)  # (3b), (4b)
+            self._add_ratings(assembly, period)  # (2b), (2i)
         return assembly
+
+    def _add_purchases(self, assembly: _Assembly, period: int, pieces: Mapping[Place, Piece]) -> list[_Injection]:
+        injections = []
+        for place in self.linear.window.places(period):
+            piece = pieces[place]
+            first = assembly.first[place] = assembly.program.include(piece.program, self.linear.weight(period))
+            injections.append(_Injection(piece.columns + first, -piece.per_mw, piece.nodes))
+        return injections
 
     def _lost_load_cost(self, period: int) -> float:
         return self.linear.window.value_of_lost_load * self.linear.weight(period)
 
-    def _add_lost_load(self, assembly: _Assembly, period: int) -> list[tuple[Ints, Floats, Ints]]:
+    def _add_lost_load(self, assembly: _Assembly, period: int) -> list[_Injection]:
+        if not self._shedding:
+            return []
         network = self.linear.window.periods[period].transmission
         size, cost = network.grid.size, self._lost_load_cost(period)
         nodes = np.arange(size)
@@ -153,20 +170,20 @@ class Master:
         surplus = assembly.program.columns(size, cost=cost, preference=order + idle)
         assembly.unserved.append(unserved)
         assembly.surplus.append(surplus)
-        return [(unserved, np.ones(size), nodes), (surplus, -np.ones(size), nodes)]
+        return [_Injection(unserved, np.ones(size), nodes), _Injection(surplus, -np.ones(size), nodes)]
 
-    def _add_power_balance(self, assembly: _Assembly, period: int, terms: list[tuple[Ints, Floats, Ints]]) -> None:
+    def _add_power_balance(self, assembly: _Assembly, period: int, injections: list[_Injection]) -> None:
         program, total = assembly.program, self._demand[period].sum()
-        columns, per_mw, nodes = (np.concatenate(part) for part in zip(*terms, strict=True))
+        columns, per_mw, nodes = (np.concatenate(part) for part in zip(*injections, strict=True))
         row = program.constrain(
             np.append(per_mw, 1.0)[None], np.append(columns, self._generation.supply[period]), total, total
         )
         assembly.balance.append(row)
         if not self._shedding:
-            assembly.stand_ins.append(_add_slack(program, row, self._lost_load_cost(period) / 2))
+            assembly.stand_ins.append(program.soften(row, self._lost_load_cost(period) / 2, _LAST_CHOICE))
         output = self._generation.output[period]
         assembly.injections.append(
-            (
+            _Injection(
                 np.append(columns, output),
                 np.append(per_mw, np.ones(len(output))),
                 np.append(nodes, self._unit_nodes[period]),
@@ -184,10 +201,10 @@ class Master:
         rows = assembly.program.constrain(shares[:, nodes] * per_mw, columns, -rating - firm, rating - firm)
         assembly.limits.append(rows)
         if self._shedding:
-            _add_slack(assembly.program, rows, OVERLOAD_PER_LOST_LOAD * self._lost_load_cost(period))
+            assembly.program.soften(rows, OVERLOAD_PER_LOST_LOAD * self._lost_load_cost(period), _LAST_CHOICE)
         else:
             cost = self._lost_load_cost(period) / 2 / max(abs(shares).sum(axis=0).max(), 1.0)
-            assembly.stand_ins.append(_add_slack(assembly.program, rows, cost))
+            assembly.stand_ins.append(assembly.program.soften(rows, cost, _LAST_CHOICE))
 
     def _flows(self, assembly: _Assembly, period: int, values: Floats) -> Floats:
         columns, per_mw, nodes = assembly.injections[period]
@@ -266,9 +283,3 @@ class Master:
                 for t in periods
             ],
         )
-
-
-def _add_slack(program: Program, rows: Ints, cost: float) -> Ints:
-    slack = program.columns(2 * len(rows), cost=cost, preference=100.0)
-    program.put(np.tile(rows, 2), slack, np.repeat([1.0, -1.0], len(rows)))
-    return slack

@@ -25,7 +25,8 @@ def solve_batch(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Solved:
 def prepare() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     threading.Thread(target=_stop_with_parent, args=[os.getppid()], daemon=True).start()
-    import_module("flexclear.models.clearing.clear")
+    for module in ("clearing.clear", "methods.interface_benders"):
+        import_module(f"flexclear.models.{module}")
 
 
 def _stop_with_parent(parent: int) -> None:

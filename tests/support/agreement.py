@@ -5,30 +5,35 @@ from itertools import pairwise
 
 import pytest
 
-from flexclear.models.clearing.ac_loop import linearise_window, with_unserved_limits
-from flexclear.models.clearing.designs import as_seen_by, solve_linear
+from flexclear.models.clearing.ac_loop import linearise_window
+from flexclear.models.clearing.designs import DESIGNS
+from flexclear.models.clearing.solve_linear import solve_linear
+from flexclear.models.methods.registry import new_method
+from flexclear.models.solver.context import SolveContext
+from flexclear.models.solver.jobs import JobRunner
 from flexclear.models.tolerances import allowed_gap
-from flexclear.models.tso.linear_window import Effort
 from flexclear.models.tso.master import Master
 
 
 def seen_by(model, window):
-    effort = Effort()
-    linear, alone = linearise_window(window, effort)
-    seen = as_seen_by(model, linear, {place: response.bought for place, response in alone.items()}, effort)
-    return with_unserved_limits(seen, {}) if model == "exogenous" else seen
+    return DESIGNS[model].tso_view(*linearise_window(window, JobRunner()), JobRunner())
 
 
 def solved(linear, model, method, **more):
-    effort = Effort(**more)
-    return solve_linear(Master(linear), model, method, effort), effort
+    """The solution, and the (lower, upper) bounds of each round."""
+    context = SolveContext(JobRunner(**more))
+    return solve_linear(Master(linear), DESIGNS[model], new_method(method), context), bounds_of(context)
+
+
+def bounds_of(context):
+    return [(one.lower_bound, one.upper_bound) for one in context.log.rounds]
 
 
 def assert_reaches(optimum, linear, model, method):
     """The final LP could hide a method's wrong objective, so the bounds that it recorded are checked too."""
-    solution, effort = solved(linear, model, method)
+    solution, bounds = solved(linear, model, method)
     gap = allowed_gap(optimum)
-    lower, upper, _ = zip(*effort.bounds, strict=True)
+    lower, upper = zip(*bounds, strict=True)
     assert solution.finished
     assert (solution.objective, lower[-1], upper[-1]) == pytest.approx((optimum,) * 3, abs=gap, rel=0)
     assert all(earlier <= later + 1e-6 for earlier, later in pairwise(lower))

@@ -90,7 +90,7 @@ def _add_feeder(model, bids, limits, allowed):
 
 
 def reference_objective(window, limits, allowed=None):
-    """`limits` are by (period, feeder). `allowed` may narrow the TSO's (least, most) of each bid there."""
+    """`limits` are by (period, feeder's name). `allowed` may narrow the TSO's (least, most) of each bid there."""
     scip = pytest.importorskip("pyscipopt")
     model = scip.Model()
     model.hideOutput()
@@ -111,9 +111,9 @@ def reference_objective(window, limits, allowed=None):
             if before is not None and np.isfinite(unit.ramp_up_mw_per_h):
                 model.addCons(mw - before <= unit.ramp_up_mw_per_h * hours)
                 model.addCons(before - mw <= unit.ramp_down_mw_per_h * hours)
-        for f, feeder in enumerate(period.feeders):
-            own = limits[t, f]
-            bounds = (allowed or {}).get((t, f), [(0, most) for most in own.quantity - own.floor])
+        for feeder in period.feeders:
+            own = limits[t, feeder.grid.name]
+            bounds = (allowed or {}).get((t, feeder.grid.name), [(0, most) for most in own.quantity - own.floor])
             paid, imported = _add_feeder(model, feeder.bids, own, bounds)
             cost += weight * paid
             balance[feeder.pcc_node] = balance[feeder.pcc_node] - imported

@@ -10,6 +10,7 @@ from support.long_markets import assert_same, results
 
 import flexclear
 from flexclear.examples import write_example
+from flexclear.models.solver.jobs import JobNames
 from flexclear.tasks import cut
 from flexclear.tasks.cut import block_mapper
 
@@ -25,13 +26,13 @@ def cluster():
         yield cluster
 
 
-def mapped(function, jobs, workers=1, dask=None):
-    warnings = []
+def mapped(function, jobs, workers=1, dask=None, feeders=None):
+    warnings, feeders = [], feeders or ["town"] * len(jobs)
 
     @flow
     def work():
         with block_mapper(workers, dask, warnings.append, thrifty=False) as mapper:
-            return [mapper(function, jobs), mapper(function, jobs)]
+            return [mapper(function, jobs, JobNames("cut", feeders, f"round {number}")) for number in (1, 2)]
 
     return work(), warnings
 
@@ -43,18 +44,27 @@ def test_jobs_run_in_mapped_tasks_and_come_back_in_order(jobs, tasks):
     assert len({task for _, task in first}) == tasks
 
 
+def test_a_task_is_named_by_its_feeders_and_round():
+    feeders = ["north", "{south}", "north", "east", "west", "mill"]
+    (first, second), _ = mapped(lambda _: TaskRunContext.get().task_run.name, range(6), feeders=feeders)
+    assert first == [f"cut {feeder}: round 1" for feeder in feeders]
+    assert set(second) == {"cut north, {south}, east and 2 more: round 2"}  # quick jobs share a task
+
+
+@pytest.mark.slow
 def test_a_lost_process_costs_no_result():
     answers, warnings = mapped(square_or_die, [(number, os.getpid()) for number in range(6)], workers=2)
     assert answers == [[0, 1, 4, 9, 16, 25]] * 2
     assert "lost" in warnings[0]
 
 
+@pytest.mark.slow
 def test_processes_and_dask_give_what_threads_give(tmp_path, cluster, monkeypatch):
     example = write_example("demo", tmp_path)
     market, handed_over = flexclear.open(tmp_path), []
     at = example.start + (example.end - example.start) / 2
     real = cut.BlockMapper.__call__
-    monkeypatch.setattr(cut.BlockMapper, "__call__", lambda s, f, j: handed_over.append(type(s)) or real(s, f, j))
+    monkeypatch.setattr(cut.BlockMapper, "__call__", lambda s, *a: handed_over.append(type(s)) or real(s, *a))
     monkeypatch.setattr("flexclear.flows.hosting.observer.Observer.warn_once", lambda _, text: handed_over.append(text))
     market.run(at=at, label="threads")
     market.run(at=at, label="processes", workers=2)
@@ -67,6 +77,7 @@ def test_processes_and_dask_give_what_threads_give(tmp_path, cluster, monkeypatc
     assert_same(results(tmp_path, "dask"), expected)
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_its_last_worker_costs_no_result(cluster):
     assert mapped(square, range(3), dask=cluster.scheduler_address) == ([[0, 1, 4]] * 2, [])
     answers, warnings = mapped(square_or_die, [(n, os.getpid()) for n in range(4)], dask=cluster.scheduler_address)

@@ -8,9 +8,10 @@ from math import inf
 import numpy as np
 
 from flexclear.models.network.grid import Floats
+from flexclear.models.solver.context import SolveContext
+from flexclear.models.solver.jobs import JobNames
 from flexclear.models.solver.program import Program, Solver
 from flexclear.models.tolerances import allowed_gap
-from flexclear.models.tso.linear_window import Effort
 
 Combination = tuple[bool, ...]
 
@@ -38,8 +39,10 @@ def all_combinations(count: int) -> list[Combination]:
     return [tuple(index in subset for index in range(count)) for subset in subsets]
 
 
-def logic_based_benders(count: int, subproblem: Callable[[Combination], Cut], effort: Effort) -> Search:
-    """`subproblem` goes to the mapper, so it must pickle.
+def logic_based_benders(
+    count: int, subproblem: Callable[[Combination], Cut], context: SolveContext, feeder: str
+) -> Search:
+    """`subproblem` goes to the mapper, so it must pickle. The binaries belong to the bids of `feeder`.
 
     The paper calculates the cuts anew in each round, with variables fixed at the last answer, (14c) to (14k); those
     are not lower bounds. With nothing fixed but the combination, the cuts do not depend on the round, and the
@@ -47,19 +50,20 @@ def logic_based_benders(count: int, subproblem: Callable[[Combination], Cut], ef
     """
     table = all_combinations(count)
     # Those with the most allowed go first, in case the deadline comes.
-    cuts = dict(zip(table[::-1], effort.mapper(subproblem, table[::-1]), strict=True))  # step 3, (14)
+    names = JobNames("cut", [feeder] * len(table), context.log.current)
+    cuts = dict(zip(table[::-1], context.jobs.mapper(subproblem, table[::-1], names), strict=True))  # step 3, (14)
     chosen, lower, best = table[0], -inf, Cut(-inf)
     visited = set()
     while chosen not in visited:
         visited.add(chosen)
         best = min(best, cuts[chosen], key=lambda cut: cut.objective)  # step 2, (11)
-        effort.record(min(lower, best.objective), best.objective)
+        context.log.record(min(lower, best.objective), best.objective)
         if best.objective < inf and best.objective - lower <= allowed_gap(best.objective):
             break
         proposed, lower = solve_master(cuts)  # step 1, (13)
         if proposed in visited or proposed is None:
             best = min(cuts.values(), key=lambda cut: cut.objective)  # a cut that the deadline left weak can hide one
-            effort.record(min(lower, best.objective), best.objective)
+            context.log.record(min(lower, best.objective), best.objective)
             break
         chosen = proposed
     return Search(cuts, best, min(lower, best.objective))

@@ -17,17 +17,18 @@ from flexclear.models.methods.paper.purchases import (
 )
 from flexclear.models.methods.paper.transmission import add_power_balance, minimise_operating_cost, transmission_model
 from flexclear.models.network.grid import Floats, Ints
+from flexclear.models.solver.context import SolveContext
 from flexclear.models.solver.program import OutOfTime, Program, ProgramSolution, Solver
 from flexclear.models.tolerances import allowed_gap
 from flexclear.models.tso.generators import compile_model
-from flexclear.models.tso.linear_window import Effort, LinearWindow, Purchases
+from flexclear.models.tso.linear_window import LinearWindow, Purchases
 
 
-def solve(linear: LinearWindow, effort: Effort) -> Purchases:
+def solve(linear: LinearWindow, context: SolveContext) -> Purchases:
     """`linear` is the window as the exogenous TSO sees it: each feeder a load, with the rest of its bids for sale."""
     model = exogenous_problem(linear)
     program, column_of = compile_model(model)
-    found = standard_benders(program, effort)
+    found = standard_benders(program, context)
     if found.best is None:
         return buying_nothing(linear, found.lower_bound)
     values = found.best.values
@@ -78,7 +79,7 @@ class Decomposed:
         return self.best is not None and self.upper_bound - self.lower_bound <= allowed_gap(self.upper_bound) / 2
 
 
-def standard_benders(program: Program, effort: Effort) -> Decomposed:
+def standard_benders(program: Program, context: SolveContext) -> Decomposed:
     """With z the binaries and f(z) the LP's cost, which is convex, each round proposes ẑ and adds one cut:
 
     optimality    η ≥ f(ẑ) + r·(z − ẑ)    r: the LP's reduced costs of z
@@ -89,7 +90,7 @@ def standard_benders(program: Program, effort: Effort) -> Decomposed:
     dispatch.relax_integers()
     relaxed = dispatch.must_solve("the TSO's problem")
     if not len(binaries):
-        effort.record(relaxed.objective, relaxed.objective)
+        context.log.record(relaxed.objective, relaxed.objective)
         return Decomposed(relaxed, relaxed.objective)
 
     # The first cut is the relaxation's, which bounds η. Costs in the master are counted from it, to keep them small.
@@ -102,9 +103,9 @@ def standard_benders(program: Program, effort: Effort) -> Decomposed:
     found, tried = Decomposed(lower_bound=relaxed.objective), set()
     while not found.closed:
         try:
-            proposal = master.must_solve("the Benders master", effort.deadline)
+            proposal = master.must_solve("the Benders master", context.deadline.at)
         except OutOfTime:
-            effort.record(found.lower_bound, found.upper_bound)
+            context.log.record(found.lower_bound, found.upper_bound)
             found.finished = False
             break
         found.lower_bound = min(max(found.lower_bound, relaxed.objective + proposal.bound), found.upper_bound)
@@ -121,9 +122,9 @@ def standard_benders(program: Program, effort: Effort) -> Decomposed:
                 violation.set_bounds(binaries, choice, choice)
                 _add_cut(master, violation.must_solve("the least violation"), binaries, 0.0, eta=0.0)
                 found.feasibility_cuts += 1
-        effort.record(min(found.lower_bound, found.upper_bound), found.upper_bound)
-        if not fresh or effort.late:
-            found.finished = found.closed or not effort.late
+        context.log.record(min(found.lower_bound, found.upper_bound), found.upper_bound)
+        if not fresh or context.deadline.passed:
+            found.finished = found.closed or not context.deadline.passed
             break
     return found
 
@@ -154,6 +155,5 @@ def _elastic(program: Program, binaries: Ints) -> Program:
     linking = np.unique(rows[np.isin(columns, binaries)])
     elastic = Program()
     elastic.include(program, weight=0.0)
-    for way in (1.0, -1.0):
-        elastic.put(linking, elastic.columns(len(linking), cost=1.0), way)
+    elastic.soften(linking, cost=1.0, preference=0.0)
     return elastic

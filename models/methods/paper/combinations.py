@@ -15,16 +15,19 @@ import pyomo.core as pyo
 from flexclear.models import tolerances
 from flexclear.models.dso.block import Block
 from flexclear.models.dso.follower_lp import solve_dso_lp_with_duals
-from flexclear.models.dso.kkt import BlockProgram, block_program, cut_off_saving, single_buyer_program
+from flexclear.models.dso.kkt import BlockProgram, block_program, single_buyer_program
+from flexclear.models.dso.milp_search import cut_off_saving
 from flexclear.models.market.results import MethodError, SolverError
+from flexclear.models.market.window import Place
 from flexclear.models.methods.paper.algorithm_one import Combination, Cut, logic_based_benders
 from flexclear.models.methods.paper.purchases import buying_nothing
 from flexclear.models.methods.paper.transmission import add_power_balance, minimise_operating_cost, transmission_model
 from flexclear.models.network.grid import Floats, Ints
+from flexclear.models.solver.context import SolveContext
 from flexclear.models.solver.program import OutOfTime, Program, Solver
 from flexclear.models.tolerances import allowed_gap
 from flexclear.models.tso.generators import compile_model
-from flexclear.models.tso.linear_window import Effort, LinearWindow, Place, Purchases
+from flexclear.models.tso.linear_window import LinearWindow, Purchases
 
 # Each one more doubles the work, and a sub-problem of the paper's size takes seconds, in each round of the AC check.
 MOST_COMPLICATING_BIDS = 8
@@ -37,15 +40,17 @@ class WindowMilp:
 
     program: Program
     blocks: Mapping[Place, Block]
-    layouts: Mapping[Place, BlockProgram]  # with the columns that they have in `program`
+    milps: Mapping[Place, BlockProgram]  # with the columns that they have in `program`
     switches: Ints
     closed_at: Floats
 
 
-def solve(linear: LinearWindow, effort: Effort) -> Purchases:
+def solve(linear: LinearWindow, context: SolveContext) -> Purchases:
     place, bids = complicating_bids(linear)
     problem = window_milp(linear, place, bids)
-    search = logic_based_benders(len(bids), partial(calculate_cut, problem, effort.deadline), effort)
+    search = logic_based_benders(
+        len(bids), partial(calculate_cut, problem, context.deadline.at), context, place.network
+    )
     finished = all(cut.finished for cut in search.cuts.values())
     # Every combination is a restriction of the one that allows all, which matters if the deadline left some unsolved.
     lower = search.lower_bound if finished else max(search.lower_bound, search.cuts[(True,) * len(bids)].bound)
@@ -55,7 +60,7 @@ def solve(linear: LinearWindow, effort: Effort) -> Purchases:
         return buying_nothing(linear, lower)
     tso_mw, bought_mw = {}, {}
     for place, block in linear.blocks.items():
-        held, bought_mw[place] = _purchases(block, problem.layouts[place], values)
+        held, bought_mw[place] = _purchases(block, problem.milps[place], values)
         tso_mw[place] = held - block.floor
     upper = search.best.objective
     return Purchases(tso_mw, bought_mw, min(lower, upper), finished or upper - lower <= allowed_gap(upper))
@@ -66,14 +71,14 @@ def complicating_bids(linear: LinearWindow) -> tuple[Place, list[int]]:
     candidates = {
         place: [index for index, bid in enumerate(block.bids) if bid.kind in ("pv", "wind") and bid.sign > 0]
         for place, block in linear.blocks.items()
-        if place[0] == 0 and place in linear.feeders
+        if place.period == 0 and place in linear.feeders
     }
     place = min((place for place in candidates if candidates[place]), key=lambda p: len(candidates[p]), default=None)
     if place is None:
-        return next(linear.places(0)), []
+        return linear.window.places(0)[0], []
     if (count := len(candidates[place])) > MOST_COMPLICATING_BIDS:
         raise MethodError(
-            f'Feeder "{linear.feeders[place].feeder.grid.name}" has {count} PV and wind bids in the interval, so the '
+            f'Feeder "{place.network}" has {count} PV and wind bids in the interval, so the '
             f"combinations method would solve 2^{count} problems, which could take hours. It takes up to "
             f"{MOST_COMPLICATING_BIDS} such bids. Use the method interface, which reaches the same optimum."
         )
@@ -82,7 +87,7 @@ def complicating_bids(linear: LinearWindow) -> tuple[Place, list[int]]:
 
 def window_milp(linear: LinearWindow, chosen: Place, bids: list[int]) -> WindowMilp:
     model = transmission_model(linear)  # (2), (3e), (3h), (3i)
-    model.change = pyo.Var(sorted({(p[0], node) for p in linear.blocks for node in linear.nodes(p).tolist()}))
+    model.change = pyo.Var(sorted({(p.period, node) for p in linear.blocks for node in linear.nodes(p).tolist()}))
     add_power_balance(model, linear, [(t, node, mw) for (t, node), mw in model.change.items()])  # (4b)
     minimise_operating_cost(model)  # (10a), to which each block adds what the TSO pays there
     program, column_of = compile_model(model)
@@ -90,18 +95,18 @@ def window_milp(linear: LinearWindow, chosen: Place, bids: list[int]) -> WindowM
     link = dict(zip(model.change, program.rows(len(model.change), 0.0, 0.0).tolist(), strict=True))
     changes = np.array([column_of[id(mw)] for mw in model.change.values()], dtype=np.int64)
     program.put(np.array(list(link.values()), dtype=np.int64), changes, -1.0)
-    layouts = {}
+    milps = {}
     for place, block in linear.blocks.items():
-        layouts[place] = _include(program, block, linear.weight(place[0]))  # (5), (6), (10c)
-        rows = np.array([link[place[0], node] for node in linear.nodes(place).tolist()], dtype=np.int64)
-        program.put(rows, layouts[place].bought, block.a)  # (4c)
+        milps[place] = _include(program, block, linear.weight(place.period))  # (5), (6), (10c)
+        rows = np.array([link[place.period, node] for node in linear.nodes(place).tolist()], dtype=np.int64)
+        program.put(rows, milps[place].bought, block.a)  # (4c)
 
-    layout = layouts[chosen]
-    switches = program.each((layout.bought[bids], 1.0))  # (11b), on u − y: the DSO may still buy the bid
-    shared = np.isin(bids, layout.useful)
-    program.put(switches[shared], layout.by_dso[np.searchsorted(layout.useful, np.array(bids)[shared])], -1.0)
+    milp = milps[chosen]
+    switches = program.each((milp.bought[bids], 1.0))  # (11b), on u − y: the DSO may still buy the bid
+    shared = np.isin(bids, milp.useful)
+    program.put(switches[shared], milp.by_dso[np.searchsorted(milp.useful, np.array(bids)[shared])], -1.0)
     program.column_table(), program.row_table(), program.entries()  # joined now, so that threads only read them
-    return WindowMilp(program, linear.blocks, layouts, switches, linear.blocks[chosen].floor[bids])
+    return WindowMilp(program, linear.blocks, milps, switches, linear.blocks[chosen].floor[bids])
 
 
 def _include(program: Program, block: Block, weight: float) -> BlockProgram:
@@ -109,16 +114,17 @@ def _include(program: Program, block: Block, weight: float) -> BlockProgram:
         own = block_program(block)
     else:
         none = np.empty(0, dtype=np.int64)
-        own = BlockProgram(*single_buyer_program(block), none, none, none, none, none)
+        own = BlockProgram(*single_buyer_program(block), *[none] * 6)
     first = program.include(own.program, weight)
-    moved = {name: getattr(own, name) + first for name in ("bought", "by_dso", "tight", "left_alone", "used_up")}
+    columns = ("bought", "by_dso", "multipliers", "tight", "left_alone", "used_up")
+    moved = {name: getattr(own, name) + first for name in columns}
     return replace(own, program=program, **moved)
 
 
-def _purchases(block: Block, layout: BlockProgram, values: Floats) -> tuple[Floats, Floats]:
+def _purchases(block: Block, milp: BlockProgram, values: Floats) -> tuple[Floats, Floats]:
     """What is bought before the DSO reacts, and after."""
-    held = layout.held(block, values)
-    return held, np.where(block.useful, np.clip(values[layout.bought], held, block.ceiling), held)
+    held = milp.held(block, values)
+    return held, np.where(block.useful, np.clip(values[milp.bought], held, block.ceiling), held)
 
 
 def calculate_cut(problem: WindowMilp, deadline: float, allowed: Combination) -> Cut:
@@ -143,8 +149,8 @@ def _cut_off_false_reactions(solver: Solver, problem: WindowMilp, values: Floats
     added = False
     for place, block in problem.blocks.items():
         if block.useful.any():
-            held, claimed = _purchases(block, problem.layouts[place], values)
+            held, claimed = _purchases(block, problem.milps[place], values)
             saving = solve_dso_lp_with_duals(block, held, claimed).values - claimed
             if -block.dso_price @ saving > tolerances.DSO_INDIFFERENT:
-                added |= cut_off_saving(solver, problem.layouts[place], block, values, saving)
+                added |= cut_off_saving(solver, problem.milps[place], block, values, saving)
     return added

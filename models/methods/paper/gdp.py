@@ -31,15 +31,16 @@ from flexclear.models.methods.paper.transmission import (
     minimise_operating_cost,
     transmission_model,
 )
-from flexclear.models.tso.linear_window import Effort, LinearWindow, Purchases
+from flexclear.models.solver.context import SolveContext
+from flexclear.models.tso.linear_window import LinearWindow, Purchases
 
 # The DSO's prices run from 10⁻⁴ to 1. Times this, the least of them is well clear of the solver's tolerance.
 _PRICE_SCALE = 100.0
 
 
-def solve(linear: LinearWindow, effort: Effort) -> Purchases:
+def solve(linear: LinearWindow, context: SolveContext) -> Purchases:
     model = embedded_problem(linear)
-    found = solve_with_indicators(model, effort)
+    found = solve_with_indicators(model, context)
     if found.values is None:
         return buying_nothing(linear, found.lower_bound)
     values = found.values
@@ -63,7 +64,7 @@ def embedded_problem(linear: LinearWindow) -> pyo.ConcreteModel:
             add_complementarity(market)  # (6i) to (6t), as (9a), (9b) and (10d) to (10h)
             add_propositions(market, network)
             start_with_an_idle_dso(market)
-            changes.append((place[0], linear.pcc_node(place), market.change_in_import))  # (4c)
+            changes.append((place.period, linear.pcc_node(place), market.change_in_import))  # (4c)
         else:  # no limit can bind, so the DSO buys nothing
             changes += changes_in_demand(model, linear, place)
         add_one_direction_per_bus(market, block)  # (10c)

@@ -13,8 +13,8 @@ from pyomo.repn import generate_standard_repn
 
 from flexclear.models import tolerances
 from flexclear.models.market.results import SolverError
+from flexclear.models.solver.context import SolveContext
 from flexclear.models.tolerances import allowed_gap
-from flexclear.models.tso.linear_window import Effort
 
 _SETTINGS = {
     "limits/absgap": allowed_gap(0.0) / 2,
@@ -93,8 +93,8 @@ class Translation:
 class _BoundRecorder(pyscipopt.Eventhdlr):
     EVENTS = pyscipopt.SCIP_EVENTTYPE.BESTSOLFOUND | pyscipopt.SCIP_EVENTTYPE.DUALBOUNDIMPROVED
 
-    def __init__(self, effort: Effort) -> None:
-        self.effort = effort
+    def __init__(self, context: SolveContext) -> None:
+        self.context = context
         self.stored: tuple[float, float] | None = None
 
     def eventinit(self) -> None:
@@ -120,17 +120,17 @@ class _BoundRecorder(pyscipopt.Eventhdlr):
     def store(self) -> None:
         if (bounds := self.bounds()) != self.stored:
             self.stored = bounds
-            self.effort.record(*bounds)
+            self.context.log.record(*bounds)
 
 
-def solve_with_indicators(model: pyo.ConcreteModel, effort: Effort) -> Found:
-    translation, recorder = Translation(model), _BoundRecorder(effort)
+def solve_with_indicators(model: pyo.ConcreteModel, context: SolveContext) -> Found:
+    translation, recorder = Translation(model), _BoundRecorder(context)
     scip = translation.scip
     scip.includeEventhdlr(recorder, "bounds", "stores the bounds as they improve")
     scip.setHeuristics(pyscipopt.SCIP_PARAMSETTING.FAST)
     scip.setParams(_SETTINGS)
-    if effort.deadline < inf:
-        scip.setParam("limits/time", max(effort.deadline - time.time(), 0.0))
+    if context.deadline.at < inf:
+        scip.setParam("limits/time", max(context.deadline.at - time.time(), 0.0))
     try:
         scip.optimizeNogil()  # Prefect's heartbeat and the progress bar are other threads
     except Exception as error:  # pyscipopt has no class of its own

@@ -12,8 +12,9 @@ from flexclear.models.dso.bid_shapes import groups
 from flexclear.models.dso.block import Block
 from flexclear.models.dso.follower_lp import solve_dso_lp
 from flexclear.models.market.results import SolverError
+from flexclear.models.market.window import Place
 from flexclear.models.methods.paper.transmission import Change
-from flexclear.models.tso.linear_window import LinearWindow, Place, Purchases
+from flexclear.models.tso.linear_window import LinearWindow, Purchases
 
 
 def add_remaining_bids(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
@@ -27,7 +28,7 @@ def add_remaining_bids(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
 
 
 def remaining_mw(block: Block) -> list[float]:
-    return (block.ceiling - block.floor).tolist()
+    return block.left.tolist()
 
 
 def activated(market: pyo.Block, bid: int) -> Any:
@@ -74,12 +75,12 @@ def changes_in_demand(model: pyo.ConcreteModel, linear: LinearWindow, place: Pla
     """What a block's purchases do to transmission, with its feeder seen as a load."""
     block = linear.blocks[place]
     for bid, node in enumerate(linear.nodes(place).tolist()):
-        yield place[0], node, float(block.a[bid]) * (float(block.floor[bid]) + activated(model.at[place], bid))
+        yield place.period, node, float(block.a[bid]) * (float(block.floor[bid]) + activated(model.at[place], bid))
 
 
 def flexibility_cost(model: pyo.ConcreteModel, linear: LinearWindow) -> Any:
     return pyo.quicksum(
-        linear.weight(place[0]) * bid.price * model.at[place].tso[index]
+        linear.weight(place.period) * bid.price * model.at[place].tso[index]
         for place, block in linear.blocks.items()
         for index, bid in enumerate(block.bids)
     )

@@ -5,16 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.agreement import solved
 from support.random_markets import chain, make_bid, make_feeder, make_grid, make_network, make_unit, random_window
 
 from flexclear.models.clearing.ac_loop import linearise_window
 from flexclear.models.clearing.clear import clear
-from flexclear.models.clearing.designs import as_seen_by, redispatch, solve_linear
+from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.clearing.fallback import follow_plan
+from flexclear.models.clearing.solve_linear import redispatch
 from flexclear.models.dso.follower_lp import solve_dso_lp
 from flexclear.models.market.results import MethodError
 from flexclear.models.solver.block_cache import BlockCache
-from flexclear.models.tso.linear_window import TRANSMISSION, Effort
+from flexclear.models.solver.jobs import JobRunner
 from flexclear.models.tso.master import Master
 
 GRID = make_grid("transmission", 2, [(1, 2, 0, 0.1, None)])
@@ -23,9 +25,8 @@ TOWN = make_grid("town", 3, [(1, 2, 0, 1e-4, None), (2, 3, 0, 1e-4, 10)])
 
 def window_cost(linear, alone, model):
     """Both operators' cost of what happens, on one linearisation. None if the TSO leaves a DSO no way out."""
-    effort = Effort()
-    seen = as_seen_by(model, linear, {place: response.bought for place, response in alone.items()}, effort)
-    solution = solve_linear(Master(seen), model, "interface" if model == "embedded" else "direct", effort)
+    design = DESIGNS[model]
+    solution, _ = solved(design.tso_view(linear, alone, JobRunner()), model, design.methods[0])
     bought = dict(solution.bought_mw)
     if model == "exogenous":
         bought |= {place: solve_dso_lp(linear.blocks[place], solution.tso_mw[place]) for place in linear.feeders}
@@ -38,7 +39,9 @@ def window_cost(linear, alone, model):
 def test_no_model_costs_less_than_the_common_market(lossy):
     dearer = 0
     for seed in range(12):
-        linear, alone = linearise_window(random_window(seed, prices=["plain", "ties"][seed % 2], lossy=lossy), Effort())
+        linear, alone = linearise_window(
+            random_window(seed, prices=["plain", "ties"][seed % 2], lossy=lossy), JobRunner()
+        )
         least = window_cost(linear, alone, "common")
         for model in ("embedded", "exogenous", "sequential"):
             if (cost := window_cost(linear, alone, model)) is not None:
@@ -66,7 +69,7 @@ def summary(clearing):
 
 @pytest.mark.parametrize("seed", [4, 5, 6, 7])
 def test_neither_memory_nor_workers_change_a_bit(seed):
-    def elsewhere(function, jobs):
+    def elsewhere(function, jobs, names):
         return [pickle.loads(pickle.dumps(function(pickle.loads(pickle.dumps(job))))) for job in jobs[::-1]][::-1]
 
     long = random_window(seed, periods=5, feeders=4, prices="ties", lossy=True)
@@ -77,10 +80,26 @@ def test_neither_memory_nor_workers_change_a_bit(seed):
     assert summary(clear(window, memory=memory)) == summary(clear(window)) == summary(clear(window, mapper=elsewhere))
 
 
+def test_cuts_are_named_by_feeder_and_by_the_round_that_is_stored():
+    named = []
+
+    def noting(function, jobs, names):
+        named.append(names)
+        assert [job.block.bids for job in jobs] == [bids[feeder] for feeder in names.feeders]
+        return [function(job) for job in jobs]
+
+    window = random_window(5, periods=1, feeders=3, lossy=True, congested=True)
+    bids = {feeder.grid.name: feeder.bids for feeder in window.periods[0].feeders}
+    rounds = clear(window, mapper=noting).rounds
+    stored = [f"round {one.number}" + f" of AC round {one.ac_round}" * (one.ac_round > 1) for one in rounds]
+    assert len(named) > 1
+    assert [names.round for names in named] == [name for name in stored if name in {names.round for names in named}]
+
+
 def test_a_window_seen_before_needs_no_task():
     window, memory, jobs = random_window(5), BlockCache(), []
 
-    def counted(function, batch):
+    def counted(function, batch, names):
         jobs.extend(batch)
         return [function(job) for job in batch]
 
@@ -134,7 +153,7 @@ def test_an_earlier_plan_is_followed_as_far_as_it_still_can_be():
 def test_transmission_bids_are_the_tsos_alone():
     network = make_network(GRID, [50, 0], [make_bid("big", 1, "turn_down", 5, 10)])
     window = chain([(network, [make_unit("G1", 1, 99, 40)], [])])
-    assert linearise_window(window, Effort())[0].blocks[0, TRANSMISSION].quantity == [5]
+    assert linearise_window(window, JobRunner())[0].blocks[0, "transmission"].quantity == [5]
     for model in ("embedded", "exogenous", "sequential", "common"):
         clearing = clear(replace(window, hours=0.5), model=model)
         assert (clearing.binding.tso_cost, clearing.binding.dso_cost) == pytest.approx((925, 0))

@@ -59,8 +59,10 @@ def test_the_tso_gets_the_optimum_of_enumeration(shape):
     mattered = 0
     for window, unshaped in shaped_markets(shape):
         feeder = window.periods[0].feeders[0]
-        limits = {(0, 0): tree_limits(feeder)}
-        found = (reference_objective(window, limits, {(0, 0): allowed}) for allowed in choices(feeder.bids))
+        limits = {(0, feeder.grid.name): tree_limits(feeder)}
+        found = (
+            reference_objective(window, limits, {(0, feeder.grid.name): allowed}) for allowed in choices(feeder.bids)
+        )
         clearing = clear(window)
         assert clearing.status == "optimal"
         assert clearing.objective == pytest.approx(min(cost for cost in found if cost is not None), abs=0.01)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support.agreement import seen_by, solved
 from support.bilevel_reference import block_limits, counted_prices, least_dso_bill, reference_objective, tree_limits
 from support.random_markets import (
     chain,
@@ -17,25 +18,15 @@ from support.random_markets import (
 )
 
 from flexclear.examples.ieee import feeder33, loaded_feeder, rated
-from flexclear.models.clearing.ac_loop import linearise_window
 from flexclear.models.clearing.clear import clear
-from flexclear.models.clearing.designs import solve_linear
 from flexclear.models.dso.ac_response import solve_dso_in_ac
 from flexclear.models.dso.dual_vertices import dual_vertices_of, search_dual_vertices
-from flexclear.models.dso.kkt import search_by_milp
+from flexclear.models.dso.milp_search import search_by_milp
 from flexclear.models.dso.subproblem import Subproblem
 from flexclear.models.methods import interface_cuts
 from flexclear.models.solver import branch_and_bound
-from flexclear.models.tso.linear_window import Effort
-from flexclear.models.tso.master import Master
 
 PRICES = ("plain", "ties", "negative", "wide")
-
-
-def solved(window):
-    effort = Effort()
-    linear, _ = linearise_window(window, effort)
-    return linear, solve_linear(Master(linear), "embedded", "interface", effort)
 
 
 def assert_the_dso_is_optimal(bids, limits, tso_mw, dso_mw):
@@ -63,13 +54,13 @@ def test_lossless_markets_match_a_model_that_shares_nothing_with_ours(prices):
         clearing = clear(window)
         if any(period.shedding for period in clearing.periods):
             continue  # the reference knows no shedding
-        limits = {(t, f): tree_limits(one) for t, p in enumerate(window.periods) for f, one in enumerate(p.feeders)}
+        limits = {place: tree_limits(feeder) for place, feeder in window.feeders.items()}
         assert clearing.status == "optimal"
         assert clearing.objective == pytest.approx(reference_objective(window, limits), abs=0.01), seed
         assert clearing.objective - 0.01 <= clearing.lower_bound <= clearing.objective
-        for (t, f), own in limits.items():
-            feeder = window.periods[t].feeders[f]
-            assert_the_dso_is_optimal(feeder.bids, own, *purchases(clearing.periods[t], feeder))
+        for place, own in limits.items():
+            feeder = window.feeders[place]
+            assert_the_dso_is_optimal(feeder.bids, own, *purchases(clearing.periods[place.period], feeder))
         compared += 1
         both_bought += len({one.buyer for period in clearing.periods for one in period.activations}) == 2
     assert compared >= 8
@@ -77,7 +68,8 @@ def test_lossless_markets_match_a_model_that_shares_nothing_with_ours(prices):
 
 
 def assert_matches_the_reference(window):
-    linear, solution = solved(window)
+    linear = seen_by("embedded", window)
+    solution, _ = solved(linear, "embedded", "interface")
     limits = {place: block_limits(feeder) for place, feeder in linear.feeders.items()}
     assert solution.objective == pytest.approx(reference_objective(window, limits), abs=0.01)
     assert solution.lower_bound >= solution.objective - 0.01
@@ -127,7 +119,7 @@ def test_a_33_bus_feeder_with_two_dozen_bids_that_must_shed():
     feeder = replace(loaded_feeder(rated(feeder33()), load_factor=1.35), bids=tuple(bids), pcc_node=1)
     grid = make_grid("transmission", 2, [(1, 2, 0, 0.1, None)])
     window = chain([(make_network(grid, [50, 0]), [make_unit("G1", 1, 200, 60)], [feeder])])
-    assert assert_matches_the_reference(window).feeders[0, 0].shedding.load_mw.sum() > 1
+    assert assert_matches_the_reference(window).feeders[0, feeder.grid.name].shedding.load_mw.sum() > 1
     clearing = clear(window)
     assert clearing.status == "optimal"
     assert not [violation for violation in clearing.violations if violation.stage == "after"]

@@ -8,7 +8,7 @@ from support.agreement import assert_reaches, seen_by, solved, with_pv
 from support.random_markets import chain, make_bid, make_feeder, make_grid, make_network, make_unit, random_window
 
 from flexclear.models.clearing.clear import clear
-from flexclear.models.methods.registry import METHODS
+from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.physics.operating_point import feeder_state
 
 PAPER_METHODS = [("embedded", "gdp"), ("embedded", "combinations"), ("exogenous", "benders")]
@@ -17,7 +17,7 @@ PRICES = ["plain", "ties", "negative", "wide"]
 
 def assert_all_agree(window):
     for model in ("embedded", "exogenous"):
-        linear, (default, *others) = seen_by(model, window), METHODS[model]
+        linear, (default, *others) = seen_by(model, window), DESIGNS[model].methods
         optimum = solved(linear, model, default)[0].objective
         for method in others:
             assert_reaches(optimum, linear, model, method)

@@ -4,13 +4,13 @@ from math import inf
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from support.agreement import assert_reaches, seen_by
+from support.agreement import assert_reaches, bounds_of, seen_by
 from support.random_markets import chain, make_bid, make_grid, make_network, make_unit
 
 from flexclear.models.methods.paper.benders import exogenous_problem, standard_benders
+from flexclear.models.solver.context import SolveContext
 from flexclear.models.solver.program import Program
 from flexclear.models.tso.generators import compile_model
-from flexclear.models.tso.linear_window import Effort
 
 
 def test_both_kinds_of_cut_in_a_market_solved_by_hand():
@@ -27,11 +27,11 @@ def test_both_kinds_of_cut_in_a_market_solved_by_hand():
     network = make_network(make_grid("transmission", 2, [(1, 2, 0, 0.1, None)]), [0, 10], bids)
     linear = seen_by("exogenous", chain([(network, [make_unit("G1", 1, 16, 10, p_min_mw=14)], ())]))
 
-    found = standard_benders(compile_model(exogenous_problem(linear))[0], Effort())
+    found = standard_benders(compile_model(exogenous_problem(linear))[0], SolveContext())
     assert found.feasibility_cuts >= 1
     assert found.optimality_cuts >= 1
     solution = assert_reaches(0.0, linear, "exogenous", "benders")
-    assert solution.tso_mw[0, -1] == pytest.approx([0, 5, 0])
+    assert solution.tso_mw[0, "transmission"] == pytest.approx([0, 5, 0])
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -52,8 +52,8 @@ def test_facility_location_against_enumeration(seed):
     program.put(program.constrain(from_site, flows, high=0.0), is_open, -capacity)
     program.constrain(to_customer, flows, demand, demand)
     program.constrain(np.ones((1, 2)), is_open[:2], high=1.0)
-    effort = Effort()
-    found = standard_benders(program, effort)
+    context = SolveContext()
+    found = standard_benders(program, context)
     assert (found.lower_bound, found.upper_bound) == pytest.approx((least, least), abs=0.01)
     assert found.feasibility_cuts
-    assert all(lower <= least + 1e-6 and upper >= least - 1e-6 for lower, upper, _ in effort.bounds)
+    assert all(lower <= least + 1e-6 and upper >= least - 1e-6 for lower, upper in bounds_of(context))

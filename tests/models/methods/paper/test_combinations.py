@@ -5,14 +5,14 @@ from math import inf
 
 import numpy as np
 import pytest
-from support.agreement import seen_by, solved
+from support.agreement import bounds_of, seen_by, solved
 from support.random_markets import chain, make_bid, make_feeder, make_grid, make_network, make_unit
 
 from flexclear.models.clearing.clear import clear
 from flexclear.models.market.results import MethodError
 from flexclear.models.methods.paper.algorithm_one import Cut, all_combinations, logic_based_benders
+from flexclear.models.solver.context import SolveContext
 from flexclear.models.solver.program import Program, Solver
-from flexclear.models.tso.linear_window import Effort
 
 Y1, Y2, Y3, Y4, X1, X2, X3, Z1, Z2 = range(9)
 ONE_OF = ([Y1, Y2, Y3, Y4], [X1, X2, X3], [Z1, Z2])  # (15b)
@@ -52,10 +52,10 @@ def test_the_appendix_example_against_enumeration(seed):
     ]
     best = min(feasible, key=costs.__matmul__)
 
-    effort = Effort()
-    search = logic_based_benders(4, partial(appendix_subproblem, costs), effort)
+    context = SolveContext()
+    search = logic_based_benders(4, partial(appendix_subproblem, costs), context, "town")
     assert search.best.values == pytest.approx(best)
-    assert (search.lower_bound, *effort.bounds[-1][:2]) == pytest.approx((costs @ best,) * 3)
+    assert (search.lower_bound, *bounds_of(context)[-1]) == pytest.approx((costs @ best,) * 3)
     # As the paper prints (15), Y4 rules out every X, so three of its four cuts are finite.
     finite = {combination: cut.bound for combination, cut in search.cuts.items() if cut.bound < inf}
     assert finite == pytest.approx({tuple(point[:4] == 1): costs @ point for point in feasible})
@@ -85,23 +85,23 @@ def test_sixteen_mapped_tasks_each_with_its_own_cut():
     """The DSO needs 1 MW and the TSO 2 more. The DSO rides on whatever the TSO buys, so the TSO must buy all 3."""
     cuts = {}
 
-    def mapper(function, jobs):
+    def mapper(function, jobs, names):
         cuts.update((job, pickle.loads(pickle.dumps(function))(job)) for job in jobs)
         return [cuts[job] for job in jobs]
 
-    solution, effort = solved(seen_by("embedded", sunny_market(4)), "embedded", "combinations", mapper=mapper)
+    solution, bounds = solved(seen_by("embedded", sunny_market(4)), "embedded", "combinations", mapper=mapper)
     assert sorted(cuts) == sorted(product((False, True), repeat=4))
     for allowed, cut in cuts.items():
         prices = [10 * (index + 1) for index in np.flatnonzero(allowed)] + [10_000] * 2
         # With no bid allowed the DSO still buys its 1 MW, and 2 MW are surplus. With one, 1 MW is.
         assert cut.bound == pytest.approx(2 * prices[0] + prices[1] if any(allowed) else 20_000, abs=0.01)
     assert solution.objective == pytest.approx(40, abs=0.01)
-    assert np.array(effort.bounds)[:, :2] == pytest.approx(np.array([[-inf, 20_000], [40, 40]]), abs=0.01)
+    assert np.array(bounds) == pytest.approx(np.array([[-inf, 20_000], [40, 40]]), abs=0.01)
 
 
 def test_the_feeder_with_the_fewest_plants_is_chosen():
     jobs = []
-    clear(sunny_market(12, 2), method="combinations", mapper=lambda f, some: jobs.extend(some) or list(map(f, some)))
+    clear(sunny_market(12, 2), method="combinations", mapper=lambda f, some, _: jobs.extend(some) or list(map(f, some)))
     assert len(jobs) == 4
 
 

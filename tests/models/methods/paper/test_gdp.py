@@ -6,11 +6,12 @@ from pyomo.gdp import Disjunction
 from support.agreement import seen_by
 from support.random_markets import random_window
 
+from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.market.results import MethodError, SolverError
 from flexclear.models.methods import registry
 from flexclear.models.methods.paper.gdp import embedded_problem
 from flexclear.models.methods.paper.indicators import Translation, solve_with_indicators
-from flexclear.models.tso.linear_window import Effort
+from flexclear.models.solver.context import SolveContext
 
 
 def test_scip_gets_the_whole_network_and_indicators_on_unbounded_multipliers():
@@ -40,18 +41,18 @@ def either_or(most):
 
 
 def test_equalities_ranges_and_constants_are_translated():
-    model, effort = either_or(None), Effort()
-    found = solve_with_indicators(model, effort)
+    model, context = either_or(None), SolveContext()
+    found = solve_with_indicators(model, context)
     assert (found.values[id(model.x)], found.values[id(model.y)]) == pytest.approx((3e7, 5))
-    assert effort.bounds[-1][1] == pytest.approx(3e7 + 2, abs=1e-6, rel=0)
+    assert context.log.rounds[-1].upper_bound == pytest.approx(3e7 + 2, abs=1e-6, rel=0)
 
 
 def test_no_solution_is_an_error():
     with pytest.raises(SolverError, match="infeasible"):
-        solve_with_indicators(either_or(10), Effort())
+        solve_with_indicators(either_or(10), SolveContext())
 
 
 def test_without_scip_the_message_says_what_to_install(monkeypatch):
     monkeypatch.setattr(registry, "find_spec", lambda name: None)
     with pytest.raises(MethodError, match="pip install pyscipopt"):
-        registry.resolve_method("embedded", "gdp")
+        DESIGNS["embedded"].method_name("gdp")

@@ -1,0 +1,76 @@
+"""Solves one linearised window: a method finds the purchases, and one final LP settles ties and prices."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexclear.models import tolerances
+from flexclear.models.clearing.designs import Design
+from flexclear.models.dso.bid_shapes import chosen_bounds
+from flexclear.models.dso.block import Block
+from flexclear.models.dso.follower_lp import Pattern, pattern_at
+from flexclear.models.market.window import Place
+from flexclear.models.methods.registry import Method
+from flexclear.models.network.grid import Floats
+from flexclear.models.solver.context import SolveContext
+from flexclear.models.tso.linear_window import LinearWindow
+from flexclear.models.tso.master import Master, MasterSolution, piece_over
+
+
+@dataclass(frozen=True, eq=False)
+class WindowSolution:
+    """A linearised window, decided."""
+
+    linear: LinearWindow
+    dispatch: MasterSolution
+    tso_mw: Mapping[Place, Floats]
+    bought_mw: Mapping[Place, Floats]
+    objective: float
+    lower_bound: float
+    finished: bool
+
+
+def solve_linear(master: Master, design: Design, method: Method, context: SolveContext) -> WindowSolution:
+    """The final LP keeps the method's yes-or-no choices."""
+    linear = master.linear
+    purchases = method(master, context)
+    patterns = {}
+    for place, block in linear.blocks.items():
+        if place in purchases.patterns:
+            patterns[place] = purchases.patterns[place]
+        elif design.foresees_dso and block.useful.any():
+            patterns[place] = pattern_at(block, purchases.tso_mw[place], purchases.bought_mw[place])
+        else:
+            patterns[place] = _single_buyer_pattern(block, purchases.bought_mw[place])
+    return finish(master, patterns, purchases.lower_bound, purchases.finished)
+
+
+def _single_buyer_pattern(block: Block, bought: Floats) -> Pattern:
+    return Pattern(*chosen_bounds(block, bought), np.zeros(len(block.h), dtype=bool), np.ones(len(bought), dtype=bool))
+
+
+def finish(master: Master, patterns: Mapping[Place, Pattern], lower_bound: float, finished: bool) -> WindowSolution:
+    linear = master.linear
+    pieces = {place: piece_over(linear, place, *held.program(linear.blocks[place])) for place, held in patterns.items()}
+    dispatch = master.solve(pieces, final=True)
+    bought, tso_mw = {}, {}
+    for place, block in linear.blocks.items():
+        extra = np.clip(dispatch.values[place], block.floor, block.ceiling) - block.floor
+        # Rounding must not show as a purchase, or as a bid not quite used up.
+        whole = block.left
+        extra = np.where(
+            extra < tolerances.ROUNDING_MW, 0.0, np.where(extra > whole - tolerances.ROUNDING_MW, whole, extra)
+        )
+        bought[place], tso_mw[place] = block.floor + extra, extra * patterns[place].by_tso
+    objective = dispatch.objective
+    return WindowSolution(linear, dispatch, tso_mw, bought, objective, min(lower_bound, objective), finished)
+
+
+def redispatch(master: Master, bought: Mapping[Place, Floats]) -> WindowSolution:
+    """The generators' best, with all purchases given."""
+    patterns = {
+        place: replace(_single_buyer_pattern(block, bought[place]), low=bought[place], high=bought[place])
+        for place, block in master.linear.blocks.items()
+    }
+    return finish(master, patterns, -np.inf, finished=True)
