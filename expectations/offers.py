@@ -3,116 +3,136 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
-from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS
+from flexclear.data_lake.schemas.bids import BidKey, Offer, StoredBid
 
-Row = Any  # a named tuple of the bids table's columns, with file and row
-Available = Callable[[str, int, str], float]  # MW of a kind (load, pv, wind) at a network's bus
-_ROUNDING_MW = 1e-9
+ForecastMw = Callable[[str, int, str], float]  # by network, bus and kind (load, pv, wind)
+_TRIM_TOLERANCE_MW = 1e-9  # a bid that exceeds the forecast by no more than this is not trimmed
+_TRIMMED_MW_DECIMALS = 9
+
+
+class Rejection(NamedTuple):
+    """Why one interval cannot use a valid bid."""
+
+    offer: Offer
+    reason: str
+    code: str
 
 
 @dataclass(frozen=True)
 class Admission:
-    admitted: list[tuple[Row, float]]  # with its MW after trimming, which may be 0
-    rejected: list[tuple[Row, str, str]]  # with the reason and its code
+    admitted: list[tuple[Offer, float]]  # with its MW after trimming, which may be 0
+    rejected: list[Rejection]
 
 
-def backing(row: Row) -> str | None:
+def backing(offer: Offer) -> str | None:
     """The kind of firm power that a bid gives up, and so cannot exceed."""
-    if row.kind in ("pv", "wind"):
-        return str(row.kind)
-    return "load" if row.kind == "dr" and row.direction == "turn_down" else None
+    if offer.kind in ("pv", "wind"):
+        return offer.kind
+    return "load" if offer.kind == "dr" and offer.direction == "turn_down" else None
 
 
-def trim_reason(row: Row, available: Available) -> str:
-    kind = str(backing(row))
-    mw = max(available(row.network, row.bus, kind), 0.0)
-    return f"bus {row.bus} has {mw:g} MW of {kind} forecast, which goes to its cheapest bids first"
+def trim_reason(offer: Offer, forecast_mw: ForecastMw) -> str:
+    kind = str(backing(offer))
+    mw = max(forecast_mw(offer.network, offer.bus, kind), 0.0)
+    return f"bus {offer.bus} has {mw:g} MW of {kind} forecast, which goes to its cheapest bids first"
 
 
-def admit(offers: Sequence[Row], out: Iterable[Row], available: Available) -> Admission:
-    """`out` are the bids of the interval that were rejected already, and may take their groups with them."""
-    rejected = list(_misshapen_groups(offers))
-    gone = [*out, *(row for row, _, _ in rejected)]
+def admit(
+    offers: Sequence[Offer], invalid: Sequence[StoredBid], ruled_out: Sequence[Rejection], forecast_mw: ForecastMw
+) -> Admission:
+    """The interval's `invalid` bids, and the offers that are `ruled_out` already, may take their groups with them."""
+    rejected = [*ruled_out, *_misshapen_groups(_without(offers, ruled_out))]
     while True:
-        dropped = {id(row) for row in gone}
-        standing = [row for row in offers if id(row) not in dropped]
+        remaining = _without(offers, rejected)
         # One cause at a time, since each rejection frees power for the dearer bids at its bus.
-        fresh = list(_fall_with(gone, standing))
+        fresh = list(_fall_with([*invalid, *(rejection.offer for rejection in rejected)], remaining))
         if not fresh:
-            mw, fresh = _trim(standing, available)
+            trimmed_mw, fresh = _trim(remaining, forecast_mw)
             if not fresh:
-                return Admission([(row, mw.get(id(row), row.quantity_mw)) for row in standing], rejected)
+                return Admission(
+                    [(offer, trimmed_mw.get(offer.key, offer.quantity_mw)) for offer in remaining], rejected
+                )
         rejected += fresh
-        gone += [row for row, _, _ in fresh]
 
 
-def _misshapen_groups(offers: Sequence[Row]) -> Iterator[tuple[Row, str, str]]:
+def _without(offers: Sequence[Offer], rejections: Sequence[Rejection]) -> Sequence[Offer]:
+    keys = {rejection.offer.key for rejection in rejections}
+    return [offer for offer in offers if offer.key not in keys] if keys else offers
+
+
+def _misshapen_groups(offers: Sequence[Offer]) -> Iterable[Rejection]:
     groups = defaultdict(list)
-    for row in offers:
-        for column in GROUP_COLUMNS:
-            if name := getattr(row, column):
-                groups[column, row.provider, name].append(row)
-    found: dict[int, tuple[Row, str]] = {}
-    for (column, _, name), rows in groups.items():
-        group = f'its {column.replace("_", " ")} "{name}"'
-        if len({row.network for row in rows}) > 1:
-            found |= {id(row): (row, f"{group} spans networks. A group must lie within one.") for row in rows}
-        elif column == "multipart_group" and len({row.direction for row in rows}) > 1:
-            found |= {id(row): (row, f"{group} has steps in both directions. Give each its own group.") for row in rows}
-    for row, reason in found.values():
-        yield row, reason, "broken_group"
+    for offer in offers:
+        if offer.exclusive_group:
+            groups["exclusive", offer.provider, offer.exclusive_group].append(offer)
+        if offer.inclusive_group:
+            groups["inclusive", offer.provider, offer.inclusive_group].append(offer)
+        if offer.multipart_group:
+            groups["multipart", offer.provider, offer.multipart_group].append(offer)
+    found: dict[BidKey, Rejection] = {}
+    for (shape, _, name), members in groups.items():
+        if len({offer.network for offer in members}) > 1:
+            fault = "spans networks. A group must lie within one."
+        elif shape == "multipart" and len({offer.direction for offer in members}) > 1:
+            fault = "has steps in both directions. Give each its own group."
+        else:
+            continue
+        reason = f'its {shape} group "{name}" {fault}'
+        found |= {offer.key: Rejection(offer, reason, "broken_group") for offer in members}
+    return found.values()
 
 
-def _fall_with(gone: Sequence[Row], standing: Sequence[Row]) -> Iterator[tuple[Row, str, str]]:
+def _fall_with(gone: Sequence[StoredBid], remaining: Sequence[Offer]) -> Iterator[Rejection]:
     """An inclusive group falls whole, and a multipart group from the lost step up. An exclusive group goes on."""
-    inclusive = {(row.provider, row.inclusive_group): row for row in reversed(gone) if row.inclusive_group}
+    inclusive = {(bid.provider, bid.inclusive_group): bid for bid in reversed(gone) if bid.inclusive_group}
     steps = defaultdict(list)
-    for row in gone:
-        if row.multipart_group:
-            steps[row.provider, row.multipart_group].append(row)
-    for row in standing if inclusive or steps else ():
-        lost = steps.get((row.provider, row.multipart_group), ())
-        if other := inclusive.get((row.provider, row.inclusive_group)):
-            reason = f'its inclusive group "{row.inclusive_group}" cannot be taken without bid "{other.bid_id}"'
-            yield row, f"{reason}, which was left out.", "broken_group"
-        elif other := next((step for step in lost if step.price is None or step.price < row.price), None):
-            reason = f'its multipart group "{row.multipart_group}" must first take step "{other.bid_id}" in full'
-            yield row, f"{reason}, which was left out.", "broken_group"
+    for bid in gone:
+        if bid.multipart_group:
+            steps[bid.provider, bid.multipart_group].append(bid)
+    for offer in remaining if inclusive or steps else ():
+        if offer.inclusive_group and (other := inclusive.get((offer.provider, offer.inclusive_group))):
+            reason = f'its inclusive group "{offer.inclusive_group}" cannot be taken without bid "{other.bid_id}"'
+            yield Rejection(offer, f"{reason}, which was left out.", "broken_group")
+        elif offer.multipart_group:
+            lost = steps.get((offer.provider, offer.multipart_group), ())
+            if other := next((step for step in lost if step.price is None or step.price < offer.price), None):
+                reason = f'its multipart group "{offer.multipart_group}" must first take step "{other.bid_id}" in full'
+                yield Rejection(offer, f"{reason}, which was left out.", "broken_group")
 
 
-def _trim(standing: Sequence[Row], available: Available) -> tuple[dict[int, float], list[tuple[Row, str, str]]]:
-    """The MW of each bid that is trimmed, by its id(); and the bids that cannot bear it."""
+def _trim(offers: Sequence[Offer], forecast_mw: ForecastMw) -> tuple[dict[BidKey, float], list[Rejection]]:
+    """The MW of each bid that is trimmed, and the bids that cannot bear it."""
     pools = defaultdict(list)
-    for row in standing:
-        if kind := backing(row):
-            pools[row.network, row.bus, kind].append(row)
-    trimmed, rejected = {}, []
-    for pool, rows in pools.items():
-        room = max(available(*pool), 0.0)
+    for offer in offers:
+        if kind := backing(offer):
+            pools[offer.network, offer.bus, kind].append(offer)
+    trimmed_mw, rejected = {}, []
+    for pool, members in pools.items():
+        room_mw = max(forecast_mw(*pool), 0.0)
         # Only one bid of an exclusive group is taken, so they all have the same power to draw on.
-        reserved: dict[tuple[str, str], float] = defaultdict(float)
-        for row in sorted(rows, key=lambda row: row.price):
-            shared = reserved[row.provider, row.exclusive_group] if row.exclusive_group else 0.0
-            mw = row.quantity_mw
-            if mw > room + shared + _ROUNDING_MW:
-                mw = trimmed[id(row)] = round(room + shared, 9)
-                if reason := _cannot_bear(row, mw):
-                    cause = trim_reason(row, available)
-                    rejected.append((row, f"it would be trimmed to {mw:g} MW, {reason}: {cause}.", "below_minimum"))
-                    if row.inclusive_group or row.multipart_group:
+        reserved_mw: dict[tuple[str, str], float] = defaultdict(float)
+        for offer in sorted(members, key=lambda offer: offer.price):
+            shared_mw = reserved_mw[offer.provider, offer.exclusive_group] if offer.exclusive_group else 0.0
+            mw = offer.quantity_mw
+            if mw > room_mw + shared_mw + _TRIM_TOLERANCE_MW:
+                mw = trimmed_mw[offer.key] = round(room_mw + shared_mw, _TRIMMED_MW_DECIMALS)
+                if fault := _cannot_bear(offer, mw):
+                    reason = f"it would be trimmed to {mw:g} MW, {fault}: {trim_reason(offer, forecast_mw)}."
+                    rejected.append(Rejection(offer, reason, "below_minimum"))
+                    if offer.inclusive_group or offer.multipart_group:
                         break
                     continue
-            room = max(room - max(mw - shared, 0.0), 0.0)
-            if row.exclusive_group:
-                reserved[row.provider, row.exclusive_group] = max(shared, mw)
-    return trimmed, rejected
+            room_mw = max(room_mw - max(mw - shared_mw, 0.0), 0.0)
+            if offer.exclusive_group:
+                reserved_mw[offer.provider, offer.exclusive_group] = max(shared_mw, mw)
+    return trimmed_mw, rejected
 
 
-def _cannot_bear(row: Row, mw: float) -> str | None:
-    if mw < row.min_quantity_mw:
-        return f"below its minimum of {row.min_quantity_mw:g} MW"
-    if mw == 0 and (row.inclusive_group or row.multipart_group):
+def _cannot_bear(offer: Offer, mw: float) -> str | None:
+    if mw < offer.min_quantity_mw:
+        return f"below its minimum of {offer.min_quantity_mw:g} MW"
+    if mw == 0 and (offer.inclusive_group or offer.multipart_group):
         return "so its group cannot count on it"
     return None

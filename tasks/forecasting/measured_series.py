@@ -10,13 +10,15 @@ import numpy as np
 
 from flexclear.data_lake.schemas.input_tables import FORECAST_KINDS
 from flexclear.models.network.grid import Floats, Ints
-from flexclear.tasks.window.injections import KINDS, BusPower, Injections
-from flexclear.tasks.window.series import Series, Values
+from flexclear.tasks.window.injections import POWER_KINDS, BusPower, Injections
+from flexclear.tasks.window.series import Series, SeriesValues
+
+MW_DECIMALS = 6  # of errors and corrections: to the watt, so that rounding noise changes no fingerprint
 
 
 @dataclass(frozen=True, eq=False)
 class _Group:
-    """The gauges of one kind in one network."""
+    """The measured series of one kind in one network."""
 
     kind: int
     at_buses: Ints
@@ -24,8 +26,8 @@ class _Group:
     total: int | None
 
 
-class Gauges:
-    """Arrays of gauges are in the order of `series`, with NaN for no value."""
+class MeasuredSeries:
+    """Relates forecasts to what is measured. Arrays are in the order of `series`, with NaN for no value."""
 
     def __init__(self, series: tuple[Series, ...], injections: Mapping[str, Injections]) -> None:
         self.series = series
@@ -39,11 +41,11 @@ class Gauges:
         for (network, kind), places in own.items():
             cells = [(at, injections[network].column[bus]) for bus, at in places.items() if bus is not None]
             at_buses, columns = np.array(cells, np.int64).reshape(-1, 2).T
-            self._groups[network].append(_Group(KINDS.index(kind), at_buses, columns, places.get(None)))
+            self._groups[network].append(_Group(POWER_KINDS.index(kind), at_buses, columns, places.get(None)))
         self._forecast_series: tuple[Series, ...] | None = None
 
-    def read(self, forecast: Values) -> Floats:
-        """What each gauge would show, were the forecast to come true."""
+    def expected_mw(self, forecast: SeriesValues) -> Floats:
+        """What each series would measure, were the forecast to come true."""
         if forecast.series is not self._forecast_series:
             position = {series: at for at, series in enumerate(forecast.series)}
             self._same = np.array([position.get(series, -1) for series in self.series], np.int64)
@@ -57,14 +59,14 @@ class Gauges:
                     found[group.total] = p_mw[group.kind].sum()
         return found
 
-    def shifted(self, forecast: Values, shift_mw: Floats) -> Floats:
-        """The readings of a forecast, moved as far as they can be: not below 0, and no PV where none is forecast."""
-        before = self.read(forecast)
-        after = np.maximum(before + shift_mw, np.minimum(before, 0)).round(6)
+    def shifted_mw(self, forecast: SeriesValues, shift_mw: Floats) -> Floats:
+        """What a forecast expects, moved as far as they can be: not below 0, and no PV where none is forecast."""
+        before = self.expected_mw(forecast)
+        after = np.maximum(before + shift_mw, np.minimum(before, 0)).round(MW_DECIMALS)
         return np.where(self._is_pv & (before == 0) & ~np.isnan(after), 0.0, after)
 
-    def power(self, forecast: Values, p_mw: Floats, q_mvar: Floats | None = None) -> dict[str, BusPower]:
-        """The forecast in each network, moved so that the gauges show these values."""
+    def power(self, forecast: SeriesValues, p_mw: Floats, q_mvar: Floats | None = None) -> dict[str, BusPower]:
+        """The forecast in each network, moved so that the measured series show these values."""
         q_mvar = np.full(len(p_mw), np.nan) if q_mvar is None else q_mvar
         found = {}
         for network, injections in self._injections.items():
@@ -73,12 +75,12 @@ class Gauges:
                 _move(power, group, injections, p_mw, q_mvar)
         return found
 
-    def as_values(self, power: Mapping[str, BusPower]) -> Values:
+    def as_values(self, power: Mapping[str, BusPower]) -> SeriesValues:
         """With a series for every bus."""
-        kinds = [KINDS.index(kind) for kind in FORECAST_KINDS]
+        kinds = [POWER_KINDS.index(kind) for kind in FORECAST_KINDS]
         p_mw = np.concatenate([power[name].p_mw[kinds].ravel() for name in self._injections])
         q_mvar = np.concatenate([power[name].q_mvar[kinds].ravel() for name in self._injections])
-        return Values(self._every_bus, p_mw, q_mvar)
+        return SeriesValues(self._every_bus, p_mw, q_mvar)
 
     @cached_property
     def _every_bus(self) -> tuple[Series, ...]:

@@ -8,15 +8,15 @@ from functools import cached_property
 from flexclear.data_lake.schemas.table import Row
 from flexclear.models.market.results import Clearing
 from flexclear.models.network.grid import digest
-from flexclear.tasks.forecasting.scenario_tree import Weather
+from flexclear.tasks.forecasting.scenario_tree import TreeBuilder
 from flexclear.tasks.forecasting.shares import ShareLearner, with_purchases
 from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
-from flexclear.tasks.window.forecast_horizon import Outlook
+from flexclear.tasks.window.forecast_horizon import ForecastHorizon
 from flexclear.tasks.window.label_history import History
 
 
 @dataclass(frozen=True, eq=False)
-class ForeseenWindow(AssembledWindow):
+class PredictedWindow(AssembledWindow):
     """With the predictions for its binding interval, which are stored beside its results."""
 
     expected: Sequence[Row] = ()
@@ -28,28 +28,30 @@ class ForeseenWindow(AssembledWindow):
 
 
 class Foresight:
+    """Assembles windows with corrected forecasts, scenarios and the DSOs' learned shares."""
+
     def __init__(self, source: WindowSource, history: History) -> None:
         self._source, self._history = source, history
-        self._weather = Weather(source)
+        self._trees = TreeBuilder(source)
         self._learner = ShareLearner(source.settings, history)
 
     def window(self, start: datetime, *, hold_forecasts: bool = False, unattended: bool = False) -> AssembledWindow:
         """As WindowSource.window. It uses nothing from after the gate closure."""
         source, look_ahead = self._source, self._source.settings.look_ahead
-        ahead = source.outlook(start, look_ahead, fall_back=hold_forecasts)
+        horizon = source.outlook(start, look_ahead, fall_back=hold_forecasts)
         try:
-            return self._foreseen(ahead)
+            return self._predicted(horizon)
         except Exception as error:  # a damaged file of last week must not cost a live interval its dispatch
             if not unattended:
                 raise
             plain = source.window(start, look_ahead, self._history, fall_back=hold_forecasts)
             return replace(plain, degraded=(*plain.degraded, f"Nothing was learned or corrected, because: {error}"))
 
-    def _foreseen(self, ahead: Outlook) -> AssembledWindow:
+    def _predicted(self, horizon: ForecastHorizon) -> AssembledWindow:
         source, settings = self._source, self._source.settings
-        tree = self._weather.tree(ahead)
-        notes = (*ahead.notes, *tree.notes)
-        assembled = source.assemble(tree.steps, self._history, notes=notes, degraded=ahead.degraded)
+        tree = self._trees.tree(horizon)
+        notes = (*horizon.notes, *tree.notes)
+        assembled = source.assemble(tree.steps, self._history, notes=notes, degraded=horizon.degraded)
         window, expected = assembled.window, list[Row]()
         if settings.model == "exogenous" and settings.feeders:
             window, expected = self._learner.anticipate(window, assembled.starts)
@@ -57,11 +59,11 @@ class Foresight:
             return assembled
         parts = {field.name: getattr(assembled, field.name) for field in fields(assembled)}
         parts["window"] = window
-        return ForeseenWindow(**parts, expected=expected, corrections=tree.corrections)
+        return PredictedWindow(**parts, expected=expected, corrections=tree.corrections)
 
 
 def prediction_rows(assembled: AssembledWindow, clearing: Clearing) -> dict[str, Sequence[Row]]:
     """By result table."""
-    if not isinstance(assembled, ForeseenWindow):
+    if not isinstance(assembled, PredictedWindow):
         return {}
     return {"anticipation": with_purchases(assembled.expected, clearing), "corrections": assembled.corrections}

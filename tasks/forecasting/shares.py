@@ -18,8 +18,8 @@ from flexclear.models.market.window import Direction, Window
 from flexclear.models.network.grid import Floats
 from flexclear.tasks.window.label_history import History
 
-TABLE = "anticipation"
-REACH = timedelta(days=28)  # whole weeks; it bounds the cost of a window, and lets an old habit be forgotten
+_TABLE = "anticipation"
+LEARNING_REACH = timedelta(days=28)  # whole weeks; it bounds the cost of a window, and lets an old habit be forgotten
 _COLUMNS = (*(field.name for field in fields(Situation)), "bought_mw")
 _DIRECTIONS: tuple[Direction, ...] = get_args(Direction)
 
@@ -43,18 +43,19 @@ class ShareLearner:
         periods, expected = [], []
         for start, period in zip(starts, window.periods, strict=True):
             local, feeders = start.astimezone(zone), []
+            hour = local.hour + local.minute / 60
             for own, feeder in zip(settings.feeders, period.feeders, strict=True):
-                seen = {way: situation(feeder, way, local.hour + local.minute / 60) for way in _DIRECTIONS}
+                seen = {direction: situation(feeder, direction, hour) for direction in _DIRECTIONS}
                 if learned := own.anticipated_share == "learned":
-                    shares = {way: models[own.name, way].share(seen[way]) for way in _DIRECTIONS}
+                    shares = {direction: models[own.name, direction].share(now) for direction, now in seen.items()}
                     feeder = replace(feeder, anticipated_share=shares)
                 feeders.append(feeder)
-                for way in _DIRECTIONS if period.parent is None else ():
+                for direction in _DIRECTIONS if period.parent is None else ():
                     expected.append(
-                        asdict(seen[way])
-                        | {"feeder": own.name, "direction": way, "method": "learned" if learned else "fixed"}
-                        | {"share": feeder.anticipated_share[way]}
-                        | {"naive_share": models[own.name, way].best_fixed_share}
+                        asdict(seen[direction])
+                        | {"feeder": own.name, "direction": direction, "method": "learned" if learned else "fixed"}
+                        | {"share": feeder.anticipated_share[direction]}
+                        | {"naive_share": models[own.name, direction].best_fixed_share}
                     )
             periods.append(replace(period, feeders=tuple(feeders)))
         return replace(window, periods=tuple(periods)), expected
@@ -64,13 +65,13 @@ class ShareLearner:
 
         A writer clears in order of time, so what it has read stays true until it goes back, and it reads only the rest.
         """
-        step, since = self._settings.interval, until - REACH
-        if self._until is not None and self._until + step == until:
-            rows = self._history.rows(TABLE, self._until)
+        interval, since = self._settings.interval, until - LEARNING_REACH
+        if self._until is not None and self._until + interval == until:
+            rows = self._history.rows(_TABLE, self._until)
         else:
             self._examples = {}
-            rows = self._history.table(TABLE, since, until).to_pylist()
-            rows = [row for row in rows if floor_time(row["start"], step) == row["start"]]
+            rows = self._history.table(_TABLE, since, until).to_pylist()
+            rows = [row for row in rows if floor_time(row["start"], interval) == row["start"]]
         self._until = until
         new = defaultdict(list)
         for row in rows:

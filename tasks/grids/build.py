@@ -1,7 +1,6 @@
 """From a grid file's validated tables to what the models take: a Grid, its generators and its fixed injections."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,24 +10,12 @@ from flexclear.data_lake.grids.topology import groups, islands, name_buses, refe
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.models.market.window import Generator
 from flexclear.models.network.grid import Grid
+from flexclear.tasks.grids.override_book import BranchOverride
 
 # Stands in for a transmission reactance of 0, by which the P-θ model would divide.
 _LEAST_REACTANCE_PU = 1e-5
 # Cases write a jumper as a line of almost no impedance, across which rounding swamps the power flow.
 _JUMPER_PU = 1e-8
-
-
-@dataclass(frozen=True)
-class BranchOverride:
-    """A row of the branches table. What is None stays as it was; a rating of 0 is no limit."""
-
-    from_bus: int
-    to_bus: int
-    circuit: int | None = None
-    rating_mva: float | None = None
-    in_service: bool | None = None
-    file: str | None = None
-    row: int | None = None
 
 
 def bus_numbers(tables: GridTables) -> list[int]:

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from flexclear.data_lake.microseconds import micros
+from flexclear.data_lake.schemas.bids import BidKey
 from flexclear.data_lake.schemas.result_tables import LABEL, RESULT_TABLES, START, VERSION
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.result_store import Record
@@ -109,16 +110,17 @@ def _bid_outcomes(assembled: AssembledWindow, clearing: Clearing) -> list[Row]:
     if clearing.status == "failed" and not clearing.outcomes:  # a plan was followed, and no bid was valued
         return []
     rows = {
-        (each.bid.provider, each.bid.bid_id): vars(each.bid) | _fields(each) | {"offered_mw": each.bid.quantity_mw}
+        BidKey(each.bid.provider, each.bid.bid_id): vars(each.bid)
+        | _fields(each)
+        | {"offered_mw": each.bid.quantity_mw}
         for each in clearing.outcomes
     }
-    rejected = {(bid.provider, bid.bid_id) for bid in assembled.rejected}
+    rejected = {bid.key for bid in assembled.rejected}
     for bid in assembled.trimmed:
-        key = (bid.provider, bid.bid_id)
-        if key not in rejected:
+        if bid.key not in rejected:
             # A bid that was trimmed to nothing never reached the models.
             nothing = dict.fromkeys(("quantity_mw", "tso_mw", "dso_mw", "dso_alone_mw", "deliverable_mw"), 0.0)
-            rows[key] = rows.get(key, _fields(bid) | nothing) | {
+            rows[bid.key] = rows.get(bid.key, _fields(bid) | nothing) | {
                 "offered_mw": bid.offered_mw,
                 "trim_reason": bid.reason,
             }

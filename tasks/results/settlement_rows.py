@@ -1,14 +1,13 @@
 """A cleared window's payments, as rows of the settlement view."""
 
-from typing import Any
-
 from flexclear.data_lake.config.settings import Settings
+from flexclear.data_lake.schemas.table import Row
 from flexclear.models.market.results import Clearing
 from flexclear.models.market.window import Window
 from flexclear.models.settlement.ledger import settle_interval
 
 
-def ledger(window: Window, clearing: Clearing, settings: Settings) -> list[dict[str, Any]]:
+def ledger(window: Window, clearing: Clearing, settings: Settings) -> list[Row]:
     """Only the binding interval is settled."""
     lines = settle_interval(
         window,

@@ -14,10 +14,11 @@ from flexclear.data_lake.store.snapshot import Snapshot
 from flexclear.data_lake.times import floor_time, show_time
 from flexclear.models.market.window import Generator, Period, Window
 from flexclear.models.network.grid import digest
-from flexclear.tasks.window.forecast_horizon import MissingForecast, Outlook, outlook
+from flexclear.tasks.window.admission import RejectedBid, TrimmedBid
+from flexclear.tasks.window.forecast_horizon import ForecastHorizon, MissingForecast, forecast_horizon
 from flexclear.tasks.window.label_history import History, NoHistory
-from flexclear.tasks.window.periods import PeriodBuilder, RejectedBid, TrimmedBid
-from flexclear.tasks.window.series import SeriesBook, Values
+from flexclear.tasks.window.periods import PeriodBuilder
+from flexclear.tasks.window.series import SeriesBook, SeriesValues
 
 __all__ = ["AssembledWindow", "MissingForecast", "Step", "WindowSource"]
 
@@ -27,7 +28,7 @@ class Step:
     """One period to be built: an interval, its forecast values, and its place in the window's tree."""
 
     start: datetime
-    values: Values
+    values: SeriesValues
     parent: int | None = None
     scenario: str | None = None
     probability: float = 1.0
@@ -46,10 +47,12 @@ class AssembledWindow:
     def fingerprint(self) -> str:
         """Of everything in the Window, and of what is stored about the bids that did not get into it."""
         window = self.window
-        left_out = [(bid.provider, bid.bid_id, bid.reason) for bid in self.rejected]
-        cut = [(bid.provider, bid.bid_id, bid.offered_mw, bid.price) for bid in self.trimmed]
+        rejected = [(bid.provider, bid.bid_id, bid.reason) for bid in self.rejected]
+        trimmed = [(bid.provider, bid.bid_id, bid.offered_mw, bid.price) for bid in self.trimmed]
         starting = sorted(window.initial_mw.items())
-        return digest(window.hours, window.value_of_lost_load, starting, left_out, cut, *map(_digest, window.periods))
+        return digest(
+            window.hours, window.value_of_lost_load, starting, rejected, trimmed, *map(_digest, window.periods)
+        )
 
 
 class WindowSource:
@@ -68,12 +71,12 @@ class WindowSource:
         self, start: datetime, look_ahead: int, history: History | None = None, *, fall_back: bool = False
     ) -> AssembledWindow:
         """Raises MissingForecast if there is no binding interval, unless `fall_back`."""
-        ahead = self.outlook(start, look_ahead, fall_back=fall_back)
-        parents = (None, *range(len(ahead.starts) - 1))
-        steps = [Step(*step) for step in zip(ahead.starts, ahead.values, parents, strict=True)]
-        return self.assemble(steps, history, notes=ahead.notes, degraded=ahead.degraded)
+        horizon = self.outlook(start, look_ahead, fall_back=fall_back)
+        parents = (None, *range(len(horizon.starts) - 1))
+        steps = [Step(*step) for step in zip(horizon.starts, horizon.values, parents, strict=True)]
+        return self.assemble(steps, history, notes=horizon.notes, degraded=horizon.degraded)
 
-    def outlook(self, start: datetime, look_ahead: int, *, fall_back: bool = False) -> Outlook:
+    def outlook(self, start: datetime, look_ahead: int, *, fall_back: bool = False) -> ForecastHorizon:
         """The forecast values of each interval of a window, as known at its gate closure, with gaps held."""
         settings = self.settings
         if not 1 <= look_ahead <= limits.MAX_LOOK_AHEAD:
@@ -83,7 +86,7 @@ class WindowSource:
                 f"No {settings.interval_minutes}-minute interval starts at {show_time(start, settings.timezone)}. "
                 f"The one that holds that time starts at {show_time(aligned, settings.timezone)}."
             )
-        return outlook(self.forecasts, settings, aligned, look_ahead, fall_back=fall_back)
+        return forecast_horizon(self.forecasts, settings, aligned, look_ahead, fall_back=fall_back)
 
     def assemble(
         self,
@@ -106,8 +109,8 @@ class WindowSource:
             )
             for one, step in zip(built, steps, strict=True)
         ]
-        periods = self.periods.with_same_generators(periods)
-        starting = built[0].initial_mw | dict(history.dispatch(start - settings.interval) or {})
+        periods = self.periods.in_force.with_same_generators(periods)
+        starting = {**built[0].initial_mw, **history.dispatch(start - settings.interval)}
         initial_mw = {unit.name: float(starting[unit.name]) for unit in periods[0].generators if unit.name in starting}
         return AssembledWindow(
             Window(tuple(periods), settings.hours, settings.value_of_lost_load, initial_mw),
@@ -126,8 +129,8 @@ def _digest(period: Period) -> str:
         for feeder in period.feeders
     ]
     power = network.load_mw, network.load_mvar, network.generation_mw, network.generation_mvar
-    place = period.offset, period.parent, period.scenario, period.probability
-    return digest(network.grid.fingerprint, *power, network.bids, _digest_units(period.generators), feeders, place)
+    in_tree = period.offset, period.parent, period.scenario, period.probability
+    return digest(network.grid.fingerprint, *power, network.bids, _digest_units(period.generators), feeders, in_tree)
 
 
 @lru_cache(16)

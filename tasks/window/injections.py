@@ -9,15 +9,16 @@ from flexclear.data_lake.config.settings import TRANSMISSION
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.models.network.grid import Floats
 from flexclear.tasks.grids.build import bus_numbers, grid_injections
-from flexclear.tasks.window.series import Series, Values
+from flexclear.tasks.window.series import Series, SeriesValues
 
-KINDS = ("load", "pv", "wind", "other")
-_ROUNDING_MW = 1e-6
+POWER_KINDS = ("load", "pv", "wind", "other")
+_TOTAL_TOLERANCE_MW = 1e-6  # by which the buses' forecasts may miss their network's total, with no note
+_LEAST_NET_MVAR_SHARE = 0.5  # of the buses' Mvar added without sign, for their sum to be shared out
 
 
 @dataclass(frozen=True, eq=False)
 class BusPower:
-    """One row for each of KINDS and one column a bus. Load is drawn, and the rest injected."""
+    """One row for each of POWER_KINDS and one column a bus. Load is drawn, and the rest injected."""
 
     p_mw: Floats
     q_mvar: Floats
@@ -32,17 +33,13 @@ class Injections:
         self.buses = bus_numbers(tables)
         self.column = {bus: at for at, bus in enumerate(self.buses)}
         firm = grid_injections(tables, feeder=network != TRANSMISSION)
-        cells = [KINDS.index(kind) for kind in firm["kind"]], [self.column[bus] for bus in firm["bus"]]
-        self._p, self._q, self._weight = np.zeros((3, len(KINDS), len(self.buses)))
+        cells = [POWER_KINDS.index(kind) for kind in firm["kind"]], [self.column[bus] for bus in firm["bus"]]
+        self._p, self._q, self._weight = np.zeros((3, len(POWER_KINDS), len(self.buses)))
         self._p[cells], self._q[cells], self._weight[cells] = firm[["p_mw", "q_mvar", "weight"]].to_numpy(float).T
         self._q_per_p = np.divide(self._q, self._p, out=np.zeros_like(self._q), where=self._p != 0)
         for table in (self._p, self._q, self._weight):
             table[0, [self.column[bus] for bus in pcc_buses]] = 0.0
         self._series: tuple[Series, ...] | None = None
-
-    @property
-    def of_grid_file(self) -> BusPower:
-        return BusPower(self._p, self._q)
 
     @property
     def weights(self) -> Floats:
@@ -53,16 +50,19 @@ class Injections:
     def q_per_p(self) -> Floats:
         return self._q_per_p
 
+    def mw_at(self, power: BusPower, bus: int, kind: str) -> float:
+        return float(power.p_mw[POWER_KINDS.index(kind), self.column[bus]])
+
     def _locate(self, series: tuple[Series, ...]) -> None:
         """Last good data may name a bus that the grid no longer has."""
         own = [(at, one) for at, one in enumerate(series) if one.network == self.network]
-        placed = [(at, KINDS.index(one.kind), self.column[one.bus]) for at, one in own if one.bus in self.column]
+        placed = [(at, POWER_KINDS.index(one.kind), self.column[one.bus]) for at, one in own if one.bus in self.column]
         self._at, self._kind, self._bus = np.array(placed, np.int64).reshape(-1, 3).T
-        self._totals = [(at, KINDS.index(one.kind)) for at, one in own if one.bus is None]
+        self._totals = [(at, POWER_KINDS.index(one.kind)) for at, one in own if one.bus is None]
         self._strays = [at for at, one in own if one.bus is not None and one.bus not in self.column]
         self._series = series
 
-    def power(self, values: Values) -> BusPower:
+    def power(self, values: SeriesValues) -> BusPower:
         if values.series is not self._series:
             self._locate(values.series)
         p, q = self._p.copy(), self._q.copy()
@@ -85,14 +85,16 @@ class Injections:
         rest = p_mw - p[~free].sum()
         if weight.sum() <= 0 or (rest < 0 <= p_mw):
             p[free], q[free] = np.where(weight != 0, 0.0, (p[free], q[free]))
-            unmet = f'The {KINDS[kind]} forecasts at buses of "{self.network}" do not fit its total, and were kept.'
-            return [unmet] if abs(rest) > _ROUNDING_MW else []
+            unmet = (
+                f'The {POWER_KINDS[kind]} forecasts at buses of "{self.network}" do not fit its total, and were kept.'
+            )
+            return [unmet] if abs(rest) > _TOTAL_TOLERANCE_MW else []
         scale = rest / weight.sum()
         p[free] = weight * scale
         in_file = self._q[kind, free]
         q[free] = in_file * scale if self._p[kind].any() else 0.0
         if not np.isnan(q_mvar):
             # Shares of a sum that nearly cancels would be huge.
-            shares = in_file if abs(in_file.sum()) > 0.5 * np.abs(in_file).sum() else weight
+            shares = in_file if abs(in_file.sum()) > _LEAST_NET_MVAR_SHARE * np.abs(in_file).sum() else weight
             q[free] = (q_mvar - q[~free].sum()) * shares / shares.sum()
         return []

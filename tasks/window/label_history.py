@@ -7,21 +7,22 @@ from typing import Protocol
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from flexclear.data_lake.schemas.bids import BidKey
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, run_column
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.result_store import Record, commit, read_results
 from flexclear.data_lake.times import DAY, floor_time
 
-CACHED_DAYS = 8  # of one table each
+_CACHED_DAYS = 8  # of one table each
 
 
 class History(Protocol):
     def dispatch(self, start: datetime) -> dict[str, float]:
         """Each generator's output in the interval that begins at `start`; nothing if it was not cleared."""
 
-    def activations(self, start: datetime) -> dict[tuple[str, str], float] | None:
-        """The MW bought of each (provider, bid_id) in that interval; None if it was not cleared."""
+    def activations(self, start: datetime) -> dict[BidKey, float] | None:
+        """The MW bought of each bid in that interval; None if it was not cleared."""
 
     def table(self, name: str, since: datetime, until: datetime) -> pa.Table:
         """A result table's rows for the windows that start in a span, `until` excluded, in order of time."""
@@ -36,7 +37,7 @@ class NoHistory:
     def dispatch(self, start: datetime) -> dict[str, float]:
         return {}
 
-    def activations(self, start: datetime) -> dict[tuple[str, str], float] | None:
+    def activations(self, start: datetime) -> dict[BidKey, float] | None:
         return None
 
     def table(self, name: str, since: datetime, until: datetime) -> pa.Table:
@@ -67,6 +68,7 @@ class LabelHistory:
             commit(self.lake, self.label, records)
 
     def forget(self) -> None:
+        """Drops what was read, so that what another writer has stored since is seen."""
         self._days.clear()
 
     def rows(self, name: str, start: datetime) -> list[Row]:
@@ -77,7 +79,7 @@ class LabelHistory:
             for row in self.table(name, day, day + DAY).to_pylist():
                 by_start[row[key]].append(row)
             self._days[name, day] = by_start
-            if len(self._days) > CACHED_DAYS:
+            if len(self._days) > _CACHED_DAYS:
                 self._days.popitem(last=False)
         self._days.move_to_end((name, day))
         return self._days[name, day].get(start, [])
@@ -88,12 +90,12 @@ class LabelHistory:
     def dispatch(self, start: datetime) -> dict[str, float]:
         return {row["generator"]: row["mw"] for row in self.rows("dispatch", start)}
 
-    def activations(self, start: datetime) -> dict[tuple[str, str], float] | None:
+    def activations(self, start: datetime) -> dict[BidKey, float] | None:
         if self.run(start) is None:
             return None
-        bought: dict[tuple[str, str], float] = defaultdict(float)
+        bought: dict[BidKey, float] = defaultdict(float)
         for row in self.rows("activations", start):
-            bought[row["provider"], row["bid_id"]] += row["mw"]
+            bought[BidKey(row["provider"], row["bid_id"])] += row["mw"]
         return dict(bought)
 
     def table(self, name: str, since: datetime, until: datetime) -> pa.Table:

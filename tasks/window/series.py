@@ -15,12 +15,14 @@ from flexclear.data_lake.microseconds import DAY_US, FOREVER, LONG_AGO, MINUTE_U
 from flexclear.data_lake.store.snapshot import Snapshot, records
 from flexclear.models.network.grid import Floats, Ints
 
-DAYS_KEPT = 4
+_CACHED_DAYS = 4
 _KEY = ["network", "bus", "kind"]
 _UNKNOWN = LONG_AGO - 1  # older than a row with no issue time
 
 
 class Series(NamedTuple):
+    """What is forecast or measured: load, PV or wind, at one bus or in a whole network."""
+
     network: str
     bus: int | None  # None: the network's total
     kind: str
@@ -31,17 +33,14 @@ class Series(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
+class SeriesValues:
     """One interval's values, one entry a series. NaN: no value; in `q_mvar`, none given."""
 
     series: tuple[Series, ...]
     p_mw: Floats
     q_mvar: Floats
 
-    def as_dict(self) -> dict[Series, float]:
-        return {self.series[at]: float(self.p_mw[at]) for at in np.flatnonzero(~np.isnan(self.p_mw))}
-
-    def filled_from(self, other: "Values") -> "Values":
+    def filled_from(self, other: "SeriesValues") -> "SeriesValues":
         empty = np.isnan(self.p_mw)
         p_mw, q_mvar = np.where(empty, other.p_mw, self.p_mw), np.where(empty, other.q_mvar, self.q_mvar)
         return replace(self, p_mw=p_mw, q_mvar=q_mvar)
@@ -53,7 +52,7 @@ class Scenario:
 
     name: str
     probabilities: tuple[float, ...]  # each that its rows state, which should be one
-    values: Values
+    values: SeriesValues
     beside_forecast: bool  # all of its series have a row with no scenario too
 
 
@@ -67,7 +66,7 @@ class Coverage:
 
 
 @dataclass(frozen=True, eq=False)
-class _Day:
+class _SeriesOfDay:
     """One entry for each row and interval, in order of interval and then of issue."""
 
     bounds: Ints  # where each interval's entries begin
@@ -83,9 +82,9 @@ class _Day:
 class SeriesBook:
     """One table of a snapshot, `forecasts` or `actuals`. It keeps a few days in memory."""
 
-    def __init__(self, inputs: Snapshot, table: str, settings: Settings, days_kept: int = DAYS_KEPT) -> None:
-        self._inputs, self._table, self._step = inputs, table, settings.interval_minutes * MINUTE_US
-        self._day = lru_cache(days_kept)(self._load)
+    def __init__(self, inputs: Snapshot, table: str, settings: Settings) -> None:
+        self._inputs, self._table, self._interval_us = inputs, table, settings.interval_minutes * MINUTE_US
+        self._day = lru_cache(_CACHED_DAYS)(self._load)
         self._issues: dict[int, Ints] = {}
 
     @cached_property
@@ -97,7 +96,7 @@ class SeriesBook:
         found = {Series(*row) for frame in frames for row in records(frame[_KEY].drop_duplicates())}
         return tuple(sorted(found, key=lambda one: (one.network, one.kind, one.bus is not None, one.bus)))
 
-    def values(self, start: datetime, known_at: datetime | None = None) -> Values:
+    def values(self, start: datetime, known_at: datetime | None = None) -> SeriesValues:
         """Each series' newest value issued by `known_at`, or ever. Of a set of scenarios it is their mean."""
         day, at = self._known(start, known_at)
         plain = at[day.scenario[at] == 0] if day.names else at
@@ -111,7 +110,7 @@ class SeriesBook:
             at, weight = at[newer], weight[newer]
             numbers[day.series[at]] = 0.0
             np.add.at(numbers, day.series[at], day.numbers[at] * weight[:, None])
-        return Values(self.series, numbers[:, 0].copy(), numbers[:, 1].copy())
+        return SeriesValues(self.series, numbers[:, 0].copy(), numbers[:, 1].copy())
 
     def scenarios(self, start: datetime, known_at: datetime | None = None) -> tuple[Scenario, ...]:
         """The scenarios of each series' newest issue, by name."""
@@ -125,7 +124,7 @@ class SeriesBook:
             own = day.scenario[at] == number
             numbers = np.full((len(self.series), 3), np.nan)
             numbers[day.series[at[own]]] = day.numbers[at[own]]
-            values = Values(self.series, numbers[:, 0].copy(), numbers[:, 1].copy())
+            values = SeriesValues(self.series, numbers[:, 0].copy(), numbers[:, 1].copy())
             stated = np.unique(numbers[~np.isnan(numbers[:, 2]), 2]).tolist()
             beside = bool(np.isin(day.series[at[own]], plain).all())
             found.append(Scenario(day.names[number - 1], tuple(stated), values, beside))
@@ -139,7 +138,7 @@ class SeriesBook:
         """The series with rows for this interval that were rejected for contradicting each other."""
         time = micros(start)
         interval, series, issued = self._day(time // DAY_US).disputed
-        found = series[(interval == time % DAY_US // self._step) & (issued <= micros(known_at))]
+        found = series[(interval == time % DAY_US // self._interval_us) & (issued <= micros(known_at))]
         return [self.series[at] for at in dict.fromkeys(found.tolist())]
 
     def coverage(self, positions: list[int], known_at: datetime | None = None) -> list[Coverage | None]:
@@ -160,21 +159,21 @@ class SeriesBook:
         """Whether any row known by then is for this interval or a later one."""
         time, known = micros(start), micros(known_at)
         day = self._day(time // DAY_US)
-        if (day.issued[day.bounds[time % DAY_US // self._step] :] <= known).any():
+        if (day.issued[day.bounds[time % DAY_US // self._interval_us] :] <= known).any():
             return True
         later = [entry for entry in self._inputs.entries[self._table] if entry.overlaps(time, FOREVER)]
         frames = self._inputs.scan(later, ["start", "end", "issued_at"])
         return any(((frame["end"] > time) & (frame["issued_at"] <= known)).any() for frame in frames)
 
-    def _known(self, start: datetime, known_at: datetime | None) -> tuple[_Day, Ints]:
+    def _known(self, start: datetime, known_at: datetime | None) -> tuple[_SeriesOfDay, Ints]:
         time = micros(start)
-        day, interval = self._day(time // DAY_US), time % DAY_US // self._step
+        day, interval = self._day(time // DAY_US), time % DAY_US // self._interval_us
         low, high = day.bounds[interval : interval + 2]
         if known_at is None:
             return day, np.arange(low, high)
         return day, low + np.flatnonzero(day.ready[low:high] <= micros(known_at))
 
-    def _scenario_rows(self, day: _Day, at: Ints) -> tuple[Ints, Floats]:
+    def _scenario_rows(self, day: _SeriesOfDay, at: Ints) -> tuple[Ints, Floats]:
         """Those of each series' newest issue, with weights that add up to 1 for each series."""
         newest = np.full(len(self.series), _UNKNOWN)
         np.maximum.at(newest, day.series[at], day.issued[at])
@@ -195,11 +194,11 @@ class SeriesBook:
     def _position(self) -> dict[Series, int]:
         return {series: at for at, series in enumerate(self.series)}
 
-    def _load(self, day: int) -> _Day:
+    def _load(self, day: int) -> _SeriesOfDay:
         frame = self._inputs.rows(self._table, day * DAY_US, (day + 1) * DAY_US)
-        count = DAY_US // self._step
-        first = np.clip((frame["start"].to_numpy() - day * DAY_US) // self._step, 0, count)
-        length = np.clip(-((day * DAY_US - frame["end"].to_numpy()) // self._step), 0, count) - first
+        count = DAY_US // self._interval_us
+        first = np.clip((frame["start"].to_numpy() - day * DAY_US) // self._interval_us, 0, count)
+        length = np.clip(-((day * DAY_US - frame["end"].to_numpy()) // self._interval_us), 0, count) - first
         row = np.repeat(np.arange(len(frame)), length)
         interval = first[row] + np.arange(len(row)) - np.repeat(length.cumsum() - length, length)
         scenario, names = pd.factorize(frame["scenario"], sort=True)
@@ -219,10 +218,10 @@ class SeriesBook:
         ready = issued
         if self._table == "actuals":
             ends = frame["end"].to_numpy()[row[order]][kept]
-            longer = ends > day * DAY_US + (interval + 1) * self._step
+            longer = ends > day * DAY_US + (interval + 1) * self._interval_us
             ready = np.maximum(issued, np.where(longer, ends, LONG_AGO))
         contradictions = keys[:, fresh & disputed][[3, 1, 2]]
-        return _Day(bounds, series, scenario, issued, ready, numbers[kept], list(names), contradictions)
+        return _SeriesOfDay(bounds, series, scenario, issued, ready, numbers[kept], list(names), contradictions)
 
     def _read_issues(self, positions: list[int]) -> None:
         """For each series and issue time, the first start and the last end."""

@@ -103,7 +103,7 @@ def test_changing_the_future_leaves_every_prediction_unchanged(folder):
 
 
 def test_it_learns_from_the_intervals_that_had_ended_and_were_within_reach(two_weeks, monkeypatch):
-    monkeypatch.setattr(shares, "REACH", 5 * HOUR)
+    monkeypatch.setattr(shares, "LEARNING_REACH", 5 * HOUR)
     fitted = []
     monkeypatch.setattr(shares, "PurchaseModel", lambda *data: fitted.append(data[0][:, -1]) or PurchaseModel(*data))
     clearer = open_clearer(two_weeks)

@@ -10,6 +10,10 @@ from flexclear.tasks.window.assemble import MissingForecast
 from flexclear.tasks.window.series import Series
 
 
+def by_series(values):
+    return dict(zip(values.series, values.p_mw, strict=True))
+
+
 def test_with_no_forecasts_the_grid_files_hold_and_the_feeder_replaces_its_bus(market):
     window = market.source().window(at(0), 3).window
     assert [(period.offset, period.parent) for period in window.periods] == [(0, None), (1, 0), (2, 1)]
@@ -105,7 +109,7 @@ def test_scenario_rows_give_their_mean_and_stay_apart(market):
     assert town_loads(source.window(at(0), 2)) == [5, 7]
     scenarios = source.forecasts.scenarios(at(0), at(-1))
     series = Series("town", 2, "load")
-    assert [(one.name, one.probabilities, one.values.as_dict()) for one in scenarios] == [
+    assert [(one.name, one.probabilities, by_series(one.values)) for one in scenarios] == [
         ("calm", (0.75,), {series: 4}),
         ("storm", (0.25,), {series: 8}),
     ]
@@ -113,7 +117,7 @@ def test_scenario_rows_give_their_mean_and_stay_apart(market):
 
 def test_actuals_are_stored_apart(market):
     source = market.tables(forecasts=[FORECASTS, forecast(0, 3)], actuals=[FORECASTS, forecast(0, 5)]).source()
-    assert list(source.actuals.values(at(0)).as_dict().values()) == [5]
+    assert by_series(source.actuals.values(at(0))) == {Series("town", 2, "load"): 5}
     assert town_loads(source.window(at(0), 1)) == [3]
     assert market.query("select p_mw from actuals") == [(5,)]
 
