@@ -1,9 +1,8 @@
-"""The IEEE 118-bus and 33-bus test systems, from pandapower's copies, with buses numbered from 1 as in the paper."""
+"""The IEEE 118-bus and 33-bus test systems, with buses numbered from 1 as in the paper."""
 
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -17,36 +16,19 @@ from flexclear.tasks.grids.build import build_grid, grid_injections, head_voltag
 
 
 @cache
-def pandapower_case(name: str) -> GridTables:
-    """One of pandapower's MATPOWER cases, without its placeholder ratings, and with generators in order of bus."""
-    # The file is read in place, since importing pandapower takes seconds.
-    package = find_spec("pandapower")
-    path = (
-        next(Path(package.origin).parent.glob(f"networks/*/{name}.json"), None) if package and package.origin else None
-    )
-    if path is None:
-        raise FlexclearError(f"the examples need pandapower's {name}. Install it with: pip install 'pandapower<4'")
-    case = read_grid(path.read_bytes(), path.name)
-    units = case.generators.sort_values("bus", kind="stable", ignore_index=True)
-    names = {old: f"G{number}" for number, old in enumerate(units["generator"], start=1)}
-    branches = case.branches.assign(rating_from_mva=np.inf, rating_to_mva=np.inf, rated_by_current=False)
-    return GridTables(
-        buses=case.buses.assign(bus=case.buses["bus"] + 1),
-        branches=branches.assign(from_bus=branches["from_bus"] + 1, to_bus=branches["to_bus"] + 1),
-        generators=units.assign(bus=units["bus"] + 1, generator=units["generator"].map(names)),
-        costs=case.costs.assign(generator=case.costs["generator"].map(names)),
-        injections=case.injections.assign(bus=case.injections["bus"] + 1),
-    )
+def published_case(name: str) -> GridTables:
+    """One of the files in cases/, which name their sources."""
+    return read_grid((Path(__file__).parent / "cases" / f"{name}.m").read_bytes(), f"{name}.m")
 
 
 def ieee118() -> GridTables:
     """No branch has a rating."""
-    return pandapower_case("case118")
+    return published_case("ieee118")
 
 
 def feeder33(scale: float = 10.0, head_pu: float = 1.03, limits_pu: tuple[float, float] = (0.97, 1.05)) -> GridTables:
     """Baran and Wu's feeder with its loads multiplied and its impedances divided by `scale`, so the same voltages."""
-    case = pandapower_case("case33bw")
+    case = published_case("baran_wu33")
     branches, loads = case.branches, case.injections
     return replace(
         case,

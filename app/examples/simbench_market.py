@@ -23,9 +23,9 @@ _PV_BIDS_PER_FEEDER = 12
 _LEAST_BID_MW = 0.1
 _LEAST_STORAGE_MW = 1.0
 _PRICES = {"wind": (55, 85), "pv": (90, 130), "battery_turn_up": (20, 50), "battery_turn_down": (70, 110)}
-_DAY, _WEEK = 96, 7 * 96
+_DAY_INTERVALS, _WEEK_INTERVALS = 96, 7 * 96
 
-Net = Any  # a pandapower network
+_PandapowerNet = Any  # a pandapower network
 
 
 def simbench_market() -> Draft:
@@ -64,7 +64,7 @@ def simbench_market() -> Draft:
     return Draft(files, start.tz_convert("UTC").to_pydatetime(), end.tz_convert("UTC").to_pydatetime())
 
 
-def _prepare(net: Net) -> pd.DataFrame:
+def _prepare(net: _PandapowerNet) -> pd.DataFrame:
     """Ready the network for a market, and take its profiles out."""
     profiles = net.profiles["load"].join(net.profiles["renewables"].drop(columns="time"))
     del net["profiles"]
@@ -83,7 +83,7 @@ def _prepare(net: Net) -> pd.DataFrame:
     return profiles
 
 
-def _split(net: Net) -> tuple[dict[str, Net], dict[str, int]]:
+def _split(net: _PandapowerNet) -> tuple[dict[str, _PandapowerNet], dict[str, int]]:
     """Each medium-voltage grid, with its transformers, as a feeder; and the rest as transmission."""
     import pandapower as pp
     from pandapower.toolbox import select_subnet
@@ -107,10 +107,10 @@ def _split(net: Net) -> tuple[dict[str, Net], dict[str, int]]:
     return networks, pcc_buses
 
 
-Series = tuple[str, int | None, str]  # network, bus (None for the total), kind
+_SeriesKey = tuple[str, int | None, str]  # network, bus (None for the total), kind
 
 
-def _series(name: str, grid: Net, profiles: pd.DataFrame) -> Iterator[tuple[Series, np.ndarray]]:
+def _series(name: str, grid: _PandapowerNet, profiles: pd.DataFrame) -> Iterator[tuple[_SeriesKey, np.ndarray]]:
     """Complex power. Totals, but for each wind bus of a feeder, where one farm decides a voltage."""
 
     def total(elements: pd.DataFrame, column: str = "p_mw", suffix: str = "") -> np.ndarray:
@@ -124,7 +124,7 @@ def _series(name: str, grid: Net, profiles: pd.DataFrame) -> Iterator[tuple[Seri
             yield (name, bus, kind), np.maximum(total(group), 0) + 0j
 
 
-def _forecast_files(series: dict[Series, np.ndarray], starts: pd.DatetimeIndex) -> dict[str, bytes]:
+def _forecast_files(series: dict[_SeriesKey, np.ndarray], starts: pd.DatetimeIndex) -> dict[str, bytes]:
     keys = pd.DataFrame(list(series), columns=["network", "bus", "kind"]).astype({"bus": "Int64"})
     power, files = np.array(list(series.values())).T.round(3), {}
     for month in range(1, 13):
@@ -140,7 +140,7 @@ def _forecast_files(series: dict[Series, np.ndarray], starts: pd.DatetimeIndex) 
     return files
 
 
-def _bids(name: str, grid: Net) -> Iterator[dict[str, Any]]:
+def _bids(name: str, grid: _PandapowerNet) -> Iterator[dict[str, Any]]:
     """Standing bids at full size. The market trims those of PV and wind to the forecast at their bus."""
     sizes = grid.sgen.groupby(["type", "bus"])["p_mw"].sum()
     storage = grid.storage[grid.storage["sn_mva"] >= _LEAST_STORAGE_MW].groupby("bus")["sn_mva"].sum()
@@ -165,10 +165,16 @@ def _bids(name: str, grid: Net) -> Iterator[dict[str, Any]]:
             }
 
 
-def _most_stressed_week(series: dict[Series, np.ndarray], starts: pd.DatetimeIndex) -> pd.Timestamp:
+def _most_stressed_week(series: dict[_SeriesKey, np.ndarray], starts: pd.DatetimeIndex) -> pd.Timestamp:
     """The midnight that begins the seven days in which PV and wind exceed the load by the most energy."""
     surplus = sum(power.real * (-1 if kind == "load" else 1) for (_, _, kind), power in series.items())
-    weekly = pd.Series(surplus, starts).rolling(_WEEK).sum().shift(1 - _WEEK).iloc[: -_WEEK - _DAY]
+    weekly = (
+        pd.Series(surplus, starts)
+        .rolling(_WEEK_INTERVALS)
+        .sum()
+        .shift(1 - _WEEK_INTERVALS)
+        .iloc[: -_WEEK_INTERVALS - _DAY_INTERVALS]
+    )
     return weekly[weekly.index == weekly.index.normalize()].idxmax()
 
 

@@ -12,7 +12,7 @@ from flexclear.data_lake.schemas.table import Row
 from flexclear.examples.case_writer import matpower_case
 from flexclear.examples.draft import Draft
 from flexclear.examples.ieee import feeder33, ieee118, loaded_feeder, rated
-from flexclear.examples.table_one import PCC_BUS, RESOURCES, Resource
+from flexclear.examples.table_one import PCC_BUS, RESOURCES, FlexibleResource
 
 START = datetime(2026, 3, 2, 10, tzinfo=UTC)
 _RESERVE_BUS = 1
@@ -46,7 +46,7 @@ class Study:
     ratings_mva: Mapping[tuple[int, int], float]  # of transmission branches
     covered_peak: float  # the share of the expected peak that the units can give without the reserve
     reserve: Mapping[str, float]  # columns of the generators table
-    resources: Sequence[Resource] = RESOURCES
+    resources: Sequence[FlexibleResource] = RESOURCES
     # What the forward market did not expect: a factor on a feeder's whole load, or on the MW of some buses.
     load_change: Mapping[str, float | Mapping[int, float]] = field(default_factory=dict)
     wind_farms_mw: Mapping[int, float] = field(default_factory=dict)  # firm, at transmission buses
@@ -59,7 +59,7 @@ class Study:
     def stamps(self) -> list[tuple[int, str]]:
         return [(at, f"{self.start(at):%Y-%m-%dT%H:%M:%SZ}") for at in range(len(self.profiles.load))]
 
-    def generation_mw(self, network: str, interval: int) -> list[tuple[Resource, float]]:
+    def generation_mw(self, network: str, interval: int) -> list[tuple[FlexibleResource, float]]:
         plants = (unit for unit in self.resources if unit.network == network and unit.kind in ("pv", "wind"))
         return [(plant, plant.size_mw * self.profiles.share(plant.kind, interval)) for plant in plants]
 
@@ -151,14 +151,15 @@ def bid_rows(study: Study) -> Iterator[Row]:
 def _generators(study: Study, transmission: GridTables, feeders: Mapping[str, GridTables]) -> Iterator[Row]:
     """What the forward market left to real time: the reserve, the distant units, and none of the near ones."""
     units = transmission.generators.set_index("generator")
+    balancing = units["bus"].isin(transmission.buses["bus"][transmission.buses["reference"]])
     # The IEEE case's synchronous condensers, which MATPOWER's version lets generate, are condensers again.
-    units = units.assign(producing=(units["p_mw"] > 0) | (units["kind"] == "external"))
+    units = units.assign(producing=(units["p_mw"] > 0) | balancing)
     load_mw = _own_load_mw(transmission) + sum(tables.injections["p_mw"].sum() for tables in feeders.values())
     expected_mw = [
         load_mw * study.profiles.load[at] - sum(mw for name in feeders for _, mw in study.generation_mw(name, at))
         for at, _ in study.stamps()
     ]
-    size = units["p_mw"].where(units["kind"] != "external", units["p_mw"].max())
+    size = units["p_mw"].mask(balancing, units["p_mw"].max())
     size = size.mask(units["bus"] == _EXPORTING_BUS, units["p_max_mw"])
     share = size / size.sum()
     capacity_mw = (share * max(expected_mw) * study.covered_peak).round(1)

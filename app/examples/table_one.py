@@ -9,7 +9,7 @@ PCC_BUS = {FEEDER_A: 102, FEEDER_B: 109}
 
 
 @dataclass(frozen=True)
-class Resource:
+class FlexibleResource:
     network: str
     name: str
     bus: int
@@ -28,25 +28,25 @@ class Resource:
 
 
 RESOURCES = (
-    Resource(FEEDER_A, "DR1", 7, "dr", "turn_down", 0.2),
-    Resource(FEEDER_A, "DR2", 8, "dr", "turn_down", 0.2),
-    Resource(FEEDER_A, "DR3", 30, "dr", "turn_down", 0.2),
-    Resource(FEEDER_A, "WT1", 7, "wind", "turn_up", 10.5),
-    Resource(FEEDER_A, "PV1", 8, "pv", "turn_up", 9.0),
-    Resource(FEEDER_A, "PV2", 24, "pv", "turn_up", 9.0),
-    Resource(FEEDER_A, "WT2", 30, "wind", "turn_up", 9.0),
-    Resource(FEEDER_A, "PV3", 32, "pv", "turn_up", 9.0),
-    Resource(FEEDER_B, "BA1", 18, "battery", "turn_down", 5.0),
-    Resource(FEEDER_B, "BA2", 22, "battery", "turn_down", 7.0),
-    Resource(FEEDER_B, "DR1", 24, "dr", "turn_down", 1.52),
-    Resource(FEEDER_B, "DR2", 25, "dr", "turn_down", 1.42),
-    Resource(FEEDER_B, "DR3", 32, "dr", "turn_down", 0.8),
-    Resource(FEEDER_B, "BA3", 33, "battery", "turn_down", 5.0),
-    Resource(FEEDER_B, "PV1", 7, "pv", "turn_up", 9.0),
-    Resource(FEEDER_B, "BA1", 18, "battery", "turn_up", 5.0),
-    Resource(FEEDER_B, "BA2", 22, "battery", "turn_up", 7.0),
-    Resource(FEEDER_B, "PV2", 24, "pv", "turn_up", 9.0),
-    Resource(FEEDER_B, "PV3", 25, "pv", "turn_up", 9.0),
-    Resource(FEEDER_B, "WT1", 32, "wind", "turn_up", 13.5),
-    Resource(FEEDER_B, "BA3", 33, "battery", "turn_up", 5.0),
+    FlexibleResource(FEEDER_A, "DR1", 7, "dr", "turn_down", 0.2),
+    FlexibleResource(FEEDER_A, "DR2", 8, "dr", "turn_down", 0.2),
+    FlexibleResource(FEEDER_A, "DR3", 30, "dr", "turn_down", 0.2),
+    FlexibleResource(FEEDER_A, "WT1", 7, "wind", "turn_up", 10.5),
+    FlexibleResource(FEEDER_A, "PV1", 8, "pv", "turn_up", 9.0),
+    FlexibleResource(FEEDER_A, "PV2", 24, "pv", "turn_up", 9.0),
+    FlexibleResource(FEEDER_A, "WT2", 30, "wind", "turn_up", 9.0),
+    FlexibleResource(FEEDER_A, "PV3", 32, "pv", "turn_up", 9.0),
+    FlexibleResource(FEEDER_B, "BA1", 18, "battery", "turn_down", 5.0),
+    FlexibleResource(FEEDER_B, "BA2", 22, "battery", "turn_down", 7.0),
+    FlexibleResource(FEEDER_B, "DR1", 24, "dr", "turn_down", 1.52),
+    FlexibleResource(FEEDER_B, "DR2", 25, "dr", "turn_down", 1.42),
+    FlexibleResource(FEEDER_B, "DR3", 32, "dr", "turn_down", 0.8),
+    FlexibleResource(FEEDER_B, "BA3", 33, "battery", "turn_down", 5.0),
+    FlexibleResource(FEEDER_B, "PV1", 7, "pv", "turn_up", 9.0),
+    FlexibleResource(FEEDER_B, "BA1", 18, "battery", "turn_up", 5.0),
+    FlexibleResource(FEEDER_B, "BA2", 22, "battery", "turn_up", 7.0),
+    FlexibleResource(FEEDER_B, "PV2", 24, "pv", "turn_up", 9.0),
+    FlexibleResource(FEEDER_B, "PV3", 25, "pv", "turn_up", 9.0),
+    FlexibleResource(FEEDER_B, "WT1", 32, "wind", "turn_up", 13.5),
+    FlexibleResource(FEEDER_B, "BA3", 33, "battery", "turn_up", 5.0),
 )

@@ -9,9 +9,9 @@ from flexclear.examples.starter import starter
 from flexclear.models.network.grid import Floats
 
 START = datetime(2026, 5, 4, tzinfo=UTC)  # a Monday
-DAYS = 21
-_STEP = timedelta(minutes=15)
-_PER_DAY = 96
+_LENGTH_DAYS = 21
+_INTERVAL = timedelta(minutes=15)
+_INTERVALS_PER_DAY = 96
 
 _SETTINGS = """\
 # Three weeks with a daily pattern and noise. The figures are made up, from a fixed seed.
@@ -51,8 +51,8 @@ _OFFERS = (
 
 def weather(seed: int = 0) -> Draft:
     rng = np.random.default_rng(seed)
-    count = DAYS * _PER_DAY + 3  # the last window looks past the last day
-    day, hour = np.arange(count) // _PER_DAY, np.arange(count) % _PER_DAY / 4
+    count = _LENGTH_DAYS * _INTERVALS_PER_DAY + 3  # the last window looks past the last day
+    day, hour = np.arange(count) // _INTERVALS_PER_DAY, np.arange(count) % _INTERVALS_PER_DAY / 4
 
     def drift(spread: float, half_life_hours: float) -> Floats:
         kept = 0.5 ** (0.25 / half_life_hours)
@@ -66,7 +66,7 @@ def weather(seed: int = 0) -> Draft:
 
     demand = (0.6 + 0.25 * peak(8.5, 2.5) + 0.15 * peak(13, 3) + 0.5 * peak(18.5, 2.5)) * np.where(day % 7 < 5, 1, 0.9)
     demand *= 1 + drift(0.05, 24)
-    sun = np.cos((hour - 12) * np.pi / 15).clip(0) ** 2 * rng.uniform(0.45, 1.0, DAYS + 1)[day]
+    sun = np.cos((hour - 12) * np.pi / 15).clip(0) ** 2 * rng.uniform(0.45, 1.0, _LENGTH_DAYS + 1)[day]
     forecasts = {
         "transmission,2,load": 100 * demand * (1 + drift(0.01, 1)),
         "town,2,load": 6 * demand * (1 + drift(0.04, 1)),
@@ -76,7 +76,7 @@ def weather(seed: int = 0) -> Draft:
     }
     actuals = {name: mw * (1 + drift(0.12 if name.endswith("pv") else 0.03, 3)) for name, mw in forecasts.items()}
 
-    times = [f"{START + at * _STEP:%Y-%m-%dT%H:%MZ}" for at in range(count + 4)]
+    times = [f"{START + at * _INTERVAL:%Y-%m-%dT%H:%MZ}" for at in range(count + 4)]
     bids = ["bid_id,start,end,provider,network,bus,kind,direction,quantity_mw,price"]
     for at in range(0, count, 4):
         for name, provider, bus, kind, direction, mw, price in _OFFERS:
@@ -97,5 +97,7 @@ def weather(seed: int = 0) -> Draft:
         "market.toml": _SETTINGS,
     }
     return Draft(
-        starter().files | {name: text.encode() for name, text in texts.items()}, START, START + timedelta(days=DAYS)
+        starter().files | {name: text.encode() for name, text in texts.items()},
+        START,
+        START + timedelta(days=_LENGTH_DAYS),
     )
