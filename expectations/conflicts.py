@@ -8,7 +8,7 @@ from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, slices
 from flexclear.data_lake.schemas.input_tables import BIDS, INPUT_TABLES
 from flexclear.data_lake.store.snapshot import records
 
-KEYS = {
+_KEY_COLUMNS = {
     "bids": ["provider", "bid_id"],
     "forecasts": ["network", "bus", "kind", "scenario"],
     "actuals": ["network", "bus", "kind", "scenario"],
@@ -22,7 +22,7 @@ def conflicts(table: str, rows: pd.DataFrame, step: int) -> pd.DataFrame:
 
     `rows` is as a Snapshot gives it, and `step` the interval in microseconds.
     """
-    key = [*KEYS[table], "issued_at"]
+    key = [*_KEY_COLUMNS[table], "issued_at"]
     terms = BID_TERMS if table == "bids" else [n for n in INPUT_TABLES[table].names if n not in _NOT_TERMS]
     rows = rows[(rows["start"] > LONG_AGO) & (rows["end"] < FOREVER)]
     rows = rows.assign(start=rows["start"] // step * step, end=-(-rows["end"] // step) * step)

@@ -1,7 +1,7 @@
 """What a grid must be before a market is cleared on it. Every fault is reported at once."""
 
-import os
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -11,6 +11,9 @@ import pandas as pd
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.grids.topology import islands, name_buses, reference_buses
 from flexclear.data_lake.schemas.grid_tables import GridTables
+from flexclear.expectations.engine import great_expectations, new_context
+
+PRICE_TOLERANCE = 1e-9  # per MWh: the rounding between two pieces of one straight cost
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class GridFile:
 
 
 @dataclass(frozen=True)
-class _Rule:
+class _GridRule:
     """An expectation, and the message for a row that fails it, filled in from that row."""
 
     expectation: str
@@ -31,19 +34,19 @@ class _Rule:
     severity: Literal["error", "warning"] = "error"
 
 
-def _none(column: str, code: str, message: str, severity: Literal["error", "warning"] = "error") -> _Rule:
+def _none(column: str, code: str, message: str, severity: Literal["error", "warning"] = "error") -> _GridRule:
     """For a column that holds the offending value, and is empty where all is well."""
-    return _Rule("ExpectColumnValuesToBeNull", {"column": column}, code, message, severity)
+    return _GridRule("ExpectColumnValuesToBeNull", {"column": column}, code, message, severity)
 
 
-def _positive(column: str, code: str, message: str, strict: bool = True) -> _Rule:
+def _positive(column: str, code: str, message: str, strict: bool = True) -> _GridRule:
     arguments = {"column": column, "min_value": 0, "strict_min": strict}
-    return _Rule("ExpectColumnValuesToBeBetween", arguments, code, message)
+    return _GridRule("ExpectColumnValuesToBeBetween", arguments, code, message)
 
 
 _RULES = (
     _none("not_a_number", "grid_value", "{element} has no usable number for {not_a_number}. Give it one."),
-    _Rule(
+    _GridRule(
         "ExpectColumnValuesToBeUnique",
         {"column": "bus_key"},
         "duplicate_bus",
@@ -70,7 +73,7 @@ _RULES = (
         "Correct the limits.",
         strict=False,
     ),
-    _Rule(
+    _GridRule(
         "ExpectColumnValuesToBeBetween",
         {"column": "head_voltage_pu", "min_value": 0.5, "max_value": 1.5},
         "grid_value",
@@ -91,9 +94,9 @@ _RULES = (
         "{element} does not hold its {voltage_control:g} pu: in a feeder it is fixed at the file's MW and Mvar.",
         "warning",
     ),
-    _Rule(
+    _GridRule(
         "ExpectColumnValuesToBeBetween",
-        {"column": "price_rise", "min_value": -1e-9},
+        {"column": "price_rise", "min_value": -PRICE_TOLERANCE},
         "grid_cost",
         "{element} gets cheaper at {from_mw:g} MW. A price must not fall as output rises.",
     ),
@@ -117,7 +120,9 @@ def check_grids(grids: Sequence[GridFile], context: Any = None) -> list[list[Pro
     elements = pd.concat([frame.dropna(axis=1, how="all") for frame in frames], ignore_index=True)
     elements = elements.reindex(columns=elements.columns.union([*_CHECKED, "row"]))
     found: list[list[Problem]] = [[] for _ in grids]
-    for rule, failed in zip(_RULES, _failures(elements[_CHECKED], context), strict=True):
+    with new_context() if context is None else nullcontext(context) as context:
+        failures = _failures(elements[_CHECKED], context)
+    for rule, failed in zip(_RULES, failures, strict=True):
         for row in elements.loc[failed].to_dict("records"):
             line = None if pd.isna(row["row"]) else int(row["row"])
             found[row["grid"]].append(
@@ -134,12 +139,7 @@ def check_grids(grids: Sequence[GridFile], context: Any = None) -> list[list[Pro
 
 
 def _failures(elements: pd.DataFrame, context: Any) -> list[list[int]]:
-    os.environ.setdefault("GX_ANALYTICS_ENABLED", "false")
-    import great_expectations as gx
-
-    if context is None:
-        context = gx.get_context(mode="ephemeral")
-        context.variables.progress_bars = {"globally": False}
+    gx = great_expectations()
     asset = context.data_sources.add_or_update_pandas("grids").add_dataframe_asset("elements")
     expectations = [getattr(gx.expectations, rule.expectation)(**rule.arguments) for rule in _RULES]
     suite = context.suites.add_or_update(gx.ExpectationSuite("grids", expectations=expectations))
@@ -149,7 +149,7 @@ def _failures(elements: pd.DataFrame, context: Any) -> list[list[int]]:
     outcome = context.validation_definitions.add_or_update(definition).run(
         batch_parameters={"dataframe": elements}, result_format="COMPLETE"
     )
-    failed = {r.expectation_config.kwargs["column"]: r.result["unexpected_index_list"] for r in outcome.results}
+    failed = {r.expectation.column: r.result["unexpected_index_list"] for r in outcome.results}
     return [failed[column] for column in _CHECKED]
 
 

@@ -12,7 +12,7 @@ from flexclear.expectations.engine import Rule, Severity, expectation
 # were split into files, or would evaluate a query written in market.toml.
 _RANGE = ("column", "min_value", "max_value", "strict_min", "strict_max")
 _PAIR = ("column_A", "column_B")
-ALLOWED = {
+_ARGUMENTS = {
     "expect_column_values_to_be_between": _RANGE,
     "expect_column_values_to_be_in_set": ("column", "value_set"),
     "expect_column_values_to_not_be_in_set": ("column", "value_set"),
@@ -43,15 +43,15 @@ def own_rules(settings: Settings) -> tuple[dict[str, list[Rule]], list[Problem]]
 
 def _rule(own: OwnExpectation, number: int) -> Rule:
     kind = re.sub(r"(?<=[a-zAB])(?=[A-Z])", "_", own.type).lower()  # the class's name will do too
-    if kind not in ALLOWED:
-        raise ValueError(f'"{own.type}" cannot be used. The types are {", ".join(ALLOWED)}.')
+    if kind not in _ARGUMENTS:
+        raise ValueError(f'"{own.type}" cannot be used. The types are {", ".join(_ARGUMENTS)}.')
     arguments = dict(own.model_extra or {})
-    for key in arguments.keys() - ALLOWED[kind]:
-        known = [*ALLOWED[kind], *OwnExpectation.model_fields]
+    for key in arguments.keys() - _ARGUMENTS[kind]:
+        known = [*_ARGUMENTS[kind], *OwnExpectation.model_fields]
         raise ValueError(f'unknown key "{key}".{nearest(key, known) or " The keys are " + ", ".join(known)}')
 
     types = {column.name: column.type for column in INPUT_TABLES[own.table].columns}
-    columns = [str(arguments.get(key, "")) for key in ALLOWED[kind] if key.startswith("column")]
+    columns = [str(arguments.get(key, "")) for key in _ARGUMENTS[kind] if key.startswith("column")]
     for column in (*columns, *own.where):
         if column not in types:
             hint = nearest(column, list(types)) or f" Its columns are {', '.join(types)}."

@@ -8,12 +8,12 @@ import pandas as pd
 
 from flexclear.data_lake.config.settings import TRANSMISSION, nearest
 from flexclear.data_lake.schemas.input_tables import BID_KINDS, DIRECTIONS, FORECAST_KINDS, INPUT_TABLES
-from flexclear.expectations.engine import Rule, Severity
+from flexclear.expectations.engine import Rule
 
 MAX_MW = 1e7  # several times the world's demand
 MAX_PRICE = 1e7
 FILL_IN = " Fill it in."
-GAP = "forecast_gap"  # the code of a forecast with no value, which is skipped
+FORECAST_GAP = "forecast_gap"  # the code of a forecast with no value, which is skipped
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def _forecasts(frame: pd.DataFrame, networks: Networks) -> Suite:
             ),
         ),
         Rule(
-            GAP,
+            FORECAST_GAP,
             "expect_column_values_to_not_be_null",
             {"column": "p_mw"},
             "A forecast has a value.",
@@ -167,7 +167,7 @@ def _one_of(column: str, words: tuple[str, ...]) -> Rule:
     )
 
 
-def _between(column: str, low: float, high: float | None, hint: str = "", severity: Severity | None = None) -> Rule:
+def _between(column: str, low: float, high: float | None, hint: str = "") -> Rule:
     def explain(row: Any) -> str:
         value = getattr(row, column)
         if value < low:
@@ -176,7 +176,7 @@ def _between(column: str, low: float, high: float | None, hint: str = "", severi
 
     title = f"{column} is at least {low:g}" + ("." if high is None else f" and at most {high:g}.")
     arguments = {"column": column, "min_value": low, "max_value": high}
-    return Rule(f"bad_{column}", "expect_column_values_to_be_between", arguments, title, explain, severity)
+    return Rule(f"bad_{column}", "expect_column_values_to_be_between", arguments, title, explain)
 
 
 def _not_above(low: str, high: str) -> Rule:

@@ -9,10 +9,9 @@ import pandas as pd
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS
 from flexclear.data_lake.store.snapshot import records
-from flexclear.expectations.engine import Rule, Validator
-from flexclear.expectations.suites import FILL_IN, GAP, Networks, suite
+from flexclear.expectations.engine import LISTED_ROWS, Rule, Validator
+from flexclear.expectations.suites import FILL_IN, FORECAST_GAP, Networks, suite
 
-LISTED = 200  # rows of one file that fail one rule; the rest are counted
 # A withdrawal need only say which bid it withdraws.
 _FOR_WITHDRAWALS = {"unreadable_row", "missing_bid_id", "missing_start", "missing_provider", "bad_span"}
 
@@ -44,7 +43,7 @@ def judge(
             rows = rows[~unread[rows] & ~skipped[rows]]  # its other cells are empty for that one cause
         if rule.code not in _FOR_WITHDRAWALS:
             rows = rows[~withdrawal[rows]]
-        skipped[rows] |= rule.code == GAP
+        skipped[rows] |= rule.code == FORECAST_GAP
         severity = rule.severity or ("rejected" if table == "bids" else "error")
         if not len(rows):
             continue
@@ -55,10 +54,10 @@ def judge(
                 code[at] = code[at] or rule.code
             continue
         for origin, failing in tested.iloc[rows].groupby("origin"):
-            listed = records(failing.head(LISTED))
+            listed = records(failing.head(LISTED_ROWS))
             problems[origin] += [Problem(rule.explain(row), row.file, row.row, rule.code, severity) for row in listed]
-            if len(failing) > LISTED:
-                more = f"{len(failing) - LISTED:,} more rows fail the same rule: {rule.title}"
+            if len(failing) > LISTED_ROWS:
+                more = f"{len(failing) - LISTED_ROWS:,} more rows fail the same rule: {rule.title}"
                 problems[origin].append(Problem(more, listed[0].file, None, rule.code, severity))
 
     frame = frame.assign(reason=reason, code=code)[~skipped]

@@ -11,9 +11,17 @@ from flexclear.terminal import printing
 
 if TYPE_CHECKING:
     from flexclear.tasks.audit.check import CheckReport
+    from flexclear.tasks.audit.limit_study import FeederLimits
 
 ROWS_SHOWN = 20
 _SEVERITIES = {"error": "stops the run", "rejected": "left out", "warning": "warning"}
+# What a feeder's line counts for each kind of failure: one, several, and what is wrong with them.
+_FAILURES = {
+    "overload": ("branch", "branches", "overloaded"),
+    "undervoltage": ("bus", "buses", "under voltage"),
+    "overvoltage": ("bus", "buses", "over voltage"),
+    "undeliverable": ("bid", "bids", "above deliverable_mw"),
+}
 
 
 def command(
@@ -32,6 +40,7 @@ def command(
         report = check_market(folder, start=start, end=end, html=html)
     _print_files(report, everything)
     _print_bids(report, everything)
+    _print_limits(report)
     _print_problems(report, everything)
     for note in report.notes:
         printing.note(note)
@@ -58,16 +67,42 @@ def _print_files(report: "CheckReport", everything: bool) -> None:
 
 
 def _print_bids(report: "CheckReport", everything: bool) -> None:
+    from flexclear.expectations.feeder_limits import DELIVERABLE_TOLERANCE_MW
+
     bids = report.bids
     if bids.empty:
         return
-    short = bids["deliverable_mw"] < bids["offered_mw"] - 1e-6
+    short = bids["deliverable_mw"] < bids["offered_mw"] - DELIVERABLE_TOLERANCE_MW
     title = f"Bids by interval: {len(bids):,} valid, of which {short.sum():,} cannot be delivered in full"
     shown = bids if everything or len(bids) <= ROWS_SHOWN else (bids[short] if short.any() else bids).head(ROWS_SHOWN)
     printing.print_frame(shown.round({"quantity_mw": 4, "deliverable_mw": 4}), title, report.timezone)
     if len(shown) < len(bids):
         printing.say(f"… and {len(bids) - len(shown):,} more (--all shows them).")
     printing.say()
+
+
+def _print_limits(report: "CheckReport") -> None:
+    if report.limits:
+        printing.say("Feeder limits, before any purchase", "bold")
+        for limits in report.limits:
+            printing.say(_limits_line(limits))
+        printing.say()
+
+
+def _limits_line(limits: "FeederLimits") -> str:
+    elements = limits.failures.groupby("kind")["element"].nunique()
+    found = ["the power flow collapses"] if "collapse" in elements else []
+    for kind, (one, several, fault) in _FAILURES.items():
+        if kind in elements:
+            found.append(f"{elements[kind]:,} {one if elements[kind] == 1 else several} {fault}")
+    if limits.intervals:
+        share = f"{limits.failing_intervals:,} of " if found else ""
+        when = f"in {share}{printing.count(limits.intervals, 'interval')}"
+    else:
+        when = "with the grid file's loads"
+    unstudied = limits.intervals_without_deliverable
+    gap = f" Its bids were not checked in {printing.count(unstudied, 'interval')}." if unstudied else ""
+    return f"{limits.feeder}: {', '.join(found) or 'within its limits'}, {when}.{gap}"
 
 
 def _print_problems(report: "CheckReport", everything: bool) -> None:

@@ -18,8 +18,9 @@ from flexclear.tasks.window.assemble import WindowSource
 from flexclear.tasks.window.series import Series
 
 # Times all the load and generation in a network's grid file. A slip of kW for MW is a factor of 1,000.
-IMPLAUSIBLE = 5
-_SERIES = ["network", "bus", "kind"]
+IMPLAUSIBLE_FACTOR = 5
+PROBABILITY_TOLERANCE = 0.02  # of their sum, so that thirds may be written as 0.33
+_SERIES_COLUMNS = ["network", "bus", "kind"]
 _IN_KW = 'If it is in kW, say so in its header, as in "{} (kW)", or give its source scale = 0.001.'
 
 
@@ -27,14 +28,14 @@ def _warning(code: str, message: str, file: str | None, row: int | None = None) 
     return Problem(message, file, row, code, "warning")
 
 
-def table_slips(source: WindowSource) -> Iterator[Problem]:
+def table_warnings(source: WindowSource) -> Iterator[Problem]:
     settings = source.settings
     forecasts, actuals, bids = (source.inputs.rows(table) for table in ("forecasts", "actuals", "bids"))
     size_mw = {name: _size_mw(source, name) for name in settings.networks}
     for table, rows in (("forecasts", forecasts), ("actuals", actuals)):
         for row in records(conflicts(table, rows, settings.interval_minutes * MINUTE_US)):
             yield left_out(row.reason, None, row.file, row.row, "conflict")
-        largest = rows.sort_values("p_mw", key=abs, ascending=False, kind="stable").drop_duplicates(_SERIES)
+        largest = rows.sort_values("p_mw", key=abs, ascending=False, kind="stable").drop_duplicates(_SERIES_COLUMNS)
         yield from _too_large(largest, "p_mw", "p", size_mw)
     yield from _too_large(bids, "quantity_mw", "quantity", size_mw)
     yield from _ending_early(forecasts, bids, settings)
@@ -63,7 +64,7 @@ def _size_mw(source: WindowSource, network: str) -> float:
 
 def _too_large(rows: pd.DataFrame, column: str, header: str, size_mw: dict[str, float]) -> Iterator[Problem]:
     size = rows["network"].map(size_mw).astype(float)
-    for row in records(rows[(size > 0) & (rows[column].abs() > IMPLAUSIBLE * size)]):
+    for row in records(rows[(size > 0) & (rows[column].abs() > IMPLAUSIBLE_FACTOR * size)]):
         mw, size_there = getattr(row, column), size_mw[row.network]
         message = (
             f'{column} is {mw:g}, which is {abs(mw) / size_there:,.0f} times all that the grid file of "{row.network}" '
@@ -77,7 +78,7 @@ def _ending_early(forecasts: pd.DataFrame, bids: pd.DataFrame, settings: Setting
         if settings.sources.forecasts:
             yield _warning("no_forecasts", "the forecasts source gave no rows, so no interval can be cleared.", FILE)
         return
-    last = forecasts.sort_values("end", kind="stable").drop_duplicates(_SERIES, keep="last")
+    last = forecasts.sort_values("end", kind="stable").drop_duplicates(_SERIES_COLUMNS, keep="last")
     latest = int(last["end"].max())
 
     def shown(time: int) -> str:
@@ -98,20 +99,21 @@ def _ending_early(forecasts: pd.DataFrame, bids: pd.DataFrame, settings: Setting
 
 
 def _improbable(forecasts: pd.DataFrame) -> Iterator[Problem]:
-    key = [*_SERIES, "start", "issued_at"]
+    key = [*_SERIES_COLUMNS, "start", "issued_at"]
     rows = forecasts[forecasts["scenario"].notna() & forecasts["probability"].notna()]
     rows = rows.drop_duplicates([*key, "scenario"])
     rows = rows.assign(total=rows.groupby(key, dropna=False)["probability"].transform("sum"))
     # Beside a row with no scenario, what is missing of 1 is that row's.
-    plain = forecasts[forecasts["scenario"].isna()][[*_SERIES, "start"]].drop_duplicates().assign(plain=True)
+    plain = forecasts[forecasts["scenario"].isna()][[*_SERIES_COLUMNS, "start"]].drop_duplicates().assign(plain=True)
     rows = rows.merge(plain, how="left")
-    rows = rows[(rows["total"] > 1.02) | ((rows["total"] < 0.98) & rows["plain"].isna())]
+    short = (rows["total"] < 1 - PROBABILITY_TOLERANCE) & rows["plain"].isna()
+    rows = rows[(rows["total"] > 1 + PROBABILITY_TOLERANCE) | short]
     for row in records(rows.drop_duplicates(key)):
         message = f"the probabilities of this series' scenarios add up to {row.total:g}, and are scaled to add up to 1."
         yield _warning("probabilities", message, row.file, row.row)
 
 
-def feeder_slips(feeder: Feeder, file: str, when: str) -> Iterator[Problem]:
+def feeder_warnings(feeder: Feeder, file: str, when: str) -> Iterator[Problem]:
     """`when` says which loads these are."""
     grid = feeder.grid
     if len(grid.from_node) and not np.isfinite([grid.rating_from_mva, grid.rating_to_mva]).any():

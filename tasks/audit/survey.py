@@ -1,0 +1,154 @@
+"""The part of `check` that goes interval by interval."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import UTC, datetime
+from itertools import islice
+
+import numpy as np
+
+from flexclear.data_lake.config.settings import TRANSMISSION, Settings
+from flexclear.data_lake.errors import InputError, Problem
+from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, MINUTE_US, instant, micros, slices
+from flexclear.data_lake.store.input_store import GRIDS
+from flexclear.data_lake.store.snapshot import Snapshot
+from flexclear.data_lake.times import ceil_time, show_time
+from flexclear.models.clearing.deliverability import deliverable
+from flexclear.models.market.results import SolverError
+from flexclear.models.market.window import Bid, Feeder
+from flexclear.tasks.audit.limit_study import WITH_GRID_FILE, LimitStudy
+from flexclear.tasks.audit.plausibility import feeder_warnings
+from flexclear.tasks.window.assemble import AssembledWindow, MissingForecast, Step, WindowSource
+
+# Every row is validated. These bound the work that is done interval by interval.
+MAX_INTERVALS = 3_000
+MAX_DELIVERABILITY_STUDIES = 400
+BID_COLUMNS = [
+    *("start", "bid_id", "provider", "network", "bus", "direction", "price"),
+    *("offered_mw", "quantity_mw", "deliverable_mw", "deliverable_limit"),
+]
+
+_Deliverables = list[tuple[float, str | None]]  # for each bid of a feeder, the MW and the limit that stops it
+
+
+class Survey:
+    """Assembles intervals as a run would, each as the binding one of its window."""
+
+    def __init__(self, source: WindowSource) -> None:
+        self.source, self._settings = source, source.settings
+        self.bids: list[tuple] = []
+        self.notes: list[str] = []
+        self.limits = LimitStudy(source.settings.timezone)
+        self._deliverable: dict[str, _Deliverables] = {}
+        self._unstudied: datetime | None = None
+
+    def study(self, first: datetime | None, last: datetime | None, *, intervals: bool) -> Iterator[Problem]:
+        settings = self._settings
+        starts = list(
+            islice(_intervals(self.source.inputs, settings, first, last), MAX_INTERVALS + 1 if intervals else 0)
+        )
+        if len(starts) > MAX_INTERVALS:
+            self.notes.append(
+                f"Intervals from {self._shown(starts.pop())} on were not studied. Choose them with --from."
+            )
+        # The heaviest import and the heaviest export of each feeder.
+        extremes: dict[tuple[str, int], tuple[float, Feeder, str]] = {}
+        refused_until = None
+        for start in starts:
+            try:
+                assembled = self.source.window(start, 1)
+            except MissingForecast as error:
+                if refused_until != start:  # once for each stretch
+                    yield from (replace(problem, severity="warning") for problem in error.problems)
+                refused_until = start + settings.interval
+                continue
+            except InputError as error:
+                yield from error.problems
+                continue
+            # A link depends on what is activated, which only a run can tell.
+            yield from (bid.problem for bid in assembled.rejected if bid.code != "conditional_link")
+            yield from (bid.problem for bid in assembled.trimmed)
+            yield from (Problem(note, code="stand_in", severity="warning") for note in assembled.notes)
+            feeders = assembled.window.periods[0].feeders
+            deliverables = [self._deliverable_in(feeder, start) for feeder in feeders]
+            self._list_bids(start, assembled, deliverables)
+            self.limits.add(start, feeders, [[mw for mw, _ in bids] for bids in deliverables])
+            for feeder in feeders:
+                for sign in (1, -1):
+                    stress = sign * float(feeder.load_mw.sum() - feeder.generation_mw.sum())
+                    if stress > extremes.get((feeder.grid.name, sign), (-np.inf,))[0]:
+                        extremes[feeder.grid.name, sign] = stress, feeder, f"at {self._shown(start)}"
+
+        cases = [(feeder, when) for _, feeder, when in extremes.values()]
+        if not cases:
+            unforecast = self._as_in_grid_files()
+            self.limits.add(None, unforecast, [[np.nan] * len(feeder.bids) for feeder in unforecast])
+            cases = [(feeder, WITH_GRID_FILE) for feeder in unforecast]
+        files = {entry.source: entry.file for entry in self.source.inputs.entries[GRIDS]}
+        for feeder, when in cases:
+            yield from feeder_warnings(feeder, files[feeder.grid.name], when)
+        if self._unstudied:
+            self.notes.append(
+                f"deliverable_mw was not worked out from {self._shown(self._unstudied)} on. Choose a span with --from."
+            )
+        if self.limits.unstudied:
+            self.notes.append(
+                f"The feeders' limits were not checked from {self._shown(self.limits.unstudied)} on. "
+                "Choose a span with --from."
+            )
+
+    def _as_in_grid_files(self) -> tuple[Feeder, ...]:
+        now = ceil_time(datetime.now(UTC), self._settings.interval)
+        values = self.source.forecasts.values(now)
+        period = self.source.assemble([Step(now, replace(values, p_mw=values.p_mw * np.nan))]).window.periods[0]
+        return period.feeders
+
+    def _list_bids(self, start: datetime, assembled: AssembledWindow, deliverables: list[_Deliverables]) -> None:
+        period = assembled.window.periods[0]
+        offered = {(bid.provider, bid.bid_id): bid.offered_mw for bid in assembled.trimmed}
+
+        def add(network: str, bid: Bid, mw: float | None, limit: str | None) -> None:
+            whole = offered.get((bid.provider, bid.bid_id), bid.quantity_mw)
+            terms = bid.bid_id, bid.provider, network, bid.bus, bid.direction, bid.price
+            self.bids.append((start, *terms, whole, bid.quantity_mw, mw, limit))
+
+        for bid in period.transmission.bids:
+            add(TRANSMISSION, bid, bid.quantity_mw, None)
+        for feeder, found in zip(period.feeders, deliverables, strict=True):
+            for bid, (mw, limit) in zip(feeder.bids, found, strict=True):
+                add(feeder.grid.name, bid, mw, limit)
+        for cut in assembled.trimmed:
+            if cut.mw == 0:
+                terms = cut.bid_id, cut.provider, cut.network, cut.bus, cut.direction, cut.price
+                self.bids.append((start, *terms, cut.offered_mw, 0.0, 0.0, "the forecast at its bus"))
+
+    def _deliverable_in(self, feeder: Feeder, start: datetime) -> _Deliverables:
+        unknown: _Deliverables = [(np.nan, None)] * len(feeder.bids)
+        if feeder.bids and feeder.fingerprint not in self._deliverable:
+            if len(self._deliverable) >= MAX_DELIVERABILITY_STUDIES:
+                self._unstudied = self._unstudied or start
+                return unknown
+            try:
+                self._deliverable[feeder.fingerprint] = deliverable(feeder)
+            except SolverError as error:
+                self.notes.append(
+                    f'deliverable_mw is unknown for "{feeder.grid.name}" at {self._shown(start)}: {error}'
+                )
+        return self._deliverable.get(feeder.fingerprint, unknown)
+
+    def _shown(self, time: datetime) -> str:
+        return show_time(time, self._settings.timezone)
+
+
+def _intervals(
+    inputs: Snapshot, settings: Settings, first: datetime | None, last: datetime | None
+) -> Iterator[datetime]:
+    """Those that have bids, or lie within a file of forecasts; or all of a span with both ends given."""
+    step = settings.interval_minutes * MINUTE_US
+    low, high = micros(first) if first else LONG_AGO, micros(last) if last else FOREVER
+    spans = [(low, high)]
+    if not (first and last):
+        spans = [entry.span for entry in inputs.entries["forecasts"] if entry.rows]
+        spans += inputs.rows("bids")[["start", "end"]].drop_duplicates().itertuples(index=False, name=None)
+    for start, end, _ in slices(spans):
+        yield from map(instant, range(-(-max(start, low) // step) * step, min(end, high), step))
