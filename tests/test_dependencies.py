@@ -15,7 +15,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
 REQUIRED, EXTRAS = PYPROJECT["project"]["dependencies"], PYPROJECT["project"]["optional-dependencies"]
 SOURCE = list(PYPROJECT["tool"]["setuptools"]["package-dir"].values())
-OWN = {"flexclear", "support", "benchmarks", "paper_page"}
+OWN = {"flexclear", "benchmarks", "paper_page", *(path.stem for path in (ROOT / "tests").iterdir())}
 # openpyxl and zoneinfo look for the first two, and the report embeds a script of plotly's.
 USED_WITHOUT_IMPORT = {"defusedxml", "tzdata", "plotly"}
 DISTRIBUTIONS = packages_distributions()
