@@ -183,6 +183,19 @@ class Settings(_Section):
             raise ValueError("correct_forecasts needs measurements: add actuals under [sources]")
         return self
 
+    @classmethod
+    def model_validate_json(cls, json_data: str | bytes | bytearray, **options: Any) -> Self:
+        """The settings that were stored with a run. A key that was added since takes its default."""
+        try:
+            return super().model_validate_json(json_data, **options)
+        except ValidationError as error:
+            # To ignore a later release's key would be to clear another market than the one that was stored.
+            place = ".".join(map(str, error.errors()[0]["loc"])) or "JSON"
+            raise InputError(
+                f'This flexclear cannot read the settings that were stored with the run, at "{place}". '
+                "If a later release cleared it, upgrade flexclear."
+            ) from None
+
     @property
     def feeders(self) -> tuple[FeederSettings, ...]:
         return self.feeder

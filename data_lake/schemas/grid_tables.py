@@ -139,7 +139,7 @@ class GridTables:
 
     @classmethod
     def from_arrow(cls, tables: Mapping[str, pa.Table]) -> GridTables:
-        return cls(**{field: _frame(tables[table.name]) for field, table in GRID_TABLES.items()})
+        return cls(**{field: _frame(tables[table.name], table) for field, table in GRID_TABLES.items()})
 
 
 def typed_frame(table: Table, columns: Mapping[str, Any] | pd.DataFrame) -> pd.DataFrame:
@@ -147,15 +147,20 @@ def typed_frame(table: Table, columns: Mapping[str, Any] | pd.DataFrame) -> pd.D
     import pandas as pd
 
     frame = pd.DataFrame(columns)
-    return _frame(_arrow(frame, table) if len(frame) else table.arrow_schema.empty_table())
+    return _frame(_arrow(frame, table) if len(frame) else table.arrow_schema.empty_table(), table)
 
 
 def _arrow(frame: pd.DataFrame, table: Table) -> pa.Table:
+    """A reader may leave out an added column that its format has no place for."""
+    frame = frame.assign(**{column.name: None for column in table.columns if column.added and column.name not in frame})
     arrays = [pa.array(frame[column.name], column.arrow_type, from_pandas=True) for column in table.columns]
     return pa.Table.from_arrays(arrays, schema=table.arrow_schema)
 
 
-def _frame(table: pa.Table) -> pd.DataFrame:
-    frame = table.to_pandas(use_threads=False)
-    frame["row"] = frame["row"].astype("Int64")
+def _frame(rows: pa.Table, table: Table) -> pd.DataFrame:
+    """Whole numbers stay whole beside an empty cell."""
+    frame = rows.to_pandas(use_threads=False)
+    for column in table.columns:
+        if column.type == "integer" and not column.required:
+            frame[column.name] = frame[column.name].astype("Int64")
     return frame

@@ -1,7 +1,6 @@
-"""The tables that hold a cleared window, each declared once.
+"""The tables that hold a cleared window, each declared once."""
 
-Every part has every table with exactly these columns, so a change here needs a new `lake.FORMAT` and a migration.
-"""
+import pyarrow as pa
 
 from flexclear.data_lake.schemas.table import Column, Table
 
@@ -20,13 +19,14 @@ BID = (
 BID_PRICE = Column("price", "number", "the bid's price, per MWh")
 
 
-def _binding(name: str, doc: str, *columns: Column) -> Table:
-    return Table(name, doc, (LABEL, START, *columns, VERSION))
+def _binding(name: str, doc: str, *columns: Column, since: int = 1) -> Table:
+    return Table(name, doc, (LABEL, START, *columns, VERSION), since)
 
 
 def _twin(table: Table, name: str, doc: str, *columns: Column) -> Table:
     """A table with another's columns, and more."""
-    return Table(name, doc, (*table.columns[:-1], *columns, VERSION))
+    shared = (column for column in table.columns if column != VERSION)
+    return Table(name, doc, (*shared, *columns, VERSION), table.since)
 
 
 def _lookahead(table: Table) -> Table:
@@ -265,6 +265,6 @@ RESULT_TABLES = {
 }
 
 
-def run_column(table: Table) -> str:
+def run_column(table: Table | pa.Schema) -> str:
     """The column that, with `label` and `version`, names the run that a row came from."""
     return "window_start" if "window_start" in table.names else "start"

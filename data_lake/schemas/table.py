@@ -1,5 +1,10 @@
-"""How a table is declared. Its Arrow schema, SQL and docs follow from the declaration."""
+"""How a table is declared. Its Arrow schema, SQL and docs follow from the declaration.
 
+A column or table that is added after the first release says so with `since`. A lake that was stored before it then
+reads with it empty. Any other change needs a migration: see `store/formats.py`.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,6 +29,12 @@ class Column:
     type: str  # a key of _TYPES
     doc: str
     required: bool = False
+    since: int = 1  # the release that brought it
+
+    @property
+    def added(self) -> bool:
+        """Whether a stored file may lack it."""
+        return self.since > 1
 
     @property
     def arrow_type(self) -> pa.DataType:
@@ -34,11 +45,24 @@ class Column:
         return _TYPES[self.type][1]
 
 
+def oldest_first(columns: Iterable[Column]) -> tuple[Column, ...]:
+    return tuple(sorted(columns, key=lambda column: column.since))
+
+
 @dataclass(frozen=True)
 class Table:
     name: str
     doc: str
-    columns: tuple[Column, ...]
+    columns: tuple[Column, ...]  # added ones come last, wherever they are declared
+    since: int = 1  # the release that brought it
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "columns", oldest_first(self.columns))
+
+    @property
+    def added(self) -> bool:
+        """Whether a stored lake may lack it."""
+        return self.since > 1
 
     @cached_property
     def names(self) -> list[str]:

@@ -4,19 +4,19 @@ Measurements come after an interval is published, and may be revised, so checks 
 `checks/<label>/<day>.parquet` has a row an interval, and is replaced whole. It can always be made again.
 """
 
-import glob
 from collections.abc import Callable, Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
-from uuid import uuid4
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flexclear.data_lake.schemas.result_tables import LABEL, NETWORK, START, VERSION, VIOLATIONS
 from flexclear.data_lake.schemas.table import Column, Table
-from flexclear.data_lake.store.parts import folder_name, sync, writing_to
+from flexclear.data_lake.store.additions import widened
+from flexclear.data_lake.store.parts import folder_name, replacing, writing_to
+from flexclear.data_lake.store.sql import added_last, no_rows, read_parquet, sql_path
 
 ACTUAL_CHECKS = Table(
     "actual_checks",
@@ -56,17 +56,17 @@ PREDICTIONS = Table(
         Column("naive_error_mw", "number", "naive less actual"),
     ),
 )
-CHECK_VIEWS = {table.name: table for table in (PREDICTIONS, ACTUAL_CHECKS, ACTUAL_VIOLATIONS)}
+CHECK_VIEWS = {table.name: table for table in (ACTUAL_CHECKS, ACTUAL_VIOLATIONS, PREDICTIONS)}
 
+_KEY = (LABEL, START, VERSION, Column("fingerprint", "text", "of what was learnt after the fact"))
+# Beside its key, an interval's row has a list for each view, without the columns that the view works out.
 _LISTED = {
-    ACTUAL_CHECKS.name: ACTUAL_CHECKS.columns[2:],
-    ACTUAL_VIOLATIONS.name: ACTUAL_VIOLATIONS.columns[2:],
-    PREDICTIONS.name: PREDICTIONS.columns[2:-2],
+    name: [column for column in table.columns if column.name not in ("label", "start", "error_mw", "naive_error_mw")]
+    for name, table in CHECK_VIEWS.items()
 }
 _SCHEMA = pa.schema(
     [
-        *((column.name, column.arrow_type) for column in (LABEL, START, VERSION)),
-        ("fingerprint", pa.string()),  # of what was learnt after the fact
+        *((column.name, column.arrow_type) for column in _KEY),
         *((name, pa.list_(pa.struct([(c.name, c.arrow_type) for c in columns]))) for name, columns in _LISTED.items()),
     ]
 )
@@ -75,55 +75,58 @@ _EMPTY = "checks/_empty/day.parquet"  # DuckDB refuses a pattern that matches no
 
 def create_checks(lake: Path) -> None:
     if not (lake / _EMPTY).exists():
-        _write(lake, lake / _EMPTY, [])
+        _write_day(lake, lake / _EMPTY, _SCHEMA.empty_table())
 
 
 def read_checks(lake: Path, label: str, day: datetime) -> list[dict[str, Any]]:
     """A file that is damaged counts as missing, and so is made again."""
-    try:
-        with _file(lake, label, day).open("rb") as stream:
-            return pq.ParquetFile(stream).read(use_threads=False).to_pylist()
-    except (OSError, pa.ArrowException):
-        return []
+    return _read_day(_file(lake, label, day)).to_pylist()
 
 
 def write_checks(lake: Path, label: str, day: datetime, checks: Sequence[dict[str, Any]]) -> None:
     """The caller holds the label's lock."""
-    _write(lake, _file(lake, label, day), checks)
+    file = _file(lake, label, day)
+    _write_day(lake, file, pa.Table.from_pylist(list(checks), widened(_SCHEMA, _read_day(file).schema)))
 
 
 def check_views(lake: Path, results: Callable[[str], str], root_sql: str | None = None) -> dict[str, str]:
     """`results` gives a result view's SQL, and `root_sql` is an expression to use in place of the lake's path."""
-    root = root_sql or "'" + glob.escape(str(lake)).replace("'", "''") + "'"
-    files = f"read_parquet({root} || '/checks/*/*.parquet', hive_partitioning = false)"
+    files = read_parquet(f"{root_sql or sql_path(lake)} || '/checks/*/*.parquet'", _sql_types())
     listed = {}
     for name, columns in _LISTED.items():
         if root_sql or (lake / _EMPTY).exists():  # the check of a version that was since replaced is not shown
             listed[name] = f"""SELECT label, start, unnest({name}, max_depth := 2) FROM {files}
 SEMI JOIN ({results("runs")}) cleared USING (label, start, version)"""
         else:
-            nulls = ", ".join(f'NULL::{column.sql_type} AS "{column.name}"' for column in (LABEL, START, *columns))
-            listed[name] = f"SELECT {nulls} WHERE false"
+            listed[name] = no_rows((LABEL, START, *columns))
     predictions = f"""SELECT *, predicted_mw - actual_mw AS error_mw, naive_mw - actual_mw AS naive_error_mw FROM (
     {listed[PREDICTIONS.name]}
-    UNION ALL SELECT label, start, feeder, NULL, 'dso_' || direction, method,
-        share * offered_mw, naive_share * offered_mw, bought_mw
+    UNION ALL BY NAME SELECT label, start, feeder AS network, 'dso_' || direction AS quantity, method,
+        share * offered_mw AS predicted_mw, naive_share * offered_mw AS naive_mw, bought_mw AS actual_mw
     FROM ({results("anticipation")}) WHERE offered_mw > 0 OR bought_mw > 0)"""
-    return listed | {PREDICTIONS.name: predictions}
+    return listed | {PREDICTIONS.name: added_last(predictions, PREDICTIONS.columns)}
+
+
+def _sql_types() -> dict[str, str] | None:
+    """Of a file's columns, if a stored one may lack any."""
+    if not any(table.added or any(column.added for column in table.columns) for table in CHECK_VIEWS.values()):
+        return None
+    fields = {name: ", ".join(f'"{c.name}" {c.sql_type}' for c in columns) for name, columns in _LISTED.items()}
+    return {column.name: column.sql_type for column in _KEY} | {name: f"STRUCT({fields[name]})[]" for name in fields}
 
 
 def _file(lake: Path, label: str, day: datetime) -> Path:
     return lake / "checks" / folder_name(label) / f"{day:%Y%m%d}.parquet"
 
 
-def _write(lake: Path, file: Path, checks: Sequence[dict[str, Any]]) -> None:
-    staged = file.with_name(f".{uuid4().hex}.tmp")
-    with writing_to(lake):
-        try:
-            file.parent.mkdir(parents=True, exist_ok=True)
-            with staged.open("wb") as stream:
-                pq.write_table(pa.Table.from_pylist(list(checks), _SCHEMA), stream, compression="zstd")
-            sync(staged)
-            staged.replace(file)
-        finally:
-            staged.unlink(missing_ok=True)
+def _read_day(file: Path) -> pa.Table:
+    try:
+        with file.open("rb") as stream:
+            return pq.ParquetFile(stream).read(use_threads=False)
+    except (OSError, pa.ArrowException):
+        return _SCHEMA.empty_table()
+
+
+def _write_day(lake: Path, file: Path, checks: pa.Table) -> None:
+    with writing_to(lake), replacing(file) as staged, staged.open("wb") as stream:
+        pq.write_table(checks, stream, compression="zstd")

@@ -1,15 +1,26 @@
 """Merges a label's parts into one a day, and then one a month. Readers see the same rows throughout."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from itertools import groupby
 from pathlib import Path
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
-from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
+from flexclear.data_lake.errors import FlexclearError
+from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, RUNS, run_column
+from flexclear.data_lake.store.additions import missing_file, reading, tables_stored_with, widened
 from flexclear.data_lake.store.lake import Lake
-from flexclear.data_lake.store.parts import SUPERSEDED, Part, list_parts, new_part, overlap_groups, remove_parts
+from flexclear.data_lake.store.parts import (
+    SUPERSEDED,
+    Part,
+    list_parts,
+    new_part,
+    overlap_groups,
+    remove_parts,
+    table_file,
+)
 from flexclear.data_lake.store.result_store import StoredRun, newest, parquet_writer, read_rows, stored_runs
 
 ROW_GROUP_ROWS = 50_000
@@ -51,24 +62,43 @@ def _merge(lake: Lake, label: str, parts: Sequence[Part]) -> None:
     """The new part is committed before the old ones go. In between they overlap, which the views resolve."""
     if len(parts) < 2:
         return
-    runs = stored_runs(parts, superseded=True)
+    try:
+        runs, schemas = stored_runs(parts, superseded=True), _schemas(parts)
+    except FileNotFoundError as error:
+        raise missing_file(error) from None
     current = newest(runs)
     with new_part(lake.path, label, current[0].start, current[-1].start) as folder:
-        _write(folder, current)
+        _write_runs(folder, schemas, current)
         if len(current) < len(runs):
             shown = set(current)
             (folder / SUPERSEDED).mkdir()
-            _write(folder / SUPERSEDED, [run for run in runs if run not in shown])
+            _write_runs(folder / SUPERSEDED, schemas, [run for run in runs if run not in shown])
     remove_parts(lake.path, label, parts)
 
 
-def _write(folder: Path, runs: Sequence[StoredRun]) -> None:
+def _schemas(parts: Sequence[Part]) -> dict[str, pa.Schema]:
+    """The declared tables and columns, with any more that a later release stored in these parts."""
+    schemas = {name: table.arrow_schema for name, table in RESULT_TABLES.items()}
+    original = {name for name, table in RESULT_TABLES.items() if not table.added}
+    for folder in (folder for part in parts for folder in part.folders(superseded=True)):
+        found = {file.stem for file in folder.glob("[!.]*.parquet")}
+        for name in sorted({*original, *found, *tables_stored_with(table_file(folder, RUNS.name))}):
+            with reading(file := table_file(folder, name)), pq.ParquetFile(file) as parquet:
+                stored = parquet.schema_arrow
+                if name not in RESULT_TABLES and not {run_column(stored), "version"} <= set(stored.names):
+                    raise FlexclearError(f"{file} is not a table of results. Move it out of the lake.")
+                if name not in schemas or not stored.equals(schemas[name]):
+                    schemas[name] = widened(schemas.get(name, stored), stored)
+    return schemas
+
+
+def _write_runs(folder: Path, schemas: Mapping[str, pa.Schema], runs: Sequence[StoredRun]) -> None:
     days = [list(day) for _, day in groupby(runs, lambda run: run.start.date())]
-    for name in RESULT_TABLES:
-        with parquet_writer(folder, name) as writer:
+    for name, schema in schemas.items():
+        with parquet_writer(folder, name, schema, schemas) as writer:
             waiting: list[pa.Table] = []
             for day in days:
-                waiting.append(read_rows(name, day))
+                waiting.append(read_rows(name, schema, day))
                 count = sum(map(len, waiting))
                 if count >= ROW_GROUP_ROWS or (count and day is days[-1]):
                     writer.write_table(pa.concat_tables(waiting))

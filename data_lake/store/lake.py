@@ -1,8 +1,7 @@
-"""A market's lake: its format, and queries on it."""
+"""A market's lake: opening it, laying it out, and queries on it."""
 
 from __future__ import annotations
 
-import json
 import os
 import re
 import tempfile
@@ -19,47 +18,50 @@ import pyarrow.parquet as pq
 from flexclear.data_lake.errors import FlexclearError, InputError
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
 from flexclear.data_lake.store.checks import CHECK_VIEWS, check_views, create_checks
-from flexclear.data_lake.store.input_store import create_inputs, input_views
-from flexclear.data_lake.store.parts import list_labels, list_parts, sync, writing_to
-from flexclear.data_lake.store.views import EMPTY_PART, RESULT_VIEWS, ResultViews, sql_text, views_script, with_results
+from flexclear.data_lake.store.formats import in_current_format, migrate, stored_format
+from flexclear.data_lake.store.input_store import create_inputs
+from flexclear.data_lake.store.input_views import input_views, require_parts
+from flexclear.data_lake.store.parts import list_labels, list_parts, replacing, table_file
+from flexclear.data_lake.store.sql import sql_text
+from flexclear.data_lake.store.views import EMPTY_PART, RESULT_VIEWS, ResultViews, views_script, with_results
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FORMAT = 1
 ATTEMPTS = 20  # a read starts again when a compaction takes its files away
 Parameters = Sequence[Any] | Mapping[str, Any] | None
 
 _ABOUT_THE_CATALOGUE = re.compile(r"\b(show|information_schema|duckdb_\w+|pragma\w*|sqlite_\w+|pg_\w+)\b")
-_PREFIXES = (b"", b"explain", b"analyze", b"analyse")
+_BEFORE_THE_VERB = (b"", b"explain", b"analyze", b"analyse")
 _READING = ("select", "from", "with", "pivot", "unpivot")
 # These are called from a SELECT, and yet write files.
 _WRITING_FUNCTIONS = {"enable_logging", "enable_profiling", "write_log", "truncate_duckdb_logs"}
 
 
 class Lake:
-    """The lake of the market in `folder`. A time without an offset in a query is in `timezone`."""
+    """The lake of the market in `folder`. A time without an offset in a query is in `timezone`.
+
+    Opening a lake of an older format migrates it.
+    """
 
     def __init__(self, folder: str | os.PathLike[str], timezone: str = "UTC") -> None:
         self.path = Path(folder).resolve() / "lake"
         self.timezone = timezone
-        self._check_format()
+        migrate(self.path, self.create)
 
     def create(self) -> None:
         """Makes what is missing of an empty lake. Safe to call at any time, from any number of processes."""
-        with writing_to(self.path):
-            (self.path / EMPTY_PART).mkdir(parents=True, exist_ok=True)
+        create_inputs(self.path)
+        with in_current_format(self.path):
             for name, table in RESULT_TABLES.items():
-                if not (file := self.path / EMPTY_PART / f"{name}.parquet").exists():
-                    with self._replacing(file) as staged:
+                if not (file := table_file(self.path / EMPTY_PART, name)).exists():
+                    with replacing(file) as staged:
                         pq.write_table(table.arrow_schema.empty_table(), staged)
-            create_inputs(self.path)
             create_checks(self.path)
-            script = views_script(input_views(self.path, root_sql="getvariable('lake')").items())
-            for name, text in (("views.sql", script), ("lake.json", json.dumps({"format": FORMAT}) + "\n")):
-                if not (file := self.path / name).exists() or file.read_bytes() != text.encode():
-                    with self._replacing(file) as staged:
-                        staged.write_bytes(text.encode())
+            script = views_script(input_views(self.path, root_sql="getvariable('lake')").items()).encode()
+            if not (file := self.path / "views.sql").exists() or file.read_bytes() != script:
+                with replacing(file) as staged:
+                    staged.write_bytes(script)
 
     def labels(self) -> list[str]:
         return [label for label in list_labels(self.path) if list_parts(self.path, label)]
@@ -89,6 +91,7 @@ class Lake:
         words = set(re.findall(r"\w+", sql.lower()))
         wanted = None if _ABOUT_THE_CATALOGUE.search(sql.lower()) else words
         failure: Exception | None = None
+        require_parts(self.path, words)
         for _ in range(ATTEMPTS):
             before = self._parts_now()
             try:
@@ -101,6 +104,8 @@ class Lake:
                     wanted = None  # so that DuckDB can suggest the nearest name
                 elif not isinstance(error, duckdb.IOException) or before == self._parts_now():
                     break
+            finally:
+                stored_format(self.path)  # refuses what was read while a later release migrated the lake
         if str(self.path) in str(failure) and not isinstance(failure, duckdb.PermissionException):
             raise FlexclearError(f"A file of the lake cannot be read; restore it from a backup. {failure}")
         raise InputError(f"The query failed. {failure}")
@@ -136,32 +141,6 @@ class Lake:
             views |= check_views(self.path, results.sql)
         return views
 
-    def _check_format(self) -> None:
-        marker = self.path / "lake.json"
-        try:
-            found = int(json.loads(marker.read_bytes())["format"])
-        except FileNotFoundError:
-            return
-        except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(
-                f'{marker} cannot be read ({error}). It should hold the lake\'s format, such as {{"format": {FORMAT}}}.'
-            ) from None
-        if found > FORMAT:
-            raise InputError(
-                f"The lake in {self.path} has format {found}, and this flexclear knows formats up to {FORMAT}. "
-                "Upgrade flexclear to use it. Nothing was changed."
-            )
-
-    @contextmanager
-    def _replacing(self, file: Path) -> Iterator[Path]:
-        staged = file.with_name(f".{uuid4().hex}.tmp")
-        try:
-            yield staged
-            sync(staged)
-            staged.replace(file)
-        finally:
-            staged.unlink(missing_ok=True)
-
 
 def _refuse_writing(connection: duckdb.DuckDBPyConnection, sql: str) -> None:
     statements = connection.extract_statements(sql)
@@ -171,7 +150,7 @@ def _refuse_writing(connection: duckdb.DuckDBPyConnection, sql: str) -> None:
         # EXPLAIN ANALYZE runs its statement, and a PIVOT's type hides what it is part of: go by the first word.
         text = statement.query.encode()
         tokens = (re.match(rb"\w*", text[at:].lower()) for at, _ in duckdb.tokenize(statement.query))
-        verb = next((found[0].decode() for found in tokens if found and found[0] not in _PREFIXES), "")
+        verb = next((found[0].decode() for found in tokens if found and found[0] not in _BEFORE_THE_VERB), "")
         if statement.type.name != "SELECT" and not (statement.type.name in ("EXPLAIN", "MULTI") and verb in _READING):
             raise InputError(f"A query only reads, so {verb.upper()} is refused. To keep an answer, use --csv > FILE.")
     if called := _WRITING_FUNCTIONS & set(re.findall(r"(\w+)\W*\(", sql.lower())):

@@ -1,4 +1,4 @@
-"""Results on disk.
+"""The folders that hold results, and how a file or folder is put in place safely.
 
 A part is a folder, `results/<label>/<first>_<last>_<id>/`, with one Parquet file for each result table. It is written
 aside, renamed into place and never changed: that rename is the lake's only commit point. Where parts overlap, an
@@ -20,8 +20,8 @@ from flexclear.data_lake.errors import FlexclearError, InputError
 
 SUPERSEDED = "superseded"  # a part's subfolder, for the versions that it no longer shows
 MAX_LABEL_LENGTH = 60
-_STAMP = "%Y%m%dT%H%MZ"
-_NAME = re.compile(r"(\d{8}T\d{4}Z)_(\d{8}T\d{4}Z)_[0-9a-f]+")
+_TIME_IN_NAME = "%Y%m%dT%H%MZ"
+_PART_NAME = re.compile(r"(\d{8}T\d{4}Z)_(\d{8}T\d{4}Z)_[0-9a-f]+")
 
 
 @dataclass(frozen=True, order=True)
@@ -30,11 +30,14 @@ class Part:
     last: datetime
     path: Path
 
-    def file(self, table: str) -> Path:
-        return self.path / f"{table}.parquet"
+    def folders(self, *, superseded: bool) -> list[Path]:
+        """Where its files are: those of the versions that it shows, and with `superseded` those of any others."""
+        older = self.path / SUPERSEDED
+        return [self.path, older] if superseded and older.exists() else [self.path]
 
-    def superseded_file(self, table: str) -> Path:
-        return self.path / SUPERSEDED / f"{table}.parquet"
+
+def table_file(folder: Path, table: str) -> Path:
+    return folder / f"{table}.parquet"
 
 
 def check_label(label: str) -> str:
@@ -56,7 +59,7 @@ def list_labels(lake: Path) -> list[str]:
 def list_parts(lake: Path, label: str) -> list[Part]:
     """A label's parts, earliest first."""
     folder = lake / "results" / folder_name(label)
-    matches = filter(None, map(_NAME.fullmatch, _listing(folder)))
+    matches = filter(None, map(_PART_NAME.fullmatch, _listing(folder)))
     return [Part(datetime.fromisoformat(m[1]), datetime.fromisoformat(m[2]), folder / m[0]) for m in matches]
 
 
@@ -75,7 +78,7 @@ def overlap_groups(parts: Iterable[Part]) -> list[list[Part]]:
 @contextmanager
 def new_part(lake: Path, label: str, first: datetime, last: datetime) -> Iterator[Path]:
     """Gives a folder to fill, and commits it if all goes well. The caller holds the label's lock."""
-    name = f"{first.astimezone(UTC):{_STAMP}}_{last.astimezone(UTC):{_STAMP}}_{uuid4().hex[:8]}"
+    name = f"{first.astimezone(UTC):{_TIME_IN_NAME}}_{last.astimezone(UTC):{_TIME_IN_NAME}}_{uuid4().hex[:8]}"
     staged, home = _scratch(lake, label) / name, lake / "results" / folder_name(label)
     try:
         with writing_to(lake):
@@ -115,6 +118,20 @@ def writing_to(lake: Path) -> Iterator[None]:
             f"Could not write to {lake}: {cause}. Nothing that was stored is lost. "
             "Free some space or mend the permissions, and run the command again."
         ) from error
+
+
+@contextmanager
+def replacing(file: Path, scratch: Path | None = None) -> Iterator[Path]:
+    """Gives a path to write, in `scratch` or beside the file, and puts it in the file's place if all goes well."""
+    staged = (scratch or file.parent) / f".{uuid4().hex}.tmp"
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        yield staged
+        sync(staged)
+        staged.replace(file)
+        sync(file.parent)
+    finally:
+        staged.unlink(missing_ok=True)
 
 
 def sync(path: Path) -> None:

@@ -14,7 +14,7 @@ from flexclear.data_lake.microseconds import FOREVER, LONG_AGO
 from flexclear.data_lake.schemas.grid_tables import GRID_TABLES, GridTables
 from flexclear.data_lake.store.input_store import GRIDS, PARTS, Entry, InputStore
 
-_TIME = pa.timestamp("us", tz="UTC")
+_TIMESTAMP = pa.timestamp("us", tz="UTC")
 _OPEN_ENDS = {"start": LONG_AGO, "end": FOREVER, "issued_at": LONG_AGO}
 
 
@@ -54,8 +54,8 @@ class Snapshot:
         start, end = max(start, entry.holds_from), min(end, entry.holds_to)
         where: Any = None if valid is None else pc.field("reason").is_null() if valid else pc.field("reason").is_valid()
         for name, needed, test in (
-            ("end", start > entry.first_start, pc.field("end") > pa.scalar(start, _TIME)),
-            ("start", end < entry.last_end, pc.field("start") < pa.scalar(end, _TIME)),
+            ("end", start > entry.first_start, pc.field("end") > pa.scalar(start, _TIMESTAMP)),
+            ("start", end < entry.last_end, pc.field("start") < pa.scalar(end, _TIMESTAMP)),
         ):
             if needed:
                 either = test | pc.field(name).is_null()
@@ -82,10 +82,12 @@ def as_frame(rows: pa.Table) -> pd.DataFrame:
 def as_part(frame: pd.DataFrame, table: str) -> pa.Table:
     """A frame in the form in which it is stored. Its times are timestamps, or microseconds as Snapshot gives them."""
     arrays = {}
-    for column in PARTS[table].columns[:-1]:
+    for column in PARTS[table].columns:
+        if column.name == "part":
+            continue
         values = frame[column.name]
         if column.type == "time" and values.dtype == np.int64:
-            arrays[column.name] = pa.array(values.to_numpy(), mask=values.abs().ge(FOREVER).to_numpy()).cast(_TIME)
+            arrays[column.name] = pa.array(values.to_numpy(), mask=values.abs().ge(FOREVER).to_numpy()).cast(_TIMESTAMP)
         else:
             arrays[column.name] = pa.array(values, column.arrow_type, from_pandas=True)
     return pa.table(arrays)

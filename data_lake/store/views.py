@@ -1,22 +1,20 @@
-"""The SQL of the lake's views."""
+"""The SQL of the result views, and the script that gives plain DuckDB every view."""
 
-import glob
 from collections.abc import Callable, Collection, Iterable
 from functools import cached_property
 from pathlib import Path
 
-from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, RUNS, run_column
+from flexclear.data_lake.schemas.input_tables import BIDS
+from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, RUNS, WINDOW_REJECTIONS, run_column
 from flexclear.data_lake.schemas.table import Table
+from flexclear.data_lake.store.additions import TABLES_KEY, holds_table
 from flexclear.data_lake.store.checks import check_views
-from flexclear.data_lake.store.parts import SUPERSEDED, Part, list_labels, list_parts, overlap_groups
+from flexclear.data_lake.store.parts import SUPERSEDED, Part, list_labels, list_parts, overlap_groups, table_file
+from flexclear.data_lake.store.sql import added_last, no_rows, scan, sql_names, sql_path
 
 HISTORY = "_history"
 RESULT_VIEWS = [name + suffix for name in RESULT_TABLES for suffix in ("", HISTORY)]
 EMPTY_PART = "results/_empty/part"  # has every table, with no rows: DuckDB refuses an empty list of files
-
-
-def sql_text(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
 
 
 class ResultViews:
@@ -37,25 +35,25 @@ class ResultViews:
         apart = [group[0] for group in self._groups if len(group) == 1]
         overlapping = [part for group in self._groups if len(group) > 1 for part in group]
         selects = []
-        if apart:
-            selects.append(f"SELECT {_columns(table)} FROM {_scan(_files(apart, table, every_version))}")
-        if overlapping:
-            files, runs = (_files(overlapping, each, every_version) for each in (table, RUNS))
-            selects.append(_one_copy(table, files, runs, every_version))
-        nulls = ", ".join(f'NULL::{column.sql_type} AS "{column.name}"' for column in table.columns)
-        return " UNION ALL ".join(selects) or f"SELECT {nulls} WHERE false"
+        if files := _files(apart, table, every_version):
+            selects.append(f"SELECT {sql_names(table.columns)} FROM {scan(files, table)}")
+        if files := _files(overlapping, table, every_version):
+            selects.append(_one_copy(table, files, _files(overlapping, RUNS, every_version), every_version))
+        return " UNION ALL ".join(selects) or no_rows(table.columns)
 
 
 def with_results(view: str, select: str, results: Callable[[str], str]) -> str:
     """An input view, with what only clearing finds out about its rows. `results` gives a result view's SQL."""
     if view == "rejected_bids":
-        return f"""SELECT * FROM ({select}) UNION ALL BY NAME
-SELECT DISTINCT * EXCLUDE (label, version) FROM ({results("window_rejections")})"""
+        both = f"""SELECT * FROM ({select}) UNION ALL BY NAME
+SELECT DISTINCT * EXCLUDE (label, version) FROM ({results(WINDOW_REJECTIONS.name)})"""
+        return added_last(both, (*BIDS.columns, *WINDOW_REJECTIONS.columns))
     if view == "bids":  # as the live run found, else as any other did
-        return f"""SELECT bids.*, found.deliverable_mw, found.deliverable_limit FROM ({select}) bids LEFT JOIN (
+        joined = f"""SELECT bids.*, found.deliverable_mw, found.deliverable_limit FROM ({select}) bids LEFT JOIN (
     SELECT start, provider, bid_id, deliverable_mw, deliverable_limit FROM ({results("bid_outcomes")})
     QUALIFY row_number() OVER (PARTITION BY start, provider, bid_id ORDER BY label <> 'live', label) = 1
 ) found USING (start, provider, bid_id)"""
+        return added_last(joined, BIDS.columns)
     return select
 
 
@@ -75,10 +73,21 @@ def views_script(input_views: Collection[tuple[str, str]]) -> str:
         "CREATE OR REPLACE TEMP MACRO beside(files, name) AS",
         "    [file[:-length('runs.parquet') - 1] || name FOR file IN files];",
     ]
+    if added := [name for name, table in RESULT_TABLES.items() if table.added]:
+        lines += [
+            "-- A part has a table that was added since the first release only if its runs.parquet names it.",
+            "SET VARIABLE footers = (SELECT list({runs: file_name, names: string_split(decode(value), ' ')})",
+            f"    FROM parquet_kv_metadata(getvariable('all_runs')) WHERE key = '{TABLES_KEY}');",
+            "CREATE OR REPLACE TEMP MACRO stored_with(name) AS list_append(",
+            "    [footer.runs FOR footer IN getvariable('footers') IF list_contains(footer.names, name)],",
+            f"    getvariable('lake') || '/{EMPTY_PART}/runs.parquet');",
+            *(f"SET VARIABLE runs_with_{name} = stored_with('{name}');" for name in added),
+        ]
     for view in RESULT_VIEWS:
         table, every_version = RESULT_TABLES[view.removesuffix(HISTORY)], view.endswith(HISTORY)
         runs = f"getvariable('{'all_runs' if every_version else 'current_runs'}')"
-        select = _one_copy(table, f"beside({runs}, '{table.name}.parquet')", runs, every_version)
+        holders = f"getvariable('runs_with_{table.name}')" if table.added else runs
+        select = _one_copy(table, f"beside({holders}, '{table.name}.parquet')", runs, every_version)
         lines.append(f"\nCREATE OR REPLACE TEMP VIEW {view} AS {select};")
     for view, select in input_views:
         select = with_results(view, select, lambda name: f"FROM {name}")
@@ -91,26 +100,23 @@ def views_script(input_views: Collection[tuple[str, str]]) -> str:
 def _one_copy(table: Table, files: str, runs_files: str, every_version: bool) -> str:
     """The rows of each interval's highest version, or of each of its versions, from one part only."""
     key = "label, start, version" if every_version else "label, start"
-    return f"""SELECT {_columns(table)}
-FROM {_scan(files, ", filename = true")} stored SEMI JOIN (
-    SELECT label, start, version, filename FROM {_scan(runs_files, ", filename = true")}
+    return f"""SELECT {sql_names(table.columns)}
+FROM {scan(files, table, filename=True)} stored SEMI JOIN (
+    SELECT label, start, version, filename FROM {scan(runs_files, RUNS, filename=True)}
     QUALIFY row_number() OVER (PARTITION BY {key} ORDER BY version DESC, filename) = 1
 ) shown ON stored.label = shown.label AND stored.{run_column(table)} = shown.start AND stored.version = shown.version
     AND stored.filename = shown.filename[:-length('runs.parquet') - 1] || '{table.name}.parquet'"""
 
 
 def _files(parts: Iterable[Part], table: Table, every_version: bool) -> str:
-    files = []
-    for part in parts:
-        files.append(part.file(table.name))
-        if every_version and part.superseded_file(table.name).exists():
-            files.append(part.superseded_file(table.name))
-    return "[" + ", ".join(sql_text(glob.escape(str(file))) for file in files) + "]"
+    """The list of a table's files in some parts, or nothing if there are none."""
+    folders = (folder for part in parts for folder in part.folders(superseded=every_version))
+    files = [sql_path(table_file(folder, table.name)) for folder in folders if _should_hold(folder, table)]
+    return f"[{', '.join(files)}]" if files else ""
 
 
-def _scan(files: str, options: str = "") -> str:
-    return f"read_parquet({files}, hive_partitioning = false{options})"
-
-
-def _columns(table: Table) -> str:
-    return ", ".join(f'"{name}"' for name in table.names)
+def _should_hold(folder: Path, table: Table) -> bool:
+    try:
+        return holds_table(folder, table.name)
+    except FileNotFoundError:  # the query fails on it, and starts again if a compaction was the cause
+        return True

@@ -53,10 +53,9 @@ _ALIASES = {
     "indivisible": "allornothing",
 }
 # Columns that we do not store, but that change what a row means.
+_USUAL_QUALIFIERS = ("unit", "timezone", "resolution")
 _QUALIFIERS = {
-    "forecasts": ("unit", "timezone", "resolution"),
-    "actuals": ("unit", "timezone", "resolution"),
-    "bids": ("unit", "timezone", "resolution", "currency", "status", "indivisible"),
+    "bids": (*_USUAL_QUALIFIERS, "currency", "status", "indivisible"),
     "generators": ("timezone", "currency", "in_service"),
     "branches": ("timezone",),
 }
@@ -81,7 +80,7 @@ class Vocabulary:
 
     def __init__(self, table: Table, renamed: Mapping[str, str]) -> None:
         self.table = table
-        self.fields = (*table.names, *_QUALIFIERS[table.name])
+        self.fields = (*table.names, *_QUALIFIERS.get(table.name, _USUAL_QUALIFIERS))
         self._numbers = {column.name for column in table.columns if column.type == "number"}
         self._renamed = {compact(theirs): ours for ours, theirs in renamed.items()}
         self._names: dict[str, tuple[str, int]] = {}

@@ -30,7 +30,7 @@ from flexclear.data_lake.readers.times.to_utc import HOUR_US, MINUTE_US, NO_TIME
 from flexclear.data_lake.schemas.table import Table
 
 _DTYPES = {"text": object, "integer": "Int64", "number": float, "flag": "boolean"}
-# What tells one run of rows in time from another.
+# What tells one run of rows in time from another. By default it is the required names and numbers of a table.
 _KEYS = {
     "bids": ["provider", "network", "bus", "kind", "direction", "bid_id"],
     "generators": ["generator"],
@@ -68,7 +68,8 @@ def convert(sheet: Sheet, layout: Layout, request: Request, default_kind: str | 
     if "direction" in frame:
         frame["direction"], other_sign = parse_directions(Cells.of(frame["direction"]), spec.convention, faults)
 
-    keys = frame[_KEYS.get(table.name, SERIES_KEYS)]
+    names = [column.name for column in table.columns if column.required and column.type in ("text", "integer")]
+    keys = frame[SERIES_KEYS if request.is_series else _KEYS.get(table.name, names)]
     times = read_times(sheet, layout, spec, request.timezone, keys, faults)
     measured = {
         column.name: read_measure(sheet, layout, column.name, spec.decimal, request.currency, faults)

@@ -220,7 +220,7 @@ def test_a_newer_format_is_refused(lake):
 
 
 def test_a_damaged_file_is_named(rerun):
-    file = list_parts(rerun.path, "live")[0].file("runs")
+    file = list_parts(rerun.path, "live")[0].path / "runs.parquet"
     file.write_bytes(file.read_bytes()[:100])
     for read in (lambda: rerun.query("from runs"), lambda: read_results(rerun, "live", "runs", TEN, LATER)):
         with pytest.raises(FlexclearError, match=r"runs\.parquet") as raised:

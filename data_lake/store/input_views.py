@@ -1,0 +1,57 @@
+"""The SQL of the views of the stored inputs."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+from flexclear.data_lake.schemas.grid_tables import GRID_TABLES
+from flexclear.data_lake.schemas.input_tables import BIDS, INPUT_TABLES
+from flexclear.data_lake.schemas.table import Table
+from flexclear.data_lake.store.input_store import CATALOGUE, CONFLICTS, FILES, PARTS, require_stored
+from flexclear.data_lake.store.sql import added_last, no_rows, scan, sql_names, sql_path
+
+
+def input_views(lake: Path, root_sql: str | None = None) -> dict[str, str]:
+    """The SQL of each input view. `root_sql` is an expression to use in place of the lake's path."""
+    laid_out = root_sql is not None or (lake / "inputs" / CATALOGUE).exists()
+    root = root_sql or sql_path(lake)
+
+    def stored(table: Table, pattern: str) -> str:
+        # An added table gets its folder when the lake is next written to.
+        if laid_out and (root_sql or not table.added or any((lake / "inputs").glob(pattern))):
+            return scan(f"{root} || '/inputs/{pattern}'", table)
+        return f"({no_rows(table.columns)})"
+
+    def joined(name: str) -> str:
+        return f"{stored(PARTS[name], f'{name}/*.parquet')} p JOIN {stored(FILES, CATALOGUE)} f ON p.part = f.part"
+
+    def rows(name: str, where: str, *more: str) -> str:
+        clipped = {"start": "greatest(p.start, f.holds_from)", "end": 'least(p."end", f.holds_to)'}
+        columns = [c for c in PARTS[name].names if c not in ("reason", "code", "part")]
+        listed = [f'{clipped[c]} AS "{c}"' if c in clipped else f'p."{c}"' for c in columns]
+        held = 'coalesce(p."end" > f.holds_from, true) AND coalesce(p.start < f.holds_to, true)'
+        select = f"SELECT {', '.join([*listed, 'f.arrived_at', *more])} FROM {joined(name)} WHERE {held} AND {where}"
+        return added_last(select, PARTS[name].columns)
+
+    current = "f.retired IS NULL"
+    views = {}
+    for name in INPUT_TABLES:
+        views[name] = rows(name, f"{current} AND p.reason IS NULL")
+        views[f"{name}_history"] = rows(name, "true", "f.replaced_at", "p.reason")
+    conflicts = rows(CONFLICTS, current, "p.reason")
+    same_row = " AND ".join(f'b."{c}" = c."{c}"' for c in ("file", "provider", "bid_id", "start", "end"))
+    same_row += " AND b.issued_at IS NOT DISTINCT FROM c.issued_at"
+    views["bids"] = f"SELECT b.* FROM ({views['bids']}) b ANTI JOIN ({conflicts}) c ON {same_row}"
+    views["rejected_bids"] = f"{rows('bids', f'{current} AND p.reason IS NOT NULL', 'p.reason')} UNION ALL {conflicts}"
+    for table in GRID_TABLES.values():
+        columns = ", ".join(f'p."{name}"' for name in table.names)
+        select = f"SELECT f.source AS network, {columns}, f.file FROM {joined(table.name)} WHERE {current}"
+        views[table.name] = added_last(select, table.columns)
+    views[FILES.name] = f"SELECT {sql_names(FILES.columns)} FROM {stored(FILES, CATALOGUE)}"
+    return views
+
+
+def require_parts(lake: Path, views: Collection[str]) -> None:
+    """Raises if a file in force is missing from one of these views. Its pattern would just match one file fewer."""
+    tables = {view.removeprefix("rejected_").removesuffix("_history") for view in views} & PARTS.keys()
+    if tables and (lake / "inputs" / CATALOGUE).exists():
+        require_stored(lake, tables | ({CONFLICTS} if BIDS.name in tables else set()))
