@@ -10,7 +10,8 @@ from flexclear.data_lake.times import EPOCH
 # An empty start or issue time, and an empty end. Their difference still fits in 64 bits.
 LONG_AGO, FOREVER = -(2**61), 2**61
 MINUTE_US = 60_000_000
-DAY_US = 1440 * MINUTE_US
+HOUR_US = 60 * MINUTE_US
+DAY_US = 24 * HOUR_US
 
 
 def micros(time: datetime) -> int:

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from urllib.parse import parse_qsl, quote, urlsplit
 
 TOKEN = "{token}"
-_TIME = re.compile(r"\{(start|end)(?::([^{}]+))?\}")
+_TIME_PLACEHOLDER = re.compile(r"\{(start|end)(?::([^{}]+))?\}")
 _SECRET = re.compile(r"(token|api[-_]?key|secret|password)$", re.IGNORECASE)
 
 
@@ -14,7 +14,7 @@ def is_url(path: str) -> bool:
 
 
 def names_span(url: str) -> bool:
-    return _TIME.search(url) is not None
+    return _TIME_PLACEHOLDER.search(url) is not None
 
 
 def fill_span(url: str, start: datetime, end: datetime) -> str:
@@ -24,7 +24,7 @@ def fill_span(url: str, start: datetime, end: datetime) -> str:
         time = (start if place[1] == "start" else end).astimezone(UTC)
         return quote(time.strftime(place[2] or "%Y-%m-%dT%H:%M:%SZ"), safe=":/")
 
-    return _TIME.sub(fill, url)
+    return _TIME_PLACEHOLDER.sub(fill, url)
 
 
 def check_url(url: str, *, has_token: bool) -> None:
@@ -41,5 +41,5 @@ def check_url(url: str, *, has_token: bool) -> None:
         )
     if TOKEN in url and not has_token:
         raise ValueError(f"the URL holds {TOKEN}: name the environment variable that holds it with token_env")
-    if unknown := re.search(r"\{\w*", _TIME.sub("", url).replace(TOKEN, "")):
+    if unknown := re.search(r"\{\w*", _TIME_PLACEHOLDER.sub("", url).replace(TOKEN, "")):
         raise ValueError(f"the URL holds {unknown[0]}}}, but only {{start}}, {{end}} and {TOKEN} are filled in")

@@ -9,8 +9,8 @@ import numpy as np
 
 from flexclear.data_lake.grids.matlab_syntax import MatlabError, Node, parse
 
-MAX_CELLS = 10_000_000  # in one matrix
-MAX_WORK = 60_000_000  # cells computed in all, which also bounds the memory
+MAX_MATRIX_NUMBERS = 10_000_000
+MAX_WORK = 60_000_000  # numbers computed in all, which also bounds the memory
 
 _REMEDY = "Load the case in MATPOWER and write it out again with savecase."
 
@@ -35,7 +35,7 @@ _INDICES = {
     ),
     "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
 }
-_CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "eps": 2.0**-52}
+_NAMED_NUMBERS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "eps": 2.0**-52}
 _CONSTANTS_OF_TRUTH = {"true": True, "false": False}
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("sqrt", "sin", "cos", "tan", "exp", "log", "log10")},
@@ -101,8 +101,10 @@ class _Interpreter:
 
     def spend(self, cells: float) -> None:
         """Called before an array is made, so that a short file cannot ask for unbounded memory."""
-        if not cells <= MAX_CELLS or self.work + cells > MAX_WORK:
-            raise MatlabError(f"this computes more than the {MAX_CELLS:,} numbers that a case may hold. {_REMEDY}")
+        if not cells <= MAX_MATRIX_NUMBERS or self.work + cells > MAX_WORK:
+            raise MatlabError(
+                f"this computes more than the {MAX_MATRIX_NUMBERS:,} numbers that a case may hold. {_REMEDY}"
+            )
         self.work += int(cells)
 
     def run(self, statements: list[Node]) -> bool:
@@ -200,7 +202,7 @@ class _Interpreter:
             at = np.arange(1, size + 1) if argument == ("all",) else self.matrix(argument).ravel(order="F")
             self.ends.pop()
             at = np.flatnonzero(at) + 1 if at.dtype == bool else np.asarray(at)
-            if not np.all((at == np.floor(at)) & (at >= 1) & (at <= (MAX_CELLS if grow else size))):
+            if not np.all((at == np.floor(at)) & (at >= 1) & (at <= (MAX_MATRIX_NUMBERS if grow else size))):
                 raise MatlabError(f"a subscript here is not a whole number from 1 to {size}.")
             places.append(at.astype(int) - 1)
         return places
@@ -225,7 +227,7 @@ class _Interpreter:
             case ("name", name) if name in self.variables:
                 return self.variables[name]
             case ("name", name):
-                if name not in (constants := _CONSTANTS | _CONSTANTS_OF_TRUTH):
+                if name not in (constants := _NAMED_NUMBERS | _CONSTANTS_OF_TRUTH):
                     raise self.unknown(name)
                 return _scalar(constants[name])
             case ("end",) if self.ends:

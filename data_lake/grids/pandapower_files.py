@@ -35,7 +35,7 @@ def encodable(text: str) -> str:
     return text.encode(errors="replace").decode()
 
 
-def _refusal(message: str, name: str, row: int | None = None) -> InputError:
+def _grid_refusal(message: str, name: str, row: int | None = None) -> InputError:
     return InputError(Problem(encodable(message), name, row, "grid_format"))
 
 
@@ -54,9 +54,9 @@ def load_json(text: str, name: str) -> NetFile:
             content = content.get("_object")
             content = json.loads(content) if isinstance(content, str) else content
     except json.JSONDecodeError as error:
-        raise _refusal(f"this is not valid JSON ({error.msg}). Save the grid again.", name, error.lineno) from None
+        raise _grid_refusal(f"this is not valid JSON ({error.msg}). Save the grid again.", name, error.lineno) from None
     except (RecursionError, ValueError):
-        raise _refusal(
+        raise _grid_refusal(
             "this JSON is nested too deeply, or holds an absurd number. Save the grid again.", name
         ) from None
     net = NetFile()
@@ -91,7 +91,7 @@ def _json_table(key: str, wrapped: dict[str, Any], name: str) -> pd.DataFrame:
         )
         return frame.set_axis(pd.Index([str(label) for label in table["index"]]))
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError):
-        raise _refusal(f"table {key} is damaged. Save the grid again with pandapower.to_json.", name) from None
+        raise _grid_refusal(f"table {key} is damaged. Save the grid again with pandapower.to_json.", name) from None
 
 
 def load_excel(data: bytes, name: str) -> NetFile:
@@ -106,7 +106,7 @@ def load_excel(data: bytes, name: str) -> NetFile:
     except InputError:
         raise
     except Exception as error:  # openpyxl raises whatever its zip and XML parsers do
-        raise _refusal("this workbook is damaged. Save the grid again with pandapower.to_excel.", name) from error
+        raise _grid_refusal("this workbook is damaged. Save the grid again with pandapower.to_excel.", name) from error
     table = net.tables.pop("parameters", pd.DataFrame())
     if "parameter" in table:  # before pandapower 2.1, one parameter a row
         net.parameters = table["parameter"].to_dict()
@@ -141,7 +141,7 @@ def _read_sheets(data: bytes, name: str, net: NetFile) -> None:
             continue
         header = rows.pop(min(rows))
         if table == "bus" and "vn_kv" not in map(_key, header[1:]):
-            raise _refusal(
+            raise _grid_refusal(
                 "sheet bus must begin as pandapower writes it: the header on top, the index at the left.", name
             )
         body = [(*row, *[None] * len(header))[1 : len(header)] for row in rows.values()]

@@ -21,7 +21,7 @@ from flexclear.data_lake.readers.documents.entsoe import read_generation_load
 from flexclear.data_lake.readers.documents.periods import wrong_document
 from flexclear.data_lake.readers.documents.reserve_bids import read_reserve_bids
 from flexclear.data_lake.readers.documents.xml_tree import Element, declared_encoding, parse_xml
-from flexclear.data_lake.readers.tables.convert import Request, convert
+from flexclear.data_lake.readers.tables.convert import Conversion, convert
 from flexclear.data_lake.readers.tables.delimited import read_delimited
 from flexclear.data_lake.readers.tables.records import PARQUET_MARK, read_json, read_parquet
 from flexclear.data_lake.readers.tables.resample import average_finer, fault_off_grid
@@ -53,16 +53,16 @@ def read_table(
     With `interval_minutes`, forecasts and bids start and end on the market's intervals. Without it, rows stay as
     written, and a column that only a market needs may be missing.
     """
-    request = Request(INPUT_TABLES[table], spec, timezone, interval_minutes, currency)
-    vocabulary = Vocabulary(request.table, spec.columns)
+    conversion = Conversion(INPUT_TABLES[table], spec, timezone, interval_minutes, currency)
+    vocabulary = Vocabulary(conversion.table, spec.columns)
     warnings: list[Problem] = []
     content = _open(data, name, vocabulary, spec, warnings)
     if isinstance(content, Sheet):
-        frame = _from_sheet(content, vocabulary, request, warnings)
+        frame = _from_sheet(content, vocabulary, conversion, warnings)
         warnings += content.warnings
     else:
-        frame = _from_xml(content, name, request, warnings)
-    if interval_minutes and request.is_series:
+        frame = _from_xml(content, name, conversion, warnings)
+    if interval_minutes and conversion.is_series:
         frame = average_finer(frame, interval_minutes, name, warnings)
     elif interval_minutes and table == "bids":
         frame = fault_off_grid(frame, interval_minutes)
@@ -86,34 +86,34 @@ def _open(data: bytes, name: str, vocabulary: Vocabulary, spec: SourceSpec, warn
     return read_delimited(text, name, vocabulary)
 
 
-def _needed(request: Request, has_resources: bool = False) -> set[str]:
+def _needed(conversion: Conversion, has_resources: bool = False) -> set[str]:
     """The required columns that the source does not supply."""
-    spec = request.spec
-    needed = {column.name for column in request.table.columns if column.required}
-    if request.interval_minutes is None:
+    spec = conversion.spec
+    needed = {column.name for column in conversion.table.columns if column.required}
+    if conversion.interval_minutes is None:
         return needed - {"network", "bus", "kind", "provider", "bid_id"}
     if has_resources:
         needed -= {"bus", *(name for name in needed if any(getattr(r, name, None) for r in spec.resources.values()))}
     return needed - {name for name in CONSTANTS if getattr(spec, name) is not None}
 
 
-def _from_sheet(sheet: Sheet, vocabulary: Vocabulary, request: Request, warnings: list[Problem]) -> pd.DataFrame:
+def _from_sheet(sheet: Sheet, vocabulary: Vocabulary, conversion: Conversion, warnings: list[Problem]) -> pd.DataFrame:
     if not sheet.headers:  # an empty JSON list names no columns
-        names = request.table.names
+        names = conversion.table.names
         sheet = sheet_of_columns(sheet.name, names, [Cells.of(()) for _ in names], np.arange(0))
-        vocabulary, request = Vocabulary(request.table, {}), replace(request, spec=SourceSpec(path=sheet.name))
-    sheet = select_rows(sheet, request.spec)
-    layout = find_layout(sheet, vocabulary, request.spec)
-    needed = _needed(request, "resource" in layout.places)
-    if request.is_series:
-        return read_series(sheet, layout, vocabulary, request, needed, warnings)
+        vocabulary, conversion = Vocabulary(conversion.table, {}), replace(conversion, spec=SourceSpec(path=sheet.name))
+    sheet = select_rows(sheet, conversion.spec)
+    layout = find_layout(sheet, vocabulary, conversion.spec)
+    needed = _needed(conversion, "resource" in layout.places)
+    if conversion.is_series:
+        return read_series(sheet, layout, vocabulary, conversion, needed, warnings)
     check_layout(sheet, layout, vocabulary, needed)
     ignored = [sheet.headers[index] for index in layout.unused if _holds_figures(sheet.columns[index])]
     # These tables' columns are optional, so one under an unknown name would go unnoticed.
-    if any(ignored) and request.table.name != "bids":
+    if any(ignored) and conversion.table.name != "bids":
         message = f"the values under {listed(filter(None, ignored))} are not read. If they should be, use `columns`."
         warnings.append(Problem(message, sheet.name, sheet.header_row, "ignored_columns", "warning"))
-    return convert(sheet, layout, request)
+    return convert(sheet, layout, conversion)
 
 
 def _holds_figures(column: Cells) -> bool:
@@ -121,28 +121,35 @@ def _holds_figures(column: Cells) -> bool:
     return is_numeric(column) or any(text in ("true", "false", "yes", "no") or has_date(text) for text in texts)
 
 
-def _from_xml(root: Element, name: str, request: Request, warnings: list[Problem]) -> pd.DataFrame:
+def _from_xml(root: Element, name: str, conversion: Conversion, warnings: list[Problem]) -> pd.DataFrame:
     # The standard fixes these, whatever the source says of its other files.
     fixed: dict[str, object] = {"columns": {}, "convention": "entsoe", "decimal": ".", "resolution_minutes": None}
-    request = replace(request, spec=request.spec.model_copy(update=fixed))
-    if root.tag == "gl_marketdocument" and request.is_series:
-        sheets = read_generation_load(root, name, request.spec)
+    conversion = replace(conversion, spec=conversion.spec.model_copy(update=fixed))
+    if root.tag == "gl_marketdocument" and conversion.is_series:
+        sheets = read_generation_load(root, name, conversion.spec)
         given = {"start", "p_mw", *(["kind"] if all(kind for _, kind in sheets) else [])}
-        if request.table.name == "forecasts" and request.interval_minutes and root.get("process.processType") == "A16":
+        if (
+            conversion.table.name == "forecasts"
+            and conversion.interval_minutes
+            and root.get("process.processType") == "A16"
+        ):
             message = "the document holds measured values (process A16), which are being used as forecasts."
             warnings.append(Problem(message, name, code="measured_as_forecast", severity="warning"))
-    elif root.tag == "reservebid_marketdocument" and request.table.name == "bids":
+    elif root.tag == "reservebid_marketdocument" and conversion.table.name == "bids":
         sheets = [
-            (read_reserve_bids(root, name, request.interval_minutes), (request.interval_minutes and "other") or None)
+            (
+                read_reserve_bids(root, name, conversion.interval_minutes),
+                (conversion.interval_minutes and "other") or None,
+            )
         ]
-        given = set(request.table.names) - {"network"}
+        given = set(conversion.table.names) - {"network"}
     else:
-        raise wrong_document(root, name, request.table.name)
-    missing = _needed(request, request.table.name == "bids") - given
+        raise wrong_document(root, name, conversion.table.name)
+    missing = _needed(conversion, conversion.table.name == "bids") - given
     if missing and not all(sheet.faults.all() for sheet, _ in sheets):
         message = f"the document does not say its {' or '.join(sorted(missing))}. Give that in the source, as in"
         raise refusal(f'{message} {{ path = "...", {min(missing)} = "..." }}.', name, code="columns")
-    vocabulary = Vocabulary(request.table, {})
+    vocabulary = Vocabulary(conversion.table, {})
     return add_up(
-        [convert(sheet, find_layout(sheet, vocabulary, request.spec), request, kind) for sheet, kind in sheets]
+        [convert(sheet, find_layout(sheet, vocabulary, conversion.spec), conversion, kind) for sheet, kind in sheets]
     )

@@ -1,1 +1,1 @@
-"""The lake on disk: inputs, results and the views over them."""
+"""The lake on disk: inputs, results and checks, the views over them, and its format."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from datetime import tzinfo
 
 from flexclear.data_lake.readers.cells.stamps import has_date, parse_zone
-from flexclear.data_lake.readers.cells.units import Unit, compact, parse_unit, unit_in
+from flexclear.data_lake.readers.cells.units import Unit, folded, parse_unit, unit_in
 from flexclear.data_lake.schemas.table import Table
 
-# Other names, in compact form and without a unit. A tier after a "|" is used only if none before it is in the file.
+# Other names, folded and without a unit. A tier after a "|" is used only if none before it is in the file.
 _ALIASES = {
     "start": "starttime startdate startdatetime starttimestamp begin intervalstart periodstart deliverystart validfrom"
     " mtustart datetimefrom datefrom timefrom datumvon beginn anfang startzeit | from von mtu deliveryperiod"
@@ -82,7 +82,7 @@ class Vocabulary:
         self.table = table
         self.fields = (*table.names, *_QUALIFIERS.get(table.name, _USUAL_QUALIFIERS))
         self._numbers = {column.name for column in table.columns if column.type == "number"}
-        self._renamed = {compact(theirs): ours for ours, theirs in renamed.items()}
+        self._renamed = {folded(theirs): ours for ours, theirs in renamed.items()}
         self._names: dict[str, tuple[str, int]] = {}
         for field in self.fields:
             if field not in renamed:
@@ -90,13 +90,13 @@ class Vocabulary:
                     self._names.update(dict.fromkeys(tier.split(), (field, rank)))
         if table.name == "branches":
             self._names.update({"from": ("from_bus", 2), "to": ("to_bus", 2)})
-        self._names.update({compact(field): (field, 0) for field in self.fields if field not in renamed})
+        self._names.update({folded(field): (field, 0) for field in self.fields if field not in renamed})
 
     def read(self, text: str) -> Header | None:
         if len(text) > 200:
             return None
         notes = [note.strip() for note in _BRACKETS.findall(text) if note.strip()]
-        if field := self._renamed.get(compact(text)):
+        if field := self._renamed.get(folded(text)):
             zones = (parse_zone(part) for part in (*notes, *re.split(r"[\s_]", text)))
             unit = unit_in(text) if field in self._numbers else None
             if field == "price" and unit and unit.measure == "energy":
@@ -108,8 +108,8 @@ class Vocabulary:
         return header
 
     def _by_name(self, text: str, base: str) -> Header | None:
-        key = compact(base.replace("/", " per "))
-        for spelling in (compact(base), key):
+        key = folded(base.replace("/", " per "))
+        for spelling in (folded(base), key):
             if spelling in self._names:
                 field, rank = self._names[spelling]
                 return Header(text, field, rank, unit_in(field) if rank == 0 and field in self._numbers else None)
@@ -120,14 +120,14 @@ class Vocabulary:
                 return Header(text, field, max(rank, 1), unit, doubt=key[cut:] if named not in (None, unit) else None)
         for gap in re.finditer(r"[\s_,-]+|(?<=[a-z])(?=[A-Z])", base):
             for name, rest in ((base[: gap.start()], base[gap.end() :]), (base[gap.end() :], base[: gap.start()])):
-                field, rank = self._names.get(compact(name), ("", 0))
-                if field in TIMES and ((zone := parse_zone(rest)) or compact(rest) in ("local", "localtime")):
+                field, rank = self._names.get(folded(name), ("", 0))
+                if field in TIMES and ((zone := parse_zone(rest)) or folded(rest) in ("local", "localtime")):
                     return Header(text, field, rank, zone=zone)
         return None
 
     def _with_note(self, header: Header, note: str) -> Header:
         unit, zone, doubt = header.unit, header.zone, header.doubt
-        if header.field in self._numbers and compact(note) not in ("optional", "required"):
+        if header.field in self._numbers and folded(note) not in ("optional", "required"):
             noted = parse_unit(note, price=header.field == "price")
             if noted is None or (unit and (unit.measure, unit.factor) != (noted.measure, noted.factor)):
                 doubt = note
@@ -138,7 +138,7 @@ class Vocabulary:
                 doubt = note
             if header.field == "start" and re.search(r"\bend", note, re.IGNORECASE):
                 doubt = note
-        elif header.field == "resolution" and compact(note) not in ("min", "mins", "minutes"):
+        elif header.field == "resolution" and folded(note) not in ("min", "mins", "minutes"):
             doubt = note
         return Header(header.text, header.field, header.rank, unit, zone, doubt)
 

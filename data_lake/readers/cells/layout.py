@@ -13,7 +13,7 @@ from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.readers.cells.headers import Header, Vocabulary
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, as_text
 from flexclear.data_lake.readers.cells.stamps import has_date, is_clock, parse_range
-from flexclear.data_lake.readers.cells.units import compact, unit_in
+from flexclear.data_lake.readers.cells.units import folded, unit_in
 from flexclear.data_lake.readers.cells.words import bus_of_series
 
 CONSTANTS = ("network", "bus", "kind", "provider", "direction")
@@ -38,7 +38,7 @@ class Layout:
 def select_rows(sheet: Sheet, spec: SourceSpec) -> Sheet:
     """The rows that the source's `where` asks for."""
     for header, wanted in spec.where.items():
-        places = [index for index, text in enumerate(sheet.headers) if compact(text) == compact(header)]
+        places = [index for index, text in enumerate(sheet.headers) if folded(text) == folded(header)]
         if not places:
             raise _absent(sheet, header, "where")
         column = sheet.columns[places[0]]
@@ -140,7 +140,7 @@ def _check_dates(sheet: Sheet, layout: Layout, named_like_start: list[int]) -> N
     if "start" not in layout.places or "start" in layout.clocks or not len(sheet.rows):
         return
     for index in layout.unused:
-        counts = index in named_like_start or compact(sheet.headers[index]) in _COUNTERS
+        counts = index in named_like_start or folded(sheet.headers[index]) in _COUNTERS
         if counts and _all_dates(sheet.columns[layout.places["start"]]):
             message = (
                 f"{quoted(sheet.headers[index])} does not hold times of day, and numbers may count from 0 or from 1. "
@@ -162,20 +162,20 @@ def _check_renamed(sheet: Sheet, vocabulary: Vocabulary, spec: SourceSpec) -> No
                 f'Write columns = {{ our_name = "their header" }}, with one of {", ".join(vocabulary.table.names)}.'
             )
             raise refusal(message, sheet.name, code="columns")
-        if compact(theirs) not in map(compact, sheet.headers):
+        if folded(theirs) not in map(folded, sheet.headers):
             raise _absent(sheet, theirs, "columns")
 
 
 def check_layout(sheet: Sheet, layout: Layout, vocabulary: Vocabulary, needed: set[str]) -> None:
     """Refuses a sheet that lacks a needed column, or whose headers leave a doubt that would change its numbers."""
     messages = []
-    spare = {compact(sheet.headers[index]): sheet.headers[index] for index in layout.unused}
+    spare = {folded(sheet.headers[index]): sheet.headers[index] for index in layout.unused}
     spare = {key: text for key, text in spare.items() if not bus_of_series(text)}
     missing = []
     for name in vocabulary.table.names:
         if name in layout.headers or name == "resource":
             continue
-        near = [spare[key] for key in difflib.get_close_matches(compact(name), spare, 1, 0.85)]
+        near = [spare[key] for key in difflib.get_close_matches(folded(name), spare, 1, 0.85)]
         if name == "bus" and "p_mw" in vocabulary.fields:  # without it, each row would be the network's total
             near += [text for key, text in spare.items() if re.match("bus(?!iness)", key) and not unit_in(text)]
         if near and vocabulary.read(near[0]) is None:

@@ -20,7 +20,7 @@ _REMEDY = 'Set decimal = "." or decimal = "," in its source.'
 _WHOLE = r"^-?\d{1,30}$"
 _DECIMAL = r"^-?\d{1,30}[%s]\d{1,30}$"
 _EITHER = r"^-?[1-9]\d{0,2}[.,]\d{3}$"
-_PARTS = re.compile(
+_WRITTEN_NUMBER = re.compile(
     r"(?P<sign>[+-]?) ?(?P<before>[€$£]|[A-Z]{3})? ?(?P<inner>-?)(?P<digits>[\d.,][\d.,' ]*?)"
     r"(?P<exponent>[eE][+-]?\d{1,3})?(?P<trailing>-?) ?(?P<after>[^\d.,' +-].*)?",
     re.ASCII,
@@ -58,7 +58,7 @@ def read_number(value: Cell) -> Reading:
         return Reading(math.nan, math.nan)
     text = unicodedata.normalize("NFKC", value) if _WIDE_DIGIT.search(value) else value
     text = text.translate(_LOOKALIKES).removeprefix("'")
-    match = _PARTS.fullmatch(f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text)
+    match = _WRITTEN_NUMBER.fullmatch(f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text)
     if not match or len(signs := match["sign"] + match["inner"] + match["trailing"]) > 1:
         return Reading(None, None)
     written = (match["before"] or "") + (match["after"] or "")

@@ -20,7 +20,7 @@ from flexclear.data_lake.readers.cells.stamps import has_date
 from flexclear.data_lake.readers.cells.units import parse_unit
 
 Cell = str | int | float | None
-Row = tuple[int, Sequence[object]]  # its number as the user sees it, and its cells
+NumberedRow = tuple[int, Sequence[object]]  # its number as the user sees it, and its cells
 
 Gathered = tuple[np.ndarray, np.ndarray, list["Cells"]]  # the rows' numbers, their widths, and the columns
 Bulk = Callable[[int, int], Gathered | None]
@@ -132,7 +132,7 @@ def _header(cell: object) -> str:
     return unicodedata.normalize("NFKC", as_text(plain(cell)) or "")
 
 
-def find_header(top: Sequence[Row], vocabulary: Vocabulary) -> tuple[int, tuple[int, int]]:
+def find_header(top: Sequence[NumberedRow], vocabulary: Vocabulary) -> tuple[int, tuple[int, int]]:
     """Which of the first rows is the header, and its score. Failing a known name, it is the row above the times."""
     scores = [vocabulary.score(cells) for _, cells in top]
     best = max(range(len(top)), key=scores.__getitem__)
@@ -145,12 +145,12 @@ def find_header(top: Sequence[Row], vocabulary: Vocabulary) -> tuple[int, tuple[
     return best, scores[best]
 
 
-def top_rows(rows: Iterator[Row]) -> list[Row]:
+def top_rows(rows: Iterator[NumberedRow]) -> list[NumberedRow]:
     return list(islice((row for row in rows if any(plain(cell) is not None for cell in row[1])), HEADER_SEARCH_ROWS))
 
 
 def sheet_of_rows(
-    name: str, rows: Iterator[Row], vocabulary: Vocabulary, bulk: Bulk | None = None
+    name: str, rows: Iterator[NumberedRow], vocabulary: Vocabulary, bulk: Bulk | None = None
 ) -> tuple[Sheet, np.ndarray]:
     """The table in a grid of cells, under its title. Also gives the number of cells that each row had.
 
@@ -192,7 +192,7 @@ def _is_unit_row(cells: Sequence[object]) -> bool:
     return not numbers and not any(map(has_date, texts)) and (not texts or any(map(parse_unit, texts)))
 
 
-def _gather(name: str, rows: Iterator[Row], width: int) -> Gathered:
+def _gather(name: str, rows: Iterator[NumberedRow], width: int) -> Gathered:
     """Rows into columns, a chunk at a time, so that a repeated value is held only once a chunk."""
     check_shape(0, width, name)
     numbers: list[int] = []

@@ -31,7 +31,7 @@ class Unit:
     currency: str | None = None
 
 
-def compact(text: str) -> str:
+def folded(text: str) -> str:
     """Text without case, spacing or punctuation, so that "Bid ID" and "bid_id" are one."""
     return re.sub(r"[^\w€$£%]|_", "", unicodedata.normalize("NFKC", text).casefold())
 
@@ -39,7 +39,7 @@ def compact(text: str) -> str:
 @lru_cache(maxsize=4096)
 def parse_unit(text: str, *, price: bool = False) -> Unit | None:
     """None if the text is not a unit. With `price`, "MWh" alone means per MWh."""
-    key = compact(text.replace("/", " per "))
+    key = folded(text.replace("/", " per "))
     if key in ("%", "percent"):
         return Unit("share", 0.01)
     for spelling in (key, key.removeprefix("in")):

@@ -9,7 +9,7 @@ from flexclear.data_lake.decoding.messages import Faults, quoted
 from flexclear.data_lake.limits import MAX_CELL_CHARACTERS
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, as_text
-from flexclear.data_lake.readers.cells.units import compact
+from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.schemas.input_tables import BID_KINDS, FORECAST_KINDS
 
 
@@ -21,8 +21,8 @@ _RENEWABLES = _meanings(
     pv="solar solarpv photovoltaic photovoltaics photovoltaik b16",
     wind="windpower windonshore windoffshore onshorewind offshorewind b18 b19",
 )
-_FORECAST_KINDS = _RENEWABLES | _meanings(load="demand consumption last verbrauch")
-_BID_KINDS = _RENEWABLES | _meanings(dr="demandresponse dsr", battery="storage bess batterie", other="")
+_FORECAST_KIND_WORDS = _RENEWABLES | _meanings(load="demand consumption last verbrauch")
+_BID_KIND_WORDS = _RENEWABLES | _meanings(dr="demandresponse dsr", battery="storage bess batterie", other="")
 _FLAGS = dict.fromkeys(("true", "yes", "y", "t", "1", "on", "ja", "wahr", "vrai", "oui"), True)
 _FLAGS |= dict.fromkeys(("false", "no", "n", "f", "0", "off", "nein", "falsch", "faux", "non"), False)
 _FLAGS_OF = {
@@ -67,7 +67,7 @@ def parse_flags(column: Cells, header: str, field: str, faults: Faults) -> np.nd
 
 
 def parse_kinds(column: Cells, faults: Faults, *, bids: bool) -> np.ndarray:
-    words, known = (_BID_KINDS, BID_KINDS) if bids else (_FORECAST_KINDS, FORECAST_KINDS)
+    words, known = (_BID_KIND_WORDS, BID_KINDS) if bids else (_FORECAST_KIND_WORDS, FORECAST_KINDS)
     kinds = [_look_up(value, words) for value in column.values]
     return _checked(column, kinds, f"is not a known kind. Use {', '.join(known[:-1])} or {known[-1]}.", faults)
 
@@ -81,7 +81,7 @@ def parse_directions(column: Cells, convention: str | None, faults: Faults) -> t
         words |= dict.fromkeys(up, "turn_up") | dict.fromkeys(down, "turn_down")
     elif convention == "entsoe":
         words |= dict.fromkeys(entsoe_up, "turn_down") | dict.fromkeys(entsoe_down, "turn_up")
-    keys = [compact(as_text(value) or "") for value in column.values]
+    keys = [folded(as_text(value) or "") for value in column.values]
     reasons: list[str | None] = []
     for value, key in zip(column.values, keys, strict=True):
         if key in words or is_blank(value):
@@ -112,7 +112,7 @@ def bus_of_series(header: str) -> int | None:
 
 
 def _look_up(value: Cell, words: Mapping[str, object]) -> object:
-    return words.get(compact((as_text(value) or "").removesuffix(".0")))
+    return words.get(folded((as_text(value) or "").removesuffix(".0")))
 
 
 def _checked(column: Cells, results: list, reason: str, faults: Faults) -> np.ndarray:

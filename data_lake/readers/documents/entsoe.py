@@ -3,11 +3,11 @@
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import quoted, refusal
 from flexclear.data_lake.readers.cells.sheet import Sheet
-from flexclear.data_lake.readers.documents.periods import BadPeriod, count_intervals, sheet_of_records, spans
+from flexclear.data_lake.readers.documents.periods import BadPeriod, count_intervals, sheet_of_records, timed_points
 from flexclear.data_lake.readers.documents.xml_tree import Element
-from flexclear.data_lake.readers.tables.series import Choice, choose
+from flexclear.data_lake.readers.tables.series import Choice, choose_series
 
-_TYPES = {
+_PRODUCTION_TYPES = {
     "A65": ("load", "load"),
     "B16": ("solar", "pv"),
     "B18": ("offshore wind", "wind"),
@@ -27,7 +27,7 @@ def read_generation_load(root: Element, name: str, spec: SourceSpec) -> list[tup
     for series in written:
         parts.setdefault(_describe(root, series, several_areas), []).append(series)
     choices = list(parts)
-    chosen = [choices[index] for index in choose(choices, spec, name)]
+    chosen = [choices[index] for index in choose_series(choices, spec, name)]
     count_intervals([series for choice in chosen for series in parts[choice]], name)
     return [(_sheet(parts[choice], name), choice.kind) for choice in chosen]
 
@@ -39,7 +39,7 @@ def _area(series: Element) -> str | None:
 def _describe(root: Element, series: Element, several_areas: bool) -> Choice:
     """One series may be written in many pieces, such as one a day. Those with one description belong together."""
     code = series.get("MktPSRType", "psrType") or root.get("type") or "total"
-    word, kind = _TYPES.get(code, (None, None))
+    word, kind = _PRODUCTION_TYPES.get(code, (None, None))
     consumes = (
         code != "A65" and series.get("outBiddingZone_Domain.mRID") and not series.get("inBiddingZone_Domain.mRID")
     )
@@ -63,7 +63,7 @@ def _sheet(pieces: list[Element], name: str) -> Sheet:
         if unit not in ("MAW", "MWH", "KWT", "KWH", "GWH"):
             raise refusal(f"the unit {quoted(unit)} is not one of power or energy, such as MAW.", name, series.line)
         try:
-            for point, start, end in spans(series):
+            for point, start, end in timed_points(series):
                 quantity = point.get("quantity")
                 fault = None if quantity else "The point has no quantity."
                 records.append(dict(start=start, end=end, p=quantity, unit=unit, line=point.line, fault=fault))

@@ -11,7 +11,7 @@ from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, check_shape, s
 from flexclear.data_lake.readers.documents.xml_tree import Element
 from flexclear.data_lake.readers.times.row_spans import parse_duration
 
-Span = tuple[Element, datetime, datetime]
+TimedPoint = tuple[Element, datetime, datetime]
 
 
 class BadPeriod(Exception):
@@ -22,7 +22,7 @@ class BadPeriod(Exception):
         self.line = element.line
 
 
-def spans(series: Element) -> Iterator[Span]:
+def timed_points(series: Element) -> Iterator[TimedPoint]:
     """Each interval of a time series, with the point that holds in it."""
     curve = series.get("curveType") or "A01"
     if curve not in ("A01", "A02", "A03"):

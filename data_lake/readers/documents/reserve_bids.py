@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from flexclear.data_lake.decoding.messages import quoted
+from flexclear.data_lake.microseconds import MINUTE_US
 from flexclear.data_lake.readers.cells.sheet import Sheet
-from flexclear.data_lake.readers.documents.periods import BadPeriod, count_intervals, sheet_of_records, spans
+from flexclear.data_lake.readers.documents.periods import BadPeriod, count_intervals, sheet_of_records, timed_points
 from flexclear.data_lake.readers.documents.xml_tree import Element
 from flexclear.data_lake.readers.tables.bid_terms import NOT_CLEARED, NOT_OFFERED
 from flexclear.data_lake.readers.times.row_spans import parse_duration
-from flexclear.data_lake.readers.times.to_utc import MINUTE_US
 from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS, LINK_COLUMNS, LINK_SEPARATOR
 
 _HEADERS = (
@@ -29,7 +29,7 @@ _CONDITIONS = {
     "A68": "available_if_not_activated",
 }
 _STATUSES = {"A11": "unavailable", "A09": "cancelled", "A13": "withdrawn"}
-_OTHER_TERMS = {
+_OTHER_TERM_TAGS = {
     "linkedBidsIdentification": "a technical link",
     "maximum_ConstraintDuration.duration": "a maximum duration",
     "resting_ConstraintDuration.duration": "a resting time",
@@ -71,7 +71,7 @@ def _records(
             links.setdefault(column, []).append(members.get(linked) or linked)
     shared |= {column: LINK_SEPARATOR.join(ids) for column, ids in links.items()}
     try:
-        intervals = list(spans(bid))
+        intervals = list(timed_points(bid))
         if not intervals:
             raise BadPeriod("The bid has no period with a point in it.", bid)
     except BadPeriod as error:
@@ -105,7 +105,7 @@ def _no_offer(bid: Element) -> str | None:
 
 
 def _unclearable(bid: Element, links: dict[str, list[str]], intervals: int) -> str | None:
-    terms = [f"{term} ({tag})" for tag, term in _OTHER_TERMS.items() if bid.get(tag)]
+    terms = [f"{term} ({tag})" for tag, term in _OTHER_TERM_TAGS.items() if bid.get(tag)]
     if bid.get("businessType") not in (None, "B74", "A96", "A97", "A98"):  # an offer, or of aFRR, mFRR or RR
         terms.append(f"the business type {quoted(bid.get('businessType'))}, where an offer has B74")
     if bid.get("blockBid") == "A01" and intervals > 1:

@@ -8,7 +8,7 @@ from flexclear.data_lake.decoding.messages import Faults, quoted
 from flexclear.data_lake.readers.cells.layout import Layout
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, as_text
-from flexclear.data_lake.readers.cells.units import compact
+from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.readers.cells.words import parse_flags
 from flexclear.data_lake.schemas.input_tables import LINK_COLUMNS, LINK_SEPARATOR, linked_bids
 
@@ -50,15 +50,15 @@ def apply_terms(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Fault
         faults.add_each(
             column.spread(
                 f"{NOT_OFFERED}: it is unavailable, with {quoted(value)} under {quoted(header)}."
-                if compact(as_text(value) or "") in _NO_OFFER + _NO
+                if folded(as_text(value) or "") in _NO_OFFER + _NO
                 else None
                 for value in column.values
             )
         )
     for index in layout.unused:
-        if compact(sheet.headers[index]).startswith(_OTHER_TERMS):
+        if folded(sheet.headers[index]).startswith(_OTHER_TERMS):
             column = sheet.columns[index]
-            stated = (not is_blank(value) and compact(as_text(value) or "") not in _NO for value in column.values)
+            stated = (not is_blank(value) and folded(as_text(value) or "") not in _NO for value in column.values)
             reason = f"{NOT_CLEARED}: the market does not model {quoted(sheet.headers[index])}. Offer it without."
             faults.add(column.spread(stated, bool), reason)
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults
+from flexclear.data_lake.microseconds import HOUR_US, MINUTE_US
 from flexclear.data_lake.readers.cells.layout import CONSTANTS, Layout
 from flexclear.data_lake.readers.cells.measures import other_currency, read_measure
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet
@@ -26,11 +27,11 @@ from flexclear.data_lake.readers.times.row_spans import (
     implied_lengths,
     read_times,
 )
-from flexclear.data_lake.readers.times.to_utc import HOUR_US, MINUTE_US, NO_TIME
+from flexclear.data_lake.readers.times.to_utc import NO_TIME
 from flexclear.data_lake.schemas.table import Table
 
 _DTYPES = {"text": object, "integer": "Int64", "number": float, "flag": "boolean"}
-# What tells one run of rows in time from another. By default it is the required names and numbers of a table.
+# What tells one run of rows in time from another. By default it is a table's required text and integer columns.
 _KEYS = {
     "bids": ["provider", "network", "bus", "kind", "direction", "bid_id"],
     "generators": ["generator"],
@@ -39,7 +40,7 @@ _KEYS = {
 
 
 @dataclass(frozen=True)
-class Request:
+class Conversion:
     """What to read, and for which market. Outside a market there is no interval, and columns may stay empty."""
 
     table: Table
@@ -53,11 +54,11 @@ class Request:
         return "p_mw" in self.table.names
 
 
-def convert(sheet: Sheet, layout: Layout, request: Request, default_kind: str | None = None) -> pd.DataFrame:
-    table, spec, faults = request.table, request.spec, Faults(sheet.faults)
+def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: str | None = None) -> pd.DataFrame:
+    table, spec, faults = conversion.table, conversion.spec, Faults(sheet.faults)
     frame = _read_words(sheet, layout, table, faults)
     if table.name == "bids":
-        apply_resources(frame, spec, faults, needs_bus=request.interval_minutes is not None)
+        apply_resources(frame, spec, faults, needs_bus=conversion.interval_minutes is not None)
     for name in CONSTANTS:
         constant = getattr(spec, name) if name != "kind" else spec.kind or default_kind
         if constant is not None and name in table.names:
@@ -69,17 +70,17 @@ def convert(sheet: Sheet, layout: Layout, request: Request, default_kind: str | 
         frame["direction"], other_sign = parse_directions(Cells.of(frame["direction"]), spec.convention, faults)
 
     names = [column.name for column in table.columns if column.required and column.type in ("text", "integer")]
-    keys = frame[SERIES_KEYS if request.is_series else _KEYS.get(table.name, names)]
-    times = read_times(sheet, layout, spec, request.timezone, keys, faults)
+    keys = frame[SERIES_KEYS if conversion.is_series else _KEYS.get(table.name, names)]
+    times = read_times(sheet, layout, spec, conversion.timezone, keys, faults)
     measured = {
-        column.name: read_measure(sheet, layout, column.name, spec.decimal, request.currency, faults)
+        column.name: read_measure(sheet, layout, column.name, spec.decimal, conversion.currency, faults)
         for column in table.columns
         if column.type == "number" and column.name in layout.places
     }
     energy = any(rows.any() for _, rows in measured.values())
-    _complete_ends(sheet, times, keys, request, energy)
+    _complete_ends(sheet, times, keys, conversion, energy)
     for name, (values, rows) in measured.items():
-        values = _per_hour(values, rows, times, request, faults)
+        values = _per_hour(values, rows, times, conversion, faults)
         with np.errstate(over="ignore"):
             values = values if name in ("price", "probability") else values * spec.scale
         faults.add(np.isinf(values), f"Its {name} is too large to be a number. Check it.")
@@ -93,7 +94,7 @@ def convert(sheet: Sheet, layout: Layout, request: Request, default_kind: str | 
     if table.name == "generators" and "in_service" in layout.places:
         column, header = sheet.columns[layout.places["in_service"]], layout.headers["in_service"].text
         frame.loc[parse_flags(column, header, "in_service", faults) == np.False_, ["p_min_mw", "p_max_mw"]] = 0.0
-    _check_currency(sheet, layout, request.currency, faults)
+    _check_currency(sheet, layout, conversion.currency, faults)
     # A row that is broken as a whole has cells under the wrong headers, so their faults would mislead.
     broken = sheet.faults.astype(bool)
     fault = pd.Series(np.where(broken, sheet.faults, faults.texts), dtype=object)
@@ -126,21 +127,21 @@ def _read_words(sheet: Sheet, layout: Layout, table: Table, faults: Faults) -> p
 
 
 def _complete_ends(
-    sheet: Sheet, times: dict[str, np.ndarray], keys: pd.DataFrame, request: Request, energy: bool
+    sheet: Sheet, times: dict[str, np.ndarray], keys: pd.DataFrame, conversion: Conversion, energy: bool
 ) -> None:
     """A series' row holds for the series' step. Any other row holds for one interval."""
     if ((times["start"] != NO_TIME) & (times["end"] == NO_TIME)).any():
-        if request.is_series:
+        if conversion.is_series:
             fill_ends(times, implied_lengths(sheet, times["start"], keys, energy=energy))
-        elif energy and request.interval_minutes is None:
+        elif energy and conversion.interval_minutes is None:
             fill_ends(times, implied_lengths(sheet, times["start"], keys[["provider"]], energy=True))
-        elif request.interval_minutes and request.table.name == "bids":
-            check_bid_steps(sheet, times["start"], request.interval_minutes, energy=energy)
-        fill_ends(times, (request.interval_minutes or 0) * MINUTE_US)
+        elif conversion.interval_minutes and conversion.table.name == "bids":
+            check_bid_steps(sheet, times["start"], conversion.interval_minutes, energy=energy)
+        fill_ends(times, (conversion.interval_minutes or 0) * MINUTE_US)
 
 
 def _per_hour(
-    values: np.ndarray, energy: np.ndarray, times: dict[str, np.ndarray], request: Request, faults: Faults
+    values: np.ndarray, energy: np.ndarray, times: dict[str, np.ndarray], conversion: Conversion, faults: Faults
 ) -> np.ndarray:
     """Energy over a row's span becomes its mean power."""
     if not energy.any():
@@ -151,8 +152,8 @@ def _per_hour(
         energy & ~known & (times["start"] != NO_TIME),
         "It gives energy, but not the length of its interval. Add an end column, or set resolution_minutes.",
     )
-    if request.interval_minutes and not request.is_series and not request.spec.resolution_minutes:
-        several = energy & (length > request.interval_minutes * MINUTE_US)
+    if conversion.interval_minutes and not conversion.is_series and not conversion.spec.resolution_minutes:
+        several = energy & (length > conversion.interval_minutes * MINUTE_US)
         faults.add(several, "Its energy is ambiguous: it could be for each interval or for all. Give it in MW.")
         length[several] = np.nan
     with np.errstate(over="ignore"):

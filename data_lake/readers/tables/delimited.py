@@ -16,7 +16,7 @@ from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.readers.cells.headers import Vocabulary
 from flexclear.data_lake.readers.cells.sheet import (
     Gathered,
-    Row,
+    NumberedRow,
     Sheet,
     check_shape,
     find_header,
@@ -61,7 +61,7 @@ def _lines(text: str, delimiter: str, name: str) -> Iterator[str]:
         yield padding.sub(r"\1\2", line) if '" ' in line and len(line) < 10_000 else line
 
 
-def _rows(text: str, delimiter: str, wrapped: bool, name: str, strict: bool = True) -> Iterator[Row]:
+def _rows(text: str, delimiter: str, wrapped: bool, name: str, strict: bool = True) -> Iterator[NumberedRow]:
     reader = csv.reader(_lines(text, delimiter, name), delimiter=delimiter, skipinitialspace=True, strict=strict)
     done = 0
     try:

@@ -6,9 +6,10 @@ import pandas as pd
 from flexclear.data_lake import limits
 from flexclear.data_lake.decoding.messages import refusal
 from flexclear.data_lake.errors import Problem
+from flexclear.data_lake.microseconds import MINUTE_US
 from flexclear.data_lake.readers.tables.convert import to_timestamps
 from flexclear.data_lake.readers.times.row_spans import SERIES_KEYS
-from flexclear.data_lake.readers.times.to_utc import MINUTE_US, NO_TIME
+from flexclear.data_lake.readers.times.to_utc import NO_TIME
 
 
 def _ticks(times: pd.Series) -> np.ndarray:

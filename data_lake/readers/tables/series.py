@@ -14,9 +14,9 @@ from flexclear.data_lake.readers.cells.headers import Header, Vocabulary
 from flexclear.data_lake.readers.cells.layout import Layout, check_layout, rows_holding
 from flexclear.data_lake.readers.cells.numbers import is_blank, is_numeric
 from flexclear.data_lake.readers.cells.sheet import Sheet
-from flexclear.data_lake.readers.cells.units import compact, doubtful_unit, unit_in
+from flexclear.data_lake.readers.cells.units import doubtful_unit, folded, unit_in
 from flexclear.data_lake.readers.cells.words import bus_of_series, kind_of_series
-from flexclear.data_lake.readers.tables.convert import Request, convert
+from flexclear.data_lake.readers.tables.convert import Conversion, convert
 from flexclear.data_lake.readers.times.row_spans import SERIES_KEYS
 
 _ROW_KEYS = ["start", "end", "issued_at", *SERIES_KEYS]
@@ -36,7 +36,7 @@ def wanted_series(spec: SourceSpec) -> tuple[str, ...]:
     return (spec.series,) if isinstance(spec.series, str) else spec.series or ()
 
 
-def choose(choices: Sequence[Choice], spec: SourceSpec, name: str) -> list[int]:
+def choose_series(choices: Sequence[Choice], spec: SourceSpec, name: str) -> list[int]:
     """The series that the source names, or the only one that can be meant."""
     everything = listed(choice.label for choice in choices)
     if not wanted_series(spec):
@@ -59,11 +59,11 @@ def choose(choices: Sequence[Choice], spec: SourceSpec, name: str) -> list[int]:
 
 
 def _matching(choices: Sequence[Choice], wanted: str) -> list[int]:
-    key = compact(wanted)
+    key = folded(wanted)
     for matches in (
         [choice.label == wanted for choice in choices],
-        [compact(choice.label) == key for choice in choices],
-        [key in map(compact, choice.names) for choice in choices],
+        [folded(choice.label) == key for choice in choices],
+        [key in map(folded, choice.names) for choice in choices],
         [choice.kind == key for choice in choices],
         [bool(choice.kind and re.search(_CODE_WORDS.get(key, "(?!)"), choice.label.casefold())) for choice in choices],
     ):
@@ -73,10 +73,15 @@ def _matching(choices: Sequence[Choice], wanted: str) -> list[int]:
 
 
 def read_series(
-    sheet: Sheet, layout: Layout, vocabulary: Vocabulary, request: Request, needed: set[str], warnings: list[Problem]
+    sheet: Sheet,
+    layout: Layout,
+    vocabulary: Vocabulary,
+    conversion: Conversion,
+    needed: set[str],
+    warnings: list[Problem],
 ) -> pd.DataFrame:
     """A table of forecasts, long or wide."""
-    wanted, value = wanted_series(request.spec), layout.headers.get("p_mw")
+    wanted, value = wanted_series(conversion.spec), layout.headers.get("p_mw")
     places = [index for index in layout.unused if _holds_series(sheet, index, named=bool(wanted))]
     # A loosely named column is one series among others.
     if value and (wanted or (value.rank > 1 and "kind" not in layout.places)):
@@ -84,13 +89,13 @@ def read_series(
     choices = [_choice(sheet.headers[index]) for index in places]
     if value and wanted and not any(_matching(choices, name) for name in wanted):
         check_layout(sheet, layout, vocabulary, needed)
-        return add_up([convert(_rows_of(sheet, layout, name), layout, request) for name in wanted])
+        return add_up([convert(_rows_of(sheet, layout, name), layout, conversion) for name in wanted])
     if not places or (value and layout.places["p_mw"] not in places):
         check_layout(sheet, layout, vocabulary, needed)
-        return convert(sheet, layout, request)
+        return convert(sheet, layout, conversion)
     check_layout(sheet, layout, vocabulary, needed & {"start"})
     frames = []
-    for index in choose(choices, request.spec, sheet.name):
+    for index in choose_series(choices, conversion.spec, sheet.name):
         place, kind = places[index], choices[index].kind
         text = sheet.headers[place]
         header = Header(text, "p_mw", unit=unit_in(text), doubt=doubtful_unit(text))
@@ -99,7 +104,7 @@ def read_series(
             check_layout(sheet, layout, vocabulary, needed)  # a long table's stray column is not its values
         wide = layout.with_column(header, place)
         check_layout(sheet, wide, vocabulary, needed - ({"kind"} if kind else set()))
-        frame = convert(sheet, wide, request, kind)
+        frame = convert(sheet, wide, conversion, kind)
         if (bus := bus_of_series(text)) is not None:
             frame["bus"] = frame["bus"].fillna(bus)
         _refuse_stacked(sheet, wide, frame)
@@ -109,7 +114,7 @@ def read_series(
 
 def _holds_series(sheet: Sheet, index: int, *, named: bool) -> bool:
     header, column = sheet.headers[index], sheet.columns[index]
-    if not header or compact(header) in ("index", "unnamed0", "indexlevel0"):
+    if not header or folded(header) in ("index", "unnamed0", "indexlevel0"):
         return False
     unit = unit_in(header)
     if unit:

@@ -1,28 +1,32 @@
 """Excel workbooks, .xlsx and .xls."""
 
 import io
+import posixpath
 import re
 import warnings
+import zipfile
 from collections.abc import Callable, Iterator
 from datetime import datetime, timedelta
 from functools import partial
 from itertools import repeat
 from typing import Any
+from xml.etree import ElementTree
 
 from flexclear.data_lake import limits
 from flexclear.data_lake.decoding.archives import ZIP_MARK, check_archive
 from flexclear.data_lake.decoding.messages import beyond_limit, listed, quoted, refusal
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.readers.cells.headers import Vocabulary
-from flexclear.data_lake.readers.cells.sheet import Row, Sheet, find_header, sheet_of_rows, top_rows
-from flexclear.data_lake.readers.cells.units import compact
+from flexclear.data_lake.readers.cells.sheet import NumberedRow, Sheet, find_header, sheet_of_rows, top_rows
+from flexclear.data_lake.readers.cells.units import folded
 
 XLS_MARK = b"\xd0\xcf\x11\xe0"
 _EXCEL_ROWS = 1_048_576
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})"')
+_WORKBOOK_TYPE = re.compile(r"(spreadsheetml|ms-excel)\.(sheet|template)\.(macroEnabled\.)?main\+xml$")
 _UNCOMPUTED = re.compile(rb"</f>(?:<v ?/>|<v></v>|</c>)")
 
-Tabs = dict[str, Callable[[], Iterator[Row]]]
+Tabs = dict[str, Callable[[], Iterator[NumberedRow]]]
 Merges = dict[int, list[tuple[int, int]]]  # for a first row, each merged range's column and last row
 
 
@@ -31,7 +35,7 @@ def read_workbook(data: bytes, name: str, vocabulary: Vocabulary, wanted: str | 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and features that we do not read
             tabs = _xlsx_tabs(data, name, wanted) if data.startswith(ZIP_MARK) else _xls_tabs(data, wanted)
-            return sheet_of_rows(name, tabs[_choose(tabs, name, vocabulary, wanted)](), vocabulary)[0]
+            return sheet_of_rows(name, tabs[_choose_tab(tabs, name, vocabulary, wanted)](), vocabulary)[0]
     except InputError:
         raise
     except Exception:  # the libraries let any error out of a damaged file
@@ -41,8 +45,8 @@ def read_workbook(data: bytes, name: str, vocabulary: Vocabulary, wanted: str | 
         raise refusal(message, name) from None
 
 
-def _choose(tabs: Tabs, name: str, vocabulary: Vocabulary, wanted: str | None) -> str:
-    named = [title for title in tabs if compact(title) == compact(wanted or vocabulary.table.name)]
+def _choose_tab(tabs: Tabs, name: str, vocabulary: Vocabulary, wanted: str | None) -> str:
+    named = [title for title in tabs if folded(title) == folded(wanted or vocabulary.table.name)]
     if wanted and not named:
         raise refusal(f"there is no sheet {quoted(wanted)}. The sheets are {listed(tabs)}.", name, code="sheet")
     if named or len(tabs) == 1:
@@ -61,13 +65,15 @@ def _xlsx_tabs(data: bytes, name: str, wanted: str | None) -> Tabs:
     from openpyxl import load_workbook
     from openpyxl.utils import column_index_from_string
 
-    check_archive(data, name)
+    check_archive(data, name)  # also refuses XML entities
     book = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    paths = _tab_paths(archive)
 
-    def rows(title: str) -> Iterator[Row]:
+    def rows(title: str) -> Iterator[NumberedRow]:
         tab = book[title]
         tab.reset_dimensions()  # some programs state them wrongly
-        source = book._archive.read(tab._worksheet_path)  # the streaming reader does not tell of merged cells
+        source = archive.read(paths[title])  # the streaming reader does not tell of merged cells
         merges: Merges = {}
         for column, first, last in _MERGED.findall(source):
             merges.setdefault(int(first), []).append((column_index_from_string(column.decode()) - 1, int(last)))
@@ -80,6 +86,25 @@ def _xlsx_tabs(data: bytes, name: str, wanted: str | None) -> Tabs:
         return _unmerged(map(_xlsx_row, tab.iter_rows(), formulas), merges, name)
 
     return {tab.title: partial(rows, tab.title) for tab in book.worksheets if wanted or tab.sheet_state == "visible"}
+
+
+def _tab_paths(archive: zipfile.ZipFile) -> dict[str, str]:
+    """By title, where each sheet's XML is. Neither its file's name nor its order tells."""
+
+    def elements(path: str, query: str) -> list[dict[str, str]]:
+        found = ElementTree.fromstring(archive.read(path)).iterfind(query)
+        return [{key.rpartition("}")[2]: value for key, value in element.items()} for element in found]
+
+    overrides = elements("[Content_Types].xml", "{*}Override")
+    books = (each["PartName"] for each in overrides if _WORKBOOK_TYPE.search(each["ContentType"]))
+    book = next(books, "xl/workbook.xml").removeprefix("/")
+    folder, file = posixpath.split(book)
+    targets = {
+        each.get("Id"): posixpath.normpath(posixpath.join(folder, each["Target"])).removeprefix("/")
+        for each in elements(posixpath.join(folder, "_rels", f"{file}.rels"), "{*}Relationship")
+    }
+    sheets = reversed(elements(book, "{*}sheets/{*}sheet"))  # of two with one title, the first is read
+    return {sheet["name"]: targets[sheet["id"]] for sheet in sheets if sheet.get("id")}
 
 
 def _xlsx_row(cells: Any, formulas: Any) -> list[object]:
@@ -117,7 +142,7 @@ def _xls_tabs(data: bytes, wanted: str | None) -> Tabs:
         flag = cell.ctype == xlrd.XL_CELL_BOOLEAN
         return _shown(bool(cell.value) if flag else cell.value, number_format and number_format.format_str)
 
-    def rows(tab: Any) -> Iterator[Row]:
+    def rows(tab: Any) -> Iterator[NumberedRow]:
         merges: Merges = {}
         for first, last, column, _ in tab.merged_cells:
             merges.setdefault(first + 1, []).append((column, last))
@@ -126,7 +151,7 @@ def _xls_tabs(data: bytes, wanted: str | None) -> Tabs:
     return {tab.name: partial(rows, tab) for tab in book.sheets() if wanted or not tab.visibility}
 
 
-def _unmerged(rows: Iterator[list[object]], merges: Merges, name: str) -> Iterator[Row]:
+def _unmerged(rows: Iterator[list[object]], merges: Merges, name: str) -> Iterator[NumberedRow]:
     """Numbers the rows that hold something. A cell merged downwards holds for each of its rows."""
     carried: dict[int, tuple[object, int]] = {}
     cells = 0

@@ -10,13 +10,12 @@ import pandas as pd
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults, quoted, refusal
 from flexclear.data_lake.errors import InputError, Problem
+from flexclear.data_lake.microseconds import HOUR_US, MINUTE_US
 from flexclear.data_lake.readers.cells.headers import TIMES
 from flexclear.data_lake.readers.cells.layout import Layout
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
 from flexclear.data_lake.readers.cells.stamps import parse_range, parse_zone
 from flexclear.data_lake.readers.times.to_utc import (
-    HOUR_US,
-    MINUTE_US,
     NO_TIME,
     Moments,
     Ranges,

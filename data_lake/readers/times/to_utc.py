@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from flexclear.data_lake.decoding.messages import Faults, quoted, refusal
+from flexclear.data_lake.microseconds import DAY_US, HOUR_US
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet
 from flexclear.data_lake.readers.cells.stamps import Stamp, abbreviation_offset, parse_range, parse_zone
 
 NO_TIME = np.iinfo(np.int64).min  # what NaT is as a number
-MINUTE_US = 60_000_000
-HOUR_US = 60 * MINUTE_US
-_EPOCH, _TICK = datetime(1970, 1, 1), timedelta(microseconds=1)
+_WALL_EPOCH, _TICK = datetime(1970, 1, 1), timedelta(microseconds=1)
 _LATEST = datetime(2200, 1, 1)
 _RANGE_OR_OFFSET = re.compile(r"(.+ (\d\d?):(\d\d))-((\d\d?):(\d\d))")
 _WESTERN_OFFSET = re.compile(r"(0[1-9]|10):[03]0")
@@ -150,7 +149,7 @@ def _locate(stamp: Stamp, other: Stamp | None, zone: tzinfo, month_first: bool) 
         if stated not in (*offsets, zone.utcoffset(wall - timedelta(minutes=1))):
             raise ValueError(f"is in {stamp.zone}, which is not in force on that date. Write an offset such as +01:00")
         offsets = stated, stated
-    ticks = (wall - _EPOCH) // _TICK
+    ticks = (wall - _WALL_EPOCH) // _TICK
     early, late = (ticks - (offset or timedelta()) // _TICK for offset in offsets)
     return ticks, early, late, bool(stamp.zone)
 
@@ -180,7 +179,7 @@ def _group_numbers(keys: pd.DataFrame) -> np.ndarray:
 def _second_pass(wall: np.ndarray, repeated: np.ndarray, series: np.ndarray, identity: np.ndarray) -> np.ndarray:
     """1 for a row in the hour's second pass, 0 for its first, and -1 where that cannot be told."""
     second = np.full(len(wall), -1)
-    rows = pd.DataFrame({"wall": wall, "series": series, "identity": identity, "day": wall // (24 * HOUR_US)})
+    rows = pd.DataFrame({"wall": wall, "series": series, "identity": identity, "day": wall // DAY_US})
     rows["place"] = rows.groupby("series").cumcount()
     steps = rows[wall != NO_TIME].groupby("series")["wall"].diff()
     forward, backward = (steps > 0).sum(), (steps < 0).sum()

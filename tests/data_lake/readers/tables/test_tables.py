@@ -1,5 +1,7 @@
 """Headers, numbers, units and words: the right value, or a message with the cause."""
 
+import io
+import zipfile
 from datetime import datetime, time
 
 import pandas as pd
@@ -254,6 +256,34 @@ def test_what_a_workbook_shows_is_what_is_read():
     assert frame["bus"].tolist() == [5, 5, 5]
     assert set(frame["start"]) == set(utc("2026-03-02 10:15"))
     assert frame["fault"][0] is None and "=E3/2" in frame["fault"][1] and "#REF!" in frame["fault"][2]
+
+
+@pytest.mark.parametrize(
+    "renamed",
+    [
+        {},
+        {"/xl/worksheets/": "worksheets/"},  # relative, as Excel writes them
+        {"sheet1.xml": "tmp.xml", "sheet2.xml": "sheet1.xml", "tmp.xml": "sheet2.xml"},
+        {"workbook.xml": "book.xml", "worksheets/sheet2": "../tabs/b", "xl/../": ""},
+    ],
+)
+def test_merged_cells_are_those_of_the_sheet_that_is_read_wherever_it_is_stored(renamed):
+    rows = [
+        ["bid_id", "start", "bus", "quantity_mw", "price"],
+        *([name, AT, bus, 1, 2] for name, bus in ["a5", "b6", "c7"]),
+    ]
+    book = workbook(**{"Notes": rows, "R&D": rows})
+    book["Notes"].merge_cells("C2:C4")
+    book["R&D"].merge_cells("C3:C4")
+    original, repacked = zipfile.ZipFile(io.BytesIO(saved(book))), io.BytesIO()
+    with zipfile.ZipFile(repacked, "w") as archive:
+        for path in original.namelist():
+            text = original.read(path).decode()
+            for old, new in renamed.items():
+                path, text = path.replace(old, new), text.replace(old, new)
+            archive.writestr(path, text)
+    for sheet, buses in (("Notes", [5, 5, 5]), ("R&D", [5, 6, 6])):
+        assert read(repacked.getvalue(), **BID, sheet=sheet).frame["bus"].tolist() == buses
 
 
 def test_sheets_are_chosen_by_name_or_listed():
