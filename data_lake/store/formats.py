@@ -39,7 +39,7 @@ def current_format() -> int:
 def stored_format(lake: Path) -> int:
     """A lake that does not exist yet has the current format. One of a newer format is refused."""
     marker, current = lake / _MARKER, current_format()
-    # A writer stores the marker before anything else. With only one format there is no doubt without it.
+    # Once there are several formats, a writer stores the marker before anything else.
     needed = current > 1 and any(lake.glob("*/**/*.parquet"))
     try:
         found = int(json.loads(marker.read_bytes())["format"])
@@ -61,19 +61,19 @@ def stored_format(lake: Path) -> int:
 
 
 @contextmanager
-def in_current_format(lake: Path) -> Iterator[None]:
+def in_current_format(lake: Path, *, mark: bool = True) -> Iterator[None]:
     """Waits for a migration that is running, and keeps one from starting. Marks a new lake with its format."""
     with writing_to(lake), format_lock(lake):
         if (found := stored_format(lake)) < current_format():
             raise FlexclearError(f"The lake in {lake} has format {found}. Open it again, so that it is migrated.")
-        if not (lake / _MARKER).exists():
+        if mark and not (lake / _MARKER).exists():
             _mark(lake, found, lake)
         yield
 
 
 def admit_writer(lake: Path) -> None:
     """For one that has just taken its own lock: a later release may have migrated the lake since it was opened."""
-    with in_current_format(lake):
+    with in_current_format(lake, mark=current_format() > 1):
         pass
 
 

@@ -7,7 +7,7 @@ from filelock import FileLock
 from flexclear.data_lake.store.parts import folder_name, list_labels
 
 _FOLDER = ".locks"
-_FORMAT = "_format"  # no label's folder name begins with an underscore
+_FORMAT = ".format"  # no label's folder name has a dot
 
 
 def label_file_lock(lake: Path, label: str) -> FileLock:
