@@ -116,7 +116,10 @@ def users_server() -> str | None:
 @contextmanager
 def prefect_session(verbose: bool = False, server: Server | None = None) -> Iterator[str]:
     """Flows called inside run on the user's server if there is one, else on ours. Gives its address."""
-    if users := users_server():
+    users = users_server()
+    if _temporary and (users or server):
+        _flush()  # or Prefect would go on sending the task runs to the temporary server
+    if users:
         _stop_temporary()
         url = users
     else:

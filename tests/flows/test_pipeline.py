@@ -70,6 +70,14 @@ def test_a_run_reads_as_the_pipeline_and_a_repeat_stops_where_it_finds_nothing_t
     assert_chain(api, once(label="study"), [*INTAKE, clearing(0)[0]])
 
 
+def test_task_runs_reach_a_server_that_follows_the_temporary_one(server, hand_market):
+    folder = str(hand_market("ramp"))
+    with prefect_session():
+        run(folder, TEN.isoformat())
+    with prefect_session(server=server) as url, httpx.Client(base_url=url, timeout=60) as api:
+        assert_chain(api, run(folder, TEN.isoformat(), return_state=True), INTAKE)
+
+
 def test_a_bad_file_fails_validate_and_not_ingest(api, hand_market):
     folder = hand_market("ramp")
     (folder / "forecasts.csv").write_text("start,netw\n")
