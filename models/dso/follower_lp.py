@@ -80,11 +80,20 @@ def pattern_of_duals(block: Block, dso: ProgramSolution, bought: Floats) -> Patt
     return pattern_of(block, block.dso_price - dso.row_duals @ block.G, dso.row_duals < -tolerances.ZERO_DUAL, bought)
 
 
-def pattern_at(block: Block, tso_mw: Floats, bought: Floats) -> Pattern:
-    """The pattern that holds an answer: x, and u with the DSO's reaction in it."""
+def _dso_at(block: Block, tso_mw: Floats, bought: Floats) -> tuple[ProgramSolution, Floats]:
     held = np.clip(block.floor + tso_mw, block.floor, block.ceiling)
     bought = np.where(block.shaped, held, np.clip(bought, held, block.ceiling))
-    return pattern_of_duals(block, solve_dso_lp_with_duals(block, held, bought), bought)
+    return solve_dso_lp_with_duals(block, held, bought), bought
+
+
+def pattern_at(block: Block, tso_mw: Floats, bought: Floats) -> Pattern:
+    """The pattern that holds some purchases: x, and u with the DSO's reaction in it."""
+    return pattern_of_duals(block, *_dso_at(block, tso_mw, bought))
+
+
+def limit_prices(block: Block, tso_mw: Floats, bought: Floats) -> Floats:
+    """What one more unit of each row would save the DSO there, per hour."""
+    return -_dso_at(block, tso_mw, bought)[0].row_duals * block.counted_price.max()
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,6 +46,14 @@ class Limits:
             return f"the rating of {self.element(row)}"
         return f"the {'upper' if self.node_sign[row] > 0 else 'lower'} voltage limit at {self.element(row)}"
 
+    def label(self, row: int) -> str:
+        """Unlike its name, this tells a branch's four rows apart."""
+        if row < len(self.nodes):
+            return f"{self.element(row)} {'v_max' if self.node_sign[row] > 0 else 'v_min'}"
+        end = row - len(self.nodes)
+        side = "from" if self.ends[end] < len(self.grid.from_node) else "to"
+        return f"{self.element(row)} {side} end {'in' if self.end_sign[end] > 0 else 'out'}"
+
     def normals(self, point: OperatingPoint) -> Phasors:
         """Where each row touches its circle P² + Q² = S²: at P = ±√(S² − Q²), with the operating point's Q."""
         power, rating = point.end_mva[self.ends], point.end_rating_mva[self.ends]

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
-from pyomo.repn.plugins.standard_form import LinearStandardFormCompiler, StandardFormFormat
 
 from flexclear.models.market.window import Generator, Window
 from flexclear.models.network.grid import Floats, Ints
 from flexclear.models.physics.generator_limits import output_limits
+from flexclear.models.solver.from_pyomo import compile_model
 from flexclear.models.solver.program import Program
 
 
@@ -35,8 +35,8 @@ class GeneratorLayout:
     """What a window's equations depend on. All its other data are bounds and costs."""
 
     periods: int
-    units: int
-    breaks: tuple[tuple[int, int, float], ...]  # (period, unit, MW) wherever a price steps up
+    units: tuple[str, ...]
+    breaks: tuple[tuple[int, int, int, float], ...]  # (period, unit, step, MW) wherever a price steps up
     ramps: tuple[Ramp, ...]
 
 
@@ -62,10 +62,11 @@ def generator_data(window: Window) -> GeneratorData:
             price, inside, no_load_cost = _cost_curve(unit)
             first_price[index, number] = weight * price
             constant += weight * no_load_cost
-            for mw, rise in inside:
-                breaks.append((index, number, mw))
+            for step, (mw, rise) in enumerate(inside, 1):
+                breaks.append((index, number, step, float(mw)))
                 steps.append(weight * rise)
-    layout = GeneratorLayout(len(low), low.shape[1], tuple(breaks), tuple(_ramps(window, low, high)))
+    units = tuple(unit.name for unit in window.periods[0].generators)
+    layout = GeneratorLayout(len(low), units, tuple(breaks), tuple(_ramps(window, low, high)))
     return GeneratorData(layout, low, high, first_price, np.array(steps), constant)
 
 
@@ -103,7 +104,7 @@ def _ramps(window: Window, low: Floats, high: Floats) -> list[Ramp]:
 
 def generation_equations(layout: GeneratorLayout) -> pyo.ConcreteModel:
     model = pyo.ConcreteModel()
-    model.output = pyo.Var(range(layout.periods), range(layout.units))
+    model.output_mw = pyo.Var(range(layout.periods), layout.units)
     add_price_steps(model, layout)  # (3e)
     add_ramp_limits(model, layout)  # (3h), (3i)
     return model
@@ -111,24 +112,27 @@ def generation_equations(layout: GeneratorLayout) -> pyo.ConcreteModel:
 
 def add_price_steps(model: pyo.ConcreteModel, layout: GeneratorLayout) -> None:
     """The output above each break, which pays the rise in price there."""
-    model.above = pyo.Var(range(len(layout.breaks)), domain=pyo.NonNegativeReals)
-    model.price_steps = pyo.ConstraintList()
-    for step, (period, unit, mw) in enumerate(layout.breaks):
-        model.price_steps.add(model.above[step] >= model.output[period, unit] - mw)
+    steps = {(period, layout.units[unit], step): mw for period, unit, step, mw in layout.breaks}
+    model.above_mw = pyo.Var(list(steps), domain=pyo.NonNegativeReals)
+    model.price_step = pyo.Constraint(list(steps))
+    for (period, unit, step), mw in steps.items():
+        model.price_step[period, unit, step] = model.above_mw[period, unit, step] >= model.output_mw[period, unit] - mw
 
 
 def add_ramp_limits(model: pyo.ConcreteModel, layout: GeneratorLayout) -> None:
     """A ramp gives way to the output limits, and then the unit sits at the limit that it gave way to."""
-    model.gives_way = pyo.VarList(domain=pyo.Binary)
-    model.ramp_limits = pyo.ConstraintList()
-    for ramp in layout.ramps:
-        output = model.output[ramp.period, ramp.unit]
-        step = ramp.sign * (output - model.output[ramp.parent, ramp.unit])
+    ramps = {(one.period, layout.units[one.unit], "up" if one.sign > 0 else "down"): one for one in layout.ramps}
+    model.gives_way = pyo.Var([name for name, ramp in ramps.items() if ramp.forced_mw], domain=pyo.Binary)
+    model.ramp_limit = pyo.Constraint(pyo.Any)
+    for (period, unit, way), ramp in ramps.items():
+        output = model.output_mw[period, unit]
+        step = ramp.sign * (output - model.output_mw[ramp.parent, unit])
         if ramp.forced_mw:
-            gives_way = model.gives_way.add()
-            model.ramp_limits.add(ramp.sign * (output - ramp.far_mw - (ramp.near_mw - ramp.far_mw) * gives_way) <= 0)
+            gives_way = model.gives_way[period, unit, way]
+            at_limit = ramp.sign * (output - ramp.far_mw - (ramp.near_mw - ramp.far_mw) * gives_way) <= 0
+            model.ramp_limit[period, unit, f"{way} given way"] = at_limit
             step -= ramp.forced_mw * gives_way
-        model.ramp_limits.add(step <= ramp.limit_mw)
+        model.ramp_limit[period, unit, way] = step <= ramp.limit_mw
 
 
 def add_system_balance(model: pyo.ConcreteModel, layout: GeneratorLayout) -> None:
@@ -136,41 +140,20 @@ def add_system_balance(model: pyo.ConcreteModel, layout: GeneratorLayout) -> Non
     model.supply = pyo.Var(range(layout.periods))
     model.system_balance = pyo.ConstraintList()
     for period in range(layout.periods):
-        model.system_balance.add(
-            model.supply[period] == sum(model.output[period, unit] for unit in range(layout.units))
-        )
+        model.system_balance.add(model.supply[period] == sum(model.output_mw[period, unit] for unit in layout.units))
 
 
 def generation_model(window: Window) -> pyo.ConcreteModel:
     """The generators with the window's own data, and their cost as `generation_cost`."""
     data = generator_data(window)
     model = generation_equations(data.layout)
-    for place, output in model.output.items():
-        output.bounds = (float(data.low_mw[place]), float(data.high_mw[place]))
-    model.generation_cost = pyo.Expression(
-        expr=data.constant
-        + sum(float(data.first_price[place]) * output for place, output in model.output.items())
-        + sum(float(data.price_steps[step]) * above for step, above in model.above.items())
-    )
+    outputs = list(model.output_mw.values())
+    for output, low, high in zip(outputs, data.low_mw.ravel().tolist(), data.high_mw.ravel().tolist(), strict=True):
+        output.bounds = (low, high)
+    prices = [*data.first_price.ravel().tolist(), *data.price_steps.tolist()]
+    paid = zip(prices, [*outputs, *model.above_mw.values()], strict=True)
+    model.generation_cost = pyo.Expression(expr=data.constant + pyo.quicksum(price * mw for price, mw in paid))
     return model
-
-
-def compile_model(model: pyo.ConcreteModel) -> tuple[Program, dict[int, int]]:
-    """A linear Pyomo model as arrays, and the column of each of its variables by id()."""
-    form = LinearStandardFormCompiler().write(model, format=StandardFormFormat.MIXED_STANDARD_FORM)
-    program = Program()
-    low, high = (
-        [default if variable.bounds[side] is None else variable.bounds[side] for variable in form.columns]
-        for side, default in enumerate((-inf, inf))
-    )
-    cost = form.c.toarray()[0] if form.c.shape[0] else 0.0
-    columns = program.columns(len(low), low, high, cost, integer=[variable.is_integer() for variable in form.columns])
-    program.constant = float(sum(form.c_offset))
-    sides, rhs = np.array([int(row.bound_type) for row in form.rows]), np.array(form.rhs, dtype=float)
-    rows = program.rows(len(rhs), np.where(sides <= 0, rhs, -inf), np.where(sides >= 0, rhs, inf))
-    matrix = form.A.tocoo()
-    program.put(rows[matrix.row], columns[matrix.col], matrix.data)
-    return program, {id(variable): column for column, variable in enumerate(form.columns)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -190,8 +173,8 @@ def _compiled(layout: GeneratorLayout) -> Generation:
     def columns(variables: Any) -> Ints:
         return np.array([column_of[id(variable)] for variable in variables.values()], dtype=np.int64)
 
-    output = columns(model.output).reshape(layout.periods, layout.units)
-    return Generation(program, output, columns(model.above), columns(model.supply))
+    output = columns(model.output_mw).reshape(layout.periods, len(layout.units))
+    return Generation(program, output, columns(model.above_mw), columns(model.supply))
 
 
 def generation_program(window: Window) -> Generation:

@@ -6,27 +6,19 @@ from math import inf
 import numpy as np
 import pyomo.core as pyo
 
-from flexclear.models.methods.paper.purchases import (
-    add_remaining_bids,
-    buying_nothing,
-    changes_in_demand,
-    flexibility_cost,
-    opposing_bids,
-    read_purchases,
-    remaining_mw,
-)
-from flexclear.models.methods.paper.transmission import add_power_balance, minimise_operating_cost, transmission_model
+from flexclear.models.formulation.problems import single_level_problem
+from flexclear.models.methods.paper.reading import buying_nothing, read_purchases
 from flexclear.models.network.grid import Floats, Ints
 from flexclear.models.solver.context import SolveContext
+from flexclear.models.solver.from_pyomo import compile_model
 from flexclear.models.solver.program import OutOfTime, Program, ProgramSolution, Solver
 from flexclear.models.tolerances import allowed_gap
-from flexclear.models.tso.generators import compile_model
 from flexclear.models.tso.linear_window import LinearWindow, Purchases
 
 
 def solve(linear: LinearWindow, context: SolveContext) -> Purchases:
     """`linear` is the window as the exogenous TSO sees it: each feeder a load, with the rest of its bids for sale."""
-    model = exogenous_problem(linear)
+    model = single_level_problem(linear)
     program, column_of = compile_model(model)
     found = standard_benders(program, context)
     if found.best is None:
@@ -37,29 +29,6 @@ def solve(linear: LinearWindow, context: SolveContext) -> Purchases:
         return float(values[column_of[id(variable)]]) if id(variable) in column_of else 0.0
 
     return read_purchases(model, linear, value, found.lower_bound, found.finished)
-
-
-def exogenous_problem(linear: LinearWindow) -> pyo.ConcreteModel:
-    """The TSO's problem when it can only forecast what the DSOs will buy, (3)."""
-    model = transmission_model(linear)  # (2), (3e), (3h), (3i)
-    add_remaining_bids(model, linear)  # (3f), (3g)
-    add_one_direction_per_bus(model, linear)  # (3k)
-    changes = [change for place in linear.blocks for change in changes_in_demand(model, linear, place)]
-    add_power_balance(model, linear, changes)  # (3b), (3c)
-    minimise_operating_cost(model, flexibility_cost(model, linear))  # (3a)
-    return model
-
-
-def add_one_direction_per_bus(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
-    """`turns_up` is the paper's α for turning up, and 1 less it is α for turning down."""
-    for place, block in linear.blocks.items():
-        market, sides, left = model.at[place], opposing_bids(block), remaining_mw(block)
-        market.turns_up = pyo.Var(list(sides), domain=pyo.Binary)
-        market.one_direction = pyo.ConstraintList()
-        for node, (up, down) in sides.items():
-            for bids, is_open in ((up, market.turns_up[node]), (down, 1 - market.turns_up[node])):
-                for bid in bids:
-                    market.one_direction.add(market.tso[bid] <= left[bid] * is_open)
 
 
 @dataclass

@@ -17,16 +17,21 @@ from flexclear.models.dso.block import Block
 from flexclear.models.dso.follower_lp import solve_dso_lp_with_duals
 from flexclear.models.dso.kkt import BlockProgram, block_program, single_buyer_program
 from flexclear.models.dso.milp_search import cut_off_saving
+from flexclear.models.formulation.transmission import (
+    Change,
+    add_power_balance,
+    minimise_operating_cost,
+    transmission_model,
+)
 from flexclear.models.market.results import MethodError, SolverError
 from flexclear.models.market.window import Place
 from flexclear.models.methods.paper.algorithm_one import Combination, Cut, logic_based_benders
-from flexclear.models.methods.paper.purchases import buying_nothing
-from flexclear.models.methods.paper.transmission import add_power_balance, minimise_operating_cost, transmission_model
+from flexclear.models.methods.paper.reading import buying_nothing
 from flexclear.models.network.grid import Floats, Ints
 from flexclear.models.solver.context import SolveContext
+from flexclear.models.solver.from_pyomo import compile_model
 from flexclear.models.solver.program import OutOfTime, Program, Solver
 from flexclear.models.tolerances import allowed_gap
-from flexclear.models.tso.generators import compile_model
 from flexclear.models.tso.linear_window import LinearWindow, Purchases
 
 # Each one more doubles the work, and a sub-problem of the paper's size takes seconds, in each round of the AC check.
@@ -88,7 +93,7 @@ def complicating_bids(linear: LinearWindow) -> tuple[Place, list[int]]:
 def window_milp(linear: LinearWindow, chosen: Place, bids: list[int]) -> WindowMilp:
     model = transmission_model(linear)  # (2), (3e), (3h), (3i)
     model.change = pyo.Var(sorted({(p.period, node) for p in linear.blocks for node in linear.nodes(p).tolist()}))
-    add_power_balance(model, linear, [(t, node, mw) for (t, node), mw in model.change.items()])  # (4b)
+    add_power_balance(model, linear, [Change(t, node, mw) for (t, node), mw in model.change.items()])  # (4b)
     minimise_operating_cost(model)  # (10a), to which each block adds what the TSO pays there
     program, column_of = compile_model(model)
 

@@ -13,24 +13,26 @@ from pyomo.gdp import Disjunction
 from scipy import sparse
 
 from flexclear.models.dso.block import Block
-from flexclear.models.methods.paper.feeder_equations import FeederEquations, feeder_equations
-from flexclear.models.methods.paper.indicators import solve_with_indicators
-from flexclear.models.methods.paper.purchases import (
+from flexclear.models.formulation.purchases import (
     activated,
+    add_bid_shapes,
     add_remaining_bids,
-    buying_nothing,
-    changes_in_demand,
+    bought,
+    changes_at,
     flexibility_cost,
+    markets,
+    open_to_dso,
     opposing_bids,
-    read_purchases,
-    remaining_mw,
 )
-from flexclear.models.methods.paper.transmission import (
+from flexclear.models.formulation.transmission import (
     Change,
     add_power_balance,
     minimise_operating_cost,
     transmission_model,
 )
+from flexclear.models.methods.paper.feeder_equations import FeederEquations, feeder_equations
+from flexclear.models.methods.paper.indicators import solve_with_indicators
+from flexclear.models.methods.paper.reading import buying_nothing, read_purchases
 from flexclear.models.solver.context import SolveContext
 from flexclear.models.tso.linear_window import LinearWindow, Purchases
 
@@ -39,7 +41,7 @@ _PRICE_SCALE = 100.0
 
 
 def solve(linear: LinearWindow, context: SolveContext) -> Purchases:
-    model = embedded_problem(linear)
+    model = disjunctive_problem(linear)
     found = solve_with_indicators(model, context)
     if found.values is None:
         return buying_nothing(linear, found.lower_bound)
@@ -49,24 +51,24 @@ def solve(linear: LinearWindow, context: SolveContext) -> Purchases:
     )
 
 
-def embedded_problem(linear: LinearWindow) -> pyo.ConcreteModel:
+def disjunctive_problem(linear: LinearWindow) -> pyo.ConcreteModel:
     """The TSO's problem with every DSO's reaction inside it, (10)."""
     model = transmission_model(linear)  # (2), (3e), (3h), (3i)
     add_remaining_bids(model, linear)
+    add_bid_shapes(model, linear)
     changes: list[Change] = []
-    for place, block in linear.blocks.items():
-        market = model.at[place]
+    for place, market, block in markets(model, linear):
         if len(block.h):
             network = feeder_equations(linear.feeders[place])
-            add_dso_purchases(market, block)  # (4g), (4h), (5c), (5d)
+            open_to_dso(market, block, ~block.shaped & (block.left > 0))  # (4g), (4h), (5c), (5d)
             add_feeder_network(market, block, network)  # (1b) to (1j), (5b)
             add_stationarity(market, block, network)  # (6b) to (6h)
             add_complementarity(market)  # (6i) to (6t), as (9a), (9b) and (10d) to (10h)
             add_propositions(market, network)
             start_with_an_idle_dso(market)
-            changes.append((place.period, linear.pcc_node(place), market.change_in_import))  # (4c)
+            changes.append(Change(place.period, linear.pcc_node(place), market.change_in_import))  # (4c)
         else:  # no limit can bind, so the DSO buys nothing
-            changes += changes_in_demand(model, linear, place)
+            changes += changes_at(model, linear, place)
         add_one_direction_per_bus(market, block)  # (10c)
     add_power_balance(model, linear, changes)  # (4b)
     minimise_operating_cost(model, flexibility_cost(model, linear))  # (10a)
@@ -83,31 +85,20 @@ def _times(matrix: sparse.sparray, vector: Mapping[int, Any] | Sequence[Any]) ->
     ]
 
 
-def add_dso_purchases(market: pyo.Block, block: Block) -> None:
-    """The DSO may buy what the TSO leaves of any divisible bid. `unsold` is what neither takes."""
-    left = remaining_mw(block)
-    offered = [bid for bid, mw in enumerate(left) if mw > 0 and not block.shaped[bid]]
-    market.unsold = pyo.Var(offered, bounds={bid: (0.0, left[bid]) for bid in offered})
-    market.shared = pyo.ConstraintList()
-    for bid in offered:
-        market.dso[bid].setub(left[bid])
-        market.shared.add(activated(market, bid) + market.unsold[bid] == left[bid])
-
-
 def add_feeder_network(market: pyo.Block, block: Block, network: FeederEquations) -> None:
-    bought = [floor + activated(market, bid) for bid, floor in enumerate(block.floor.tolist())]
+    u = bought(market, block)
     market.state = pyo.Var(range(network.jacobian.shape[1]))
     market.node_balance = pyo.ConstraintList()
-    for sent, drawn in zip(_times(network.jacobian, market.state), _times(network.demand, bought), strict=True):
+    for sent, drawn in zip(_times(network.jacobian, market.state), _times(network.demand, u), strict=True):
         market.node_balance.add(sent + drawn == 0)
 
     market.room = pyo.Var(range(len(network.room)), bounds=lambda _, row: (0.0, float(network.most_room[row]) + 1.0))
     market.limits = pyo.ConstraintList()
-    used = zip(_times(network.limits, market.state), _times(network.ignored, bought), strict=True)
+    used = zip(_times(network.limits, market.state), _times(network.ignored, u), strict=True)
     for row, (moved, ignored) in enumerate(used):
         market.limits.add(moved - ignored + market.room[row] == float(network.room[row]))
 
-    at_head = _times(sparse.csr_array(network.at_head[None]), bought)[0]
+    at_head = _times(sparse.csr_array(network.at_head[None]), u)[0]
     market.change_in_import = pyo.Expression(expr=_times(network.to_import, market.state)[0] + at_head)
 
 
@@ -116,8 +107,8 @@ def add_stationarity(market: pyo.Block, block: Block, network: FeederEquations) 
     rows = np.flatnonzero(network.needed)
     market.node_price = pyo.Var(range(network.jacobian.shape[0]))  # λ and Π
     market.limit_price = pyo.Var(rows.tolist(), domain=pyo.NonNegativeReals)  # D1 to D10
-    market.rent = pyo.Var(list(market.unsold), domain=pyo.NonNegativeReals)  # D11 and D12
-    market.loss = pyo.Var(list(market.unsold), domain=pyo.NonNegativeReals)  # for y ≥ 0, which (6g) and (6h) lack
+    market.rent = pyo.Var(list(market.dso_bids), domain=pyo.NonNegativeReals)  # D11 and D12
+    market.loss = pyo.Var(list(market.dso_bids), domain=pyo.NonNegativeReals)  # for y ≥ 0, which (6g) and (6h) lack
     limit_prices = list(market.limit_price.values())
 
     market.stationarity = pyo.ConstraintList()
@@ -125,20 +116,21 @@ def add_stationarity(market: pyo.Block, block: Block, network: FeederEquations) 
     for of_balances, of_limits in zip(*by_state, strict=True):  # (6e), (6f)
         market.stationarity.add(of_balances + of_limits == 0)
     at_node, ignored = _times(network.demand.T, market.node_price), _times(network.ignored[rows].T, limit_prices)
-    for bid in market.unsold:  # (6g), (6h)
-        price = _PRICE_SCALE * float(block.dso_price[bid])
-        market.stationarity.add(price + at_node[bid] - ignored[bid] + market.rent[bid] - market.loss[bid] == 0)
+    for bid in market.dso_bids:  # (6g), (6h)
+        at = market.bids.ord(bid) - 1
+        price = _PRICE_SCALE * float(block.dso_price[at])
+        market.stationarity.add(price + at_node[at] - ignored[at] + market.rent[bid] - market.loss[bid] == 0)
 
 
 def add_complementarity(market: pyo.Block) -> None:
     """Each disjunction is named for its first side."""
     market.tight = _either_is_zero(market.room, market.limit_price)
-    market.used_up = _either_is_zero(market.unsold, market.rent)
-    market.left_alone = _either_is_zero(market.dso, market.loss)
+    market.used_up = _either_is_zero(market.unsold_mw, market.rent)
+    market.left_alone = _either_is_zero(market.dso_mw, market.loss)
 
 
 def _either_is_zero(slack: pyo.Var, multiplier: pyo.Var) -> Disjunction:
-    return Disjunction(list(multiplier), rule=lambda _, index: [[slack[index] <= 0], [multiplier[index] <= 0]])
+    return Disjunction(list(multiplier), rule=lambda _, *index: [[slack[index] <= 0], [multiplier[index] <= 0]])
 
 
 def add_propositions(market: pyo.Block, network: FeederEquations) -> None:
@@ -152,7 +144,8 @@ def add_propositions(market: pyo.Block, network: FeederEquations) -> None:
 
     market.propositions = pyo.ConstraintList()
     for bid, left_alone in market.left_alone.items():
-        reasons = [holds(tight) for row, tight in market.tight.items() if network.eases[row, bid]]
+        at = market.bids.ord(bid) - 1
+        reasons = [holds(tight) for row, tight in market.tight.items() if network.eases[row, at]]
         market.propositions.add(holds(left_alone) + sum(reasons) >= 1)
         market.propositions.add(holds(left_alone) + holds(market.used_up[bid]) <= 1)
 

@@ -7,10 +7,11 @@ from scipy.optimize import linprog
 from support.agreement import assert_reaches, bounds_of, seen_by
 from support.random_markets import chain, make_bid, make_grid, make_network, make_unit
 
-from flexclear.models.methods.paper.benders import exogenous_problem, standard_benders
+from flexclear.models.formulation.problems import single_level_problem
+from flexclear.models.methods.paper.benders import standard_benders
 from flexclear.models.solver.context import SolveContext
+from flexclear.models.solver.from_pyomo import compile_model
 from flexclear.models.solver.program import Program
-from flexclear.models.tso.generators import compile_model
 
 
 def test_both_kinds_of_cut_in_a_market_solved_by_hand():
@@ -27,7 +28,7 @@ def test_both_kinds_of_cut_in_a_market_solved_by_hand():
     network = make_network(make_grid("transmission", 2, [(1, 2, 0, 0.1, None)]), [0, 10], bids)
     linear = seen_by("exogenous", chain([(network, [make_unit("G1", 1, 16, 10, p_min_mw=14)], ())]))
 
-    found = standard_benders(compile_model(exogenous_problem(linear))[0], SolveContext())
+    found = standard_benders(compile_model(single_level_problem(linear))[0], SolveContext())
     assert found.feasibility_cuts >= 1
     assert found.optimality_cuts >= 1
     solution = assert_reaches(0.0, linear, "exogenous", "benders")

@@ -9,16 +9,16 @@ from support.random_markets import random_window
 from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.market.results import MethodError, SolverError
 from flexclear.models.methods import registry
-from flexclear.models.methods.paper.gdp import embedded_problem
+from flexclear.models.methods.paper.gdp import disjunctive_problem
 from flexclear.models.methods.paper.indicators import Translation, solve_with_indicators
 from flexclear.models.solver.context import SolveContext
 
 
 def test_scip_gets_the_whole_network_and_indicators_on_unbounded_multipliers():
     linear = seen_by("embedded", random_window(4, lossy=True))
-    model = embedded_problem(linear)
+    model = disjunctive_problem(linear)
     place = next(place for place, block in linear.blocks.items() if block.useful.any())
-    feeder = model.at[place]
+    feeder = model.market[place]
     assert len(feeder.state) == len(feeder.node_balance) == 2 * 4  # θ and v² at every bus but the head
     assert len(feeder.limits) > len(linear.blocks[place].h)
     multipliers = [*feeder.limit_price.values(), *feeder.rent.values(), *feeder.loss.values()]

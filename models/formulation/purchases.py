@@ -1,0 +1,148 @@
+"""What the TSO and the DSOs buy, and what limits it. `model.market[period, network]` holds one block's part."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from flexclear.models.dso.bid_shapes import groups
+from flexclear.models.dso.block import Block
+from flexclear.models.formulation.names import BidName, bid_names, bus_names, limit_names
+from flexclear.models.formulation.transmission import Change
+from flexclear.models.market.window import Place
+from flexclear.models.network.grid import Flags
+from flexclear.models.tso.linear_window import LinearWindow
+
+
+def markets(model: pyo.ConcreteModel, linear: LinearWindow) -> Iterator[tuple[Place, pyo.Block, Block]]:
+    return ((place, model.market[place], block) for place, block in linear.blocks.items())
+
+
+def add_remaining_bids(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
+    """`tso_mw` is what the TSO buys of each bid, out of what is left of it."""
+    model.market = pyo.Block([tuple(place) for place in linear.blocks])
+    for _, market, block in markets(model, linear):
+        left = dict(zip(bid_names(block), block.left.tolist(), strict=True))
+        market.bids = pyo.Set(initialize=list(left), dimen=2)
+        market.tso_mw = pyo.Var(market.bids, bounds={bid: (0.0, mw) for bid, mw in left.items()})
+        market.dso_bids = pyo.Set(initialize=[], dimen=2)  # only the embedded design has any
+        market.dso_mw = pyo.Var(market.dso_bids, domain=pyo.NonNegativeReals)
+
+
+def add_dso_purchases(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
+    """A DSO has no use for a bid that eases none of its limits."""
+    for _, market, block in markets(model, linear):
+        open_to_dso(market, block, block.useful)
+
+
+def open_to_dso(market: pyo.Block, block: Block, bids: Flags) -> None:
+    """The DSO may buy what the TSO leaves of these bids. `unsold_mw` is what neither takes."""
+    left = {name: mw for name, mw, is_open in zip(market.bids, block.left.tolist(), bids, strict=True) if is_open}
+    for bid, mw in left.items():
+        market.dso_bids.add(bid)
+        market.dso_mw[bid].setub(mw)
+    market.unsold_mw = pyo.Var(market.dso_bids, bounds={bid: (0.0, mw) for bid, mw in left.items()})
+    market.shared_bid = pyo.Constraint(market.dso_bids)
+    for bid, mw in left.items():
+        market.shared_bid[bid] = activated(market, bid) + market.unsold_mw[bid] == mw
+
+
+def activated(market: pyo.Block, bid: BidName) -> Any:
+    """x + y: what both operators buy of a bid."""
+    return market.tso_mw[bid] + market.dso_mw[bid] if bid in market.dso_bids else market.tso_mw[bid]
+
+
+def bought(market: pyo.Block, block: Block) -> list[Any]:
+    """u: that, and what was bought beforehand."""
+    return [floor + activated(market, bid) for bid, floor in zip(market.bids, block.floor.tolist(), strict=True)]
+
+
+def add_feeder_limits(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
+    """With θ and v² eliminated. `room` is how far a limit is, in MW of the bid that moves it most."""
+    for place, feeder in linear.feeders.items():
+        market, block = model.market[place], feeder.block
+        market.limits = pyo.Set(initialize=limit_names(feeder), dimen=1)
+        market.room = pyo.Var(market.limits, domain=pyo.NonNegativeReals)
+        market.feeder_limit = pyo.Constraint(market.limits)
+        u = bought(market, block)
+        for limit, row, most in zip(market.limits, block.G.tolist(), block.h.tolist(), strict=True):
+            used = pyo.quicksum(effect * mw for effect, mw in zip(row, u, strict=True) if effect)
+            market.feeder_limit[limit] = used + market.room[limit] == most
+
+
+def add_bid_shapes(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
+    """Minimum quantities and groups, which the paper does not have."""
+    for _, market, block in markets(model, linear):
+        if block.shaped.any() and block.left.any():
+            _add_shapes_of(market, block)
+
+
+def _add_shapes_of(market: pyo.Block, block: Block) -> None:
+    bids, names, u = block.bids, bid_names(block), bought(market, block)
+    leader = {int(bid): int(bid) for bid in np.flatnonzero(block.shaped)}
+    leader |= {bid: group[0] for group in groups(block, "inclusive") for bid in group}
+    market.taken = pyo.Var([names[bid] for bid in sorted(set(leader.values()))], domain=pyo.Binary)
+    taken = {bid: market.taken[names[first]] for bid, first in leader.items()}
+    for rule in ("only_if_taken", "minimum_quantity", "exclusive_group", "cheaper_step_first", "in_proportion"):
+        market.add_component(rule, pyo.Constraint(pyo.Any))
+    for bid in taken:
+        market.only_if_taken[names[bid]] = u[bid] <= float(block.ceiling[bid]) * taken[bid]
+        if bids[bid].min_quantity_mw > 0:
+            market.minimum_quantity[names[bid]] = u[bid] >= bids[bid].min_quantity_mw * taken[bid]
+    for group in groups(block, "exclusive"):
+        name = bids[group[0]].provider, bids[group[0]].exclusive_group
+        market.exclusive_group[name] = sum(taken[first] for first in sorted({leader[bid] for bid in group})) <= 1
+    for group in groups(block, "multipart"):
+        for cheaper, dearer in permutations(group, 2):
+            if bids[cheaper].price < bids[dearer].price:
+                pair = *names[cheaper], bids[dearer].bid_id
+                market.cheaper_step_first[pair] = u[cheaper] >= bids[cheaper].quantity_mw * taken[dearer]
+    for group in groups(block, "inclusive"):
+        for bid, fellow in permutations(group, 2):
+            if bids[bid].min_quantity_mw == 0:
+                share = bids[bid].quantity_mw / bids[fellow].quantity_mw
+                market.in_proportion[*names[bid], bids[fellow].bid_id] = u[bid] >= share * u[fellow]
+
+
+def opposing_bids(block: Block) -> dict[int, tuple[list[BidName], list[BidName]]]:
+    """The turn-up bids and the turn-down bids at each node that has both."""
+    sides: dict[int, tuple[list[BidName], list[BidName]]] = defaultdict(lambda: ([], []))
+    for name, bid, mw in zip(bid_names(block), block.bids, block.left, strict=True):
+        if mw > 0:
+            sides[bid.node][bid.direction == "turn_down"].append(name)
+    return {node: (up, down) for node, (up, down) in sides.items() if up and down}
+
+
+def add_one_direction_per_bus(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
+    """`turns_up` is the paper's α for turning up, and 1 less it is α for turning down."""
+    for place, market, block in markets(model, linear):
+        buses, sides = bus_names(linear.window.network(place).grid), opposing_bids(block)
+        market.turns_up = pyo.Var([buses[node] for node in sides], domain=pyo.Binary)
+        market.one_direction = pyo.Constraint(market.bids)
+        for node, (up, down) in sides.items():
+            turns_up = market.turns_up[buses[node]]
+            for bids, is_open in ((up, turns_up), (down, 1 - turns_up)):
+                for bid in bids:
+                    market.one_direction[bid] = activated(market, bid) <= market.tso_mw[bid].ub * is_open
+
+
+def changes_in_demand(model: pyo.ConcreteModel, linear: LinearWindow) -> Iterator[Change]:
+    return (change for place in linear.blocks for change in changes_at(model, linear, place))
+
+
+def changes_at(model: pyo.ConcreteModel, linear: LinearWindow, place: Place) -> Iterator[Change]:
+    """What a block's purchases do to transmission, with its feeder seen as a load."""
+    block = linear.blocks[place]
+    terms = linear.nodes(place).tolist(), block.a.tolist(), bought(model.market[place], block)
+    return (Change(place.period, node, per_mw * mw) for node, per_mw, mw in zip(*terms, strict=True))
+
+
+def flexibility_cost(model: pyo.ConcreteModel, linear: LinearWindow) -> Any:
+    return pyo.quicksum(
+        linear.weight(place.period) * price * mw
+        for place, market, block in markets(model, linear)
+        for price, mw in zip(block.price.tolist(), market.tso_mw.values(), strict=True)
+    )
