@@ -21,6 +21,7 @@ from flexclear.tasks.run.options import LIVE, RunOptions, interval_at, intervals
 
 if TYPE_CHECKING:
     import pandas as pd
+    from pyomo.core import ConcreteModel
 
     from flexclear.tasks.audit.check import CheckReport
     from flexclear.tasks.audit.replay import Replay
@@ -190,6 +191,21 @@ class Market:
 
         timezone = self._settings.timezone
         return replay(self.folder, label, None if at is None else parse_time(at, timezone), version, timezone)
+
+    def model(
+        self,
+        at: Time | None = None,
+        model: str | None = None,
+        look_ahead: int | None = None,
+        label: str | None = None,
+        *,
+        version: int | None = None,
+    ) -> ConcreteModel:
+        """The window that `run` would clear, or the stored `version`, as a Pyomo model. It writes nothing."""
+        from flexclear.export import model_at
+
+        found = model_at(self.folder, at, Observer(), model=model, look_ahead=look_ahead, label=label, version=version)
+        return found.model
 
     def verify(self, start: Time | None = None, end: Time | None = None, label: str = LIVE) -> pd.DataFrame:
         """Checks cleared intervals, by default all, against the actuals, and gives their rows of `actual_checks`."""

@@ -47,10 +47,10 @@ def backfill(folder: Path, windows: int) -> Finished:
 
 
 def _models_alone(windows: list[Window]) -> list[Clearing]:
-    memory, cleared = BlockCache(), []
+    cache, cleared = BlockCache(), []
     for window in windows:
         started = replace(window, initial_mw=cleared[-1].binding.dispatch_mw) if cleared else window
-        cleared.append(clear(started, memory=memory))
+        cleared.append(clear(started, cache=cache))
     return cleared
 
 

@@ -10,7 +10,7 @@ from flexclear.data_lake.times import parse_span
 from flexclear.flows.clearing import backfill, take_in
 from flexclear.flows.hosting.observer import current_observer
 from flexclear.flows.hosting.pipeline import Pipeline
-from flexclear.models.methods.registry import MODELS
+from flexclear.models.clearing.designs import DESIGNS
 from flexclear.tasks.run.options import RunOptions, intervals_between, run_options
 
 
@@ -32,7 +32,7 @@ def arrangements(
             workers=workers,
             dask=dask,
         )
-        for model in MODELS
+        for model in DESIGNS
         for length in sorted({1, longest})
     ]
 

@@ -31,7 +31,7 @@ def verdict(bid: Row) -> str:
 
 
 def reasons(bid: Row, others: Sequence[Row]) -> list[str]:
-    """`bid` also has model, status and anticipated_share. `others` are the other bids of its network and interval."""
+    """`bid` also has design, status and anticipated_share. `others` are the other bids of its network and interval."""
     said = []
     if bid["quantity_mw"] < bid["offered_mw"] - MW:
         cut = f"Trimmed from {figure(bid['offered_mw'])} MW to {figure(bid['quantity_mw'])} MW"
@@ -47,11 +47,11 @@ def reasons(bid: Row, others: Sequence[Row]) -> list[str]:
 
 
 def _buyer(bid: Row) -> str:
-    return "the single buyer" if bid["model"] == "common" else "the TSO"
+    return "the single buyer" if bid["design"].single_buyer else "the TSO"
 
 
 def _has_dso(bid: Row) -> bool:
-    return bool(bid["network"] != "transmission" and bid["model"] != "common")
+    return bool(bid["network"] != "transmission" and not bid["design"].single_buyer)
 
 
 def _why_bought(bid: Row) -> Iterator[str]:
@@ -62,7 +62,7 @@ def _why_bought(bid: Row) -> Iterator[str]:
         bought = f"{_buyer(bid)[0].upper()}{_buyer(bid)[1:]} bought {figure(bid['tso_mw'])} MW"
         if bid["tso_value"] >= bid["price"] - PRICE:
             yield f"{bought}, worth {figure(bid['tso_value'])} per MWh to it at the margin."
-        elif bid["model"] == "exogenous":
+        elif bid["design"].guesses_dso:
             yield f"{bought}, on a plan made before the DSO's purchases were known."
         else:
             yield f"{bought} as part of its cheapest plan, although the last MW alone is worth less than the bid."
@@ -94,7 +94,7 @@ def _why_left(bid: Row, others: Sequence[Row]) -> Iterator[str]:
     if blocked:
         return
 
-    if bid["model"] == "exogenous" and direct > price + PRICE:
+    if bid["design"].guesses_dso and direct > price + PRICE:
         yield _planned_without(bid)
         return
     if _has_dso(bid) and direct > price + PRICE and to_tso < price - PRICE:

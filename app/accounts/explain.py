@@ -10,6 +10,7 @@ from flexclear.data_lake.config.settings import nearest
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.times import floor_time, show_time
+from flexclear.models.clearing.designs import DESIGNS
 from flexclear.published import Published
 
 IN_DETAIL = 8  # the latest intervals, where no time is given
@@ -142,15 +143,15 @@ class _Record:
             network=outcome["network"],
             **where,
         )
-        model, share = run["fallback"] or run["model"], None
-        if model == "exogenous":
+        design, share = DESIGNS.get(run["fallback"]) or DESIGNS[run["model"]], None
+        if design.guesses_dso:
             [expected] = self.market.rows(
                 """SELECT max(share) AS share FROM anticipation
                 WHERE label = $label AND start = $start AND feeder = $network AND direction = $direction""",
                 **{key: outcome[key] for key in ("label", "start", "network", "direction")},
             )
             share = expected["share"]
-        return reasons(outcome | {"model": model, "status": run["status"], "anticipated_share": share}, others)
+        return reasons(outcome | {"design": design, "status": run["status"], "anticipated_share": share}, others)
 
     def _never_weighed(
         self, start: datetime | None, provider: str | None, gate_closure: timedelta | None

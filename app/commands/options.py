@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 Folder = Annotated[Path, Argument(metavar="FOLDER", help="The market's folder, which holds market.toml.")]
+At = Annotated[str | None, Option("--at", metavar="TIME", help="The start of the interval. By default the next.")]
 From = Annotated[
     str, Option("--from", metavar="TIME", help="A date or a time. With no offset it is in the market's time zone.")
 ]

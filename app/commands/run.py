@@ -1,15 +1,11 @@
-from typing import Annotated
-
 import typer
 
-from flexclear.commands.options import Dask, Folder, Force, LookAhead, Method, Model, NewLabel, Verbose, Workers
+from flexclear.commands.options import At, Dask, Folder, Force, LookAhead, Method, Model, NewLabel, Verbose, Workers
 
 
 def command(
     folder: Folder,
-    at: Annotated[
-        str | None, typer.Option("--at", metavar="TIME", help="The start of the interval. By default the next.")
-    ] = None,
+    at: At = None,
     model: Model = None,
     look_ahead: LookAhead = None,
     method: Method = None,

@@ -24,12 +24,12 @@ def clear(
     method: str | None = None,
     deadline_seconds: float | None = None,
     mapper: Mapper | None = None,
-    memory: BlockCache | None = None,
+    cache: BlockCache | None = None,
 ) -> Clearing:
     """Unless the deadline cuts it short, the result depends on the window, the model and the method alone."""
     design, started = design_named(model), time.time()
     method = design.method_name(method)
-    jobs = JobRunner(mapper or in_turn, memory or BlockCache())
+    jobs = JobRunner(mapper or in_turn, cache or BlockCache())
     jobs.cache.begin_window()
     context = SolveContext(jobs, Deadline(started + (inf if deadline_seconds is None else deadline_seconds)))
     checked = AcLoop(window, design, new_method(method), context).run()

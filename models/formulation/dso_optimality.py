@@ -12,7 +12,7 @@ import pyomo.core as pyo
 
 from flexclear.models.dso.block import Block
 from flexclear.models.dso.kkt import merit_pairs
-from flexclear.models.formulation.purchases import markets
+from flexclear.models.formulation.purchases import activated, markets
 from flexclear.models.market.window import Place
 from flexclear.models.network.grid import Floats
 from flexclear.models.tso.linear_window import LinearWindow
@@ -25,7 +25,7 @@ def _contested(model: pyo.ConcreteModel, linear: LinearWindow) -> Iterator[tuple
 
 
 def add_dso_stationarity(model: pyo.ConcreteModel, linear: LinearWindow, needed: Mapping[Place, Floats]) -> None:
-    """A bid's price, less its worth to the limits, is the DSO's `loss` on it; or if negative, its `rent`."""
+    """A bid's `reduced_cost` is its price, less its worth to the limits at their `limit_price`."""
     for place, market, block in _contested(model, linear):
         G, price = block.G[:, block.useful], block.counted_price[block.useful]
         alone = np.divide(price, -G, out=np.zeros(G.shape), where=G < 0).max(axis=1)
@@ -33,39 +33,41 @@ def add_dso_stationarity(model: pyo.ConcreteModel, linear: LinearWindow, needed:
         bounds = dict(zip(market.limits, most.tolist(), strict=True))
         market.most_limit_price = pyo.Param(market.limits, initialize=bounds, mutable=True)
         market.limit_price = pyo.Var(market.limits, domain=pyo.NonNegativeReals)
-        market.rent = pyo.Var(market.dso_bids, domain=pyo.NonNegativeReals)
-        market.loss = pyo.Var(market.dso_bids, domain=pyo.NonNegativeReals)
-        market.stationarity = pyo.Constraint(market.dso_bids)
+        market.reduced_cost = pyo.Expression(market.dso_bids)
         for bid, own_price, effects in zip(market.dso_bids, price.tolist(), G.T.tolist(), strict=True):
             on_limits = sum(g * dual for g, dual in zip(effects, market.limit_price.values(), strict=True))
-            market.stationarity[bid] = own_price + on_limits == market.loss[bid] - market.rent[bid]
+            market.reduced_cost[bid] = own_price + on_limits
 
 
-def add_dso_complementarity(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
-    """Only a `tight` limit has a price, only a bid that is `used_up` a rent, and only one `left_alone` a loss."""
+def add_limit_complementarity(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
+    """Only a limit that is `tight` has a price."""
     for _, market, block in _contested(model, linear):
         market.tight = pyo.Var(market.limits, domain=pyo.Binary)
         market.tight_has_no_room = pyo.Constraint(market.limits)
         market.price_only_if_tight = pyo.Constraint(market.limits)
         for limit, most_room in zip(market.limits, block.most_slack.tolist(), strict=True):
-            tight = market.tight[limit]
-            market.tight_has_no_room[limit] = market.room[limit] <= most_room * (1 - tight)
+            tight, row = market.tight[limit], market.feeder_limit[limit]
+            market.tight_has_no_room[limit] = row.ub - row.body <= most_room * (1 - tight)
             market.price_only_if_tight[limit] = market.limit_price[limit] <= market.most_limit_price[limit] * tight
 
+
+def add_bid_complementarity(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
+    """A bid whose reduced cost is negative is `used_up`, and one whose reduced cost is positive is `left_alone`."""
+    for _, market, block in _contested(model, linear):
         market.used_up = pyo.Var(market.dso_bids, domain=pyo.Binary)
         market.left_alone = pyo.Var(market.dso_bids, domain=pyo.Binary)
-        for rule in ("used_up_is_sold", "rent_only_if_used_up", "left_alone_is_unbought", "loss_only_if_left_alone"):
+        for rule in ("used_up_is_sold", "gain_only_if_used_up", "left_alone_is_unbought", "loss_only_if_left_alone"):
             market.add_component(rule, pyo.Constraint(market.dso_bids))
         prices, columns = block.counted_price[block.useful].tolist(), block.G[:, block.useful].T.tolist()
         for bid, price, effects in zip(market.dso_bids, prices, columns, strict=True):
             left, used_up, left_alone = market.dso_mw[bid].ub, market.used_up[bid], market.left_alone[bid]
             reach = list(zip(effects, market.most_limit_price.values(), strict=True))
-            most_rent = sum(-g * most for g, most in reach if g < 0)
+            most_gain = sum(-g * most for g, most in reach if g < 0)
             most_loss = price + sum(g * most for g, most in reach if g > 0)
-            market.used_up_is_sold[bid] = market.unsold_mw[bid] <= left * (1 - used_up)
-            market.rent_only_if_used_up[bid] = market.rent[bid] <= most_rent * used_up
+            market.used_up_is_sold[bid] = activated(market, bid) >= left * used_up
+            market.gain_only_if_used_up[bid] = -market.reduced_cost[bid] <= most_gain * used_up
             market.left_alone_is_unbought[bid] = market.dso_mw[bid] <= left * (1 - left_alone)
-            market.loss_only_if_left_alone[bid] = market.loss[bid] <= most_loss * left_alone
+            market.loss_only_if_left_alone[bid] = market.reduced_cost[bid] <= most_loss * left_alone
 
 
 def add_logic_cuts(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
@@ -73,11 +75,11 @@ def add_logic_cuts(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
     for _, market, block in _contested(model, linear):
         bids, G = list(market.dso_bids), block.G[:, block.useful]
         market.bought_for_a_reason = pyo.Constraint(market.dso_bids)
-        market.rent_or_loss = pyo.Constraint(market.dso_bids)
+        market.gain_or_loss = pyo.Constraint(market.dso_bids)
         for bid, effects in zip(bids, G.T, strict=True):
             eased = [tight for tight, effect in zip(market.tight.values(), effects, strict=True) if effect < 0]
             market.bought_for_a_reason[bid] = market.left_alone[bid] + sum(eased) >= 1
-            market.rent_or_loss[bid] = market.left_alone[bid] + market.used_up[bid] <= 1
+            market.gain_or_loss[bid] = market.left_alone[bid] + market.used_up[bid] <= 1
         market.merit_order = pyo.Constraint(pyo.Any)
         for first, second in zip(*merit_pairs(G / block.dso_price[block.useful]), strict=True):
             better, worse = bids[first], bids[second]

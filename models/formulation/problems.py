@@ -5,8 +5,9 @@ from collections.abc import Mapping
 import pyomo.core as pyo
 
 from flexclear.models.formulation.dso_optimality import (
-    add_dso_complementarity,
+    add_bid_complementarity,
     add_dso_stationarity,
+    add_limit_complementarity,
     add_logic_cuts,
 )
 from flexclear.models.formulation.purchases import (
@@ -32,7 +33,8 @@ def embedded_problem(linear: LinearWindow, limit_prices: Mapping[Place, Floats])
     add_bid_shapes(model, linear)
     add_feeder_limits(model, linear)  # (1h) to (1j), (5b)
     add_dso_stationarity(model, linear, limit_prices)  # (6b) to (6h)
-    add_dso_complementarity(model, linear)  # (6i) to (6t)
+    add_limit_complementarity(model, linear)  # (6i) to (6r)
+    add_bid_complementarity(model, linear)  # (6s), (6t)
     add_logic_cuts(model, linear)  # as (9d)
     add_one_direction_per_bus(model, linear)  # (6u)
     add_power_balance(model, linear, changes_in_demand(model, linear))  # (4b), (4c)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import permutations
+from itertools import compress, permutations
 from typing import Any
 
 import numpy as np
@@ -33,21 +33,18 @@ def add_remaining_bids(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
 
 
 def add_dso_purchases(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
-    """A DSO has no use for a bid that eases none of its limits."""
+    """A DSO may buy what the TSO leaves. It has no use for a bid that eases none of its limits."""
     for _, market, block in markets(model, linear):
-        open_to_dso(market, block, block.useful)
+        open_to_dso(market, block.useful)
+        market.shared_bid = pyo.Constraint(market.dso_bids)
+        for bid in market.dso_bids:
+            market.shared_bid[bid] = activated(market, bid) <= market.tso_mw[bid].ub
 
 
-def open_to_dso(market: pyo.Block, block: Block, bids: Flags) -> None:
-    """The DSO may buy what the TSO leaves of these bids. `unsold_mw` is what neither takes."""
-    left = {name: mw for name, mw, is_open in zip(market.bids, block.left.tolist(), bids, strict=True) if is_open}
-    for bid, mw in left.items():
+def open_to_dso(market: pyo.Block, bids: Flags) -> None:
+    for bid in compress(market.bids, bids):
         market.dso_bids.add(bid)
-        market.dso_mw[bid].setub(mw)
-    market.unsold_mw = pyo.Var(market.dso_bids, bounds={bid: (0.0, mw) for bid, mw in left.items()})
-    market.shared_bid = pyo.Constraint(market.dso_bids)
-    for bid, mw in left.items():
-        market.shared_bid[bid] = activated(market, bid) + market.unsold_mw[bid] == mw
+        market.dso_mw[bid].setub(market.tso_mw[bid].ub)
 
 
 def activated(market: pyo.Block, bid: BidName) -> Any:
@@ -61,16 +58,15 @@ def bought(market: pyo.Block, block: Block) -> list[Any]:
 
 
 def add_feeder_limits(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
-    """With θ and v² eliminated. `room` is how far a limit is, in MW of the bid that moves it most."""
+    """With θ and v² eliminated. Each is in MW of the bid that moves it most."""
     for place, feeder in linear.feeders.items():
         market, block = model.market[place], feeder.block
         market.limits = pyo.Set(initialize=limit_names(feeder), dimen=1)
-        market.room = pyo.Var(market.limits, domain=pyo.NonNegativeReals)
         market.feeder_limit = pyo.Constraint(market.limits)
         u = bought(market, block)
         for limit, row, most in zip(market.limits, block.G.tolist(), block.h.tolist(), strict=True):
             used = pyo.quicksum(effect * mw for effect, mw in zip(row, u, strict=True) if effect)
-            market.feeder_limit[limit] = used + market.room[limit] == most
+            market.feeder_limit[limit] = used <= most
 
 
 def add_bid_shapes(model: pyo.ConcreteModel, linear: LinearWindow) -> None:

@@ -34,25 +34,3 @@ def new_method(name: str) -> Method:
         return solve_directly
     solve = import_module(f"flexclear.models.methods.paper.{name}").solve
     return lambda master, context: solve(master.linear, context)
-
-
-# The first of each is its default.
-METHODS = {
-    "embedded": ("interface", "gdp", "combinations"),
-    "exogenous": ("direct", "benders"),
-    "sequential": ("direct",),
-    "common": ("direct",),
-}
-MODELS = tuple(METHODS)
-
-
-def resolve_method(model: str, method: str | None) -> str:
-    if model not in METHODS:
-        raise MethodError(f'There is no model "{model}". Choose one of: {", ".join(MODELS)}.')
-    if method is None:
-        return METHODS[model][0]
-    if method not in METHODS[model]:
-        raise MethodError(f'The method "{method}" does not solve the {model} model. Use {" or ".join(METHODS[model])}.')
-    if method == "gdp" and find_spec("pyscipopt") is None:
-        raise MethodError("The gdp method needs SCIP. Install it with: pip install pyscipopt (flexclear's scip extra).")
-    return method

@@ -6,6 +6,7 @@ from datetime import datetime
 from functools import cached_property
 
 from flexclear.data_lake.schemas.table import Row
+from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.market.results import Clearing
 from flexclear.models.network.grid import digest
 from flexclear.tasks.forecasting.scenario_tree import TreeBuilder
@@ -53,7 +54,7 @@ class Foresight:
         notes = (*horizon.notes, *tree.notes)
         assembled = source.assemble(tree.steps, self._history, notes=notes, degraded=horizon.degraded)
         window, expected = assembled.window, list[Row]()
-        if settings.model == "exogenous" and settings.feeders:
+        if DESIGNS[settings.model].guesses_dso and settings.feeders:
             window, expected = self._learner.anticipate(window, assembled.starts)
         if not expected and not tree.corrections:
             return assembled

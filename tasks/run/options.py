@@ -11,8 +11,8 @@ from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.limits import MAX_LOOK_AHEAD
 from flexclear.data_lake.store.parts import check_label
 from flexclear.data_lake.times import Time, ceil_time, floor_time, parse_time, show_time
+from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.market.results import MethodError
-from flexclear.models.methods.registry import MODELS, resolve_method
 
 LIVE = "live"
 MAX_WORKERS = 256
@@ -67,8 +67,9 @@ def run_options(
     `live` says that the results go under that label, unless a model, look-ahead or label is named.
     """
     settings = settings or load_settings(folder)
-    if model is not None and model not in MODELS:
-        raise InputError(f'"{model}" is not a model.{nearest(model, list(MODELS))} The models are {", ".join(MODELS)}.')
+    if model is not None and model not in DESIGNS:
+        hint = nearest(model, list(DESIGNS))
+        raise InputError(f'"{model}" is not a model.{hint} The models are {", ".join(DESIGNS)}.')
     if look_ahead is not None and look_ahead not in range(1, MAX_LOOK_AHEAD + 1):
         raise InputError(f"The look-ahead must be from 1 to {MAX_LOOK_AHEAD} intervals, not {look_ahead!r}.")
     if workers not in range(1, MAX_WORKERS + 1):
@@ -83,7 +84,7 @@ def run_options(
     if label is None:
         label = LIVE if live and model is None and look_ahead is None else f"{settings.model}-{settings.look_ahead}"
     try:
-        method = resolve_method(settings.model, method)
+        method = DESIGNS[settings.model].method_name(method)
     except MethodError as error:
         raise InputError(str(error)) from None
     return RunOptions(

@@ -53,7 +53,7 @@ def solve_window(
                     method=None if failures else method,
                     deadline_seconds=settings.deadline_seconds,
                     mapper=None if failures else mapper,  # the workers may be what failed
-                    memory=None if failures else block_cache,
+                    cache=None if failures else block_cache,
                 )
         except MethodError as error:  # the user asked for what cannot be done, and no fallback should hide that
             raise InputError(str(error)) from None

@@ -60,7 +60,7 @@ def disjunctive_problem(linear: LinearWindow) -> pyo.ConcreteModel:
     for place, market, block in markets(model, linear):
         if len(block.h):
             network = feeder_equations(linear.feeders[place])
-            open_to_dso(market, block, ~block.shaped & (block.left > 0))  # (4g), (4h), (5c), (5d)
+            add_dso_purchases(market, block)  # (4g), (4h), (5c), (5d)
             add_feeder_network(market, block, network)  # (1b) to (1j), (5b)
             add_stationarity(market, block, network)  # (6b) to (6h)
             add_complementarity(market)  # (6i) to (6t), as (9a), (9b) and (10d) to (10h)
@@ -83,6 +83,15 @@ def _times(matrix: sparse.sparray, vector: Mapping[int, Any] | Sequence[Any]) ->
         pyo.quicksum(values[entry] * vector[columns[entry]] for entry in range(first, end))
         for first, end in zip(rows.indptr[:-1], rows.indptr[1:], strict=True)
     ]
+
+
+def add_dso_purchases(market: pyo.Block, block: Block) -> None:
+    """The DSO may buy what the TSO leaves of any divisible bid. `unsold_mw` is what neither takes."""
+    open_to_dso(market, ~block.shaped & (block.left > 0))
+    market.unsold_mw = pyo.Var(market.dso_bids, bounds={bid: market.dso_mw[bid].bounds for bid in market.dso_bids})
+    market.shared_bid = pyo.Constraint(market.dso_bids)
+    for bid, unsold in market.unsold_mw.items():
+        market.shared_bid[bid] = activated(market, bid) + unsold == unsold.ub
 
 
 def add_feeder_network(market: pyo.Block, block: Block, network: FeederEquations) -> None:

@@ -28,12 +28,12 @@ class Cleared:
         self.settings = load_settings(folder)
         report = ingest(folder, self.settings, span=(self.example.start, self.example.end))
         assert not report.problems
-        self.source, self.memory = WindowSource(folder, self.settings, report.snapshot), BlockCache()
+        self.source, self.cache = WindowSource(folder, self.settings, report.snapshot), BlockCache()
 
     def window(self, start, look_ahead=4, initial_mw=None):
         window = self.source.window(start, look_ahead).window
         assert len(window.periods) == look_ahead
-        clearing = clear(replace(window, initial_mw=initial_mw or window.initial_mw), memory=self.memory)
+        clearing = clear(replace(window, initial_mw=initial_mw or window.initial_mw), cache=self.cache)
         assert clearing.status == "optimal"
         return clearing
 

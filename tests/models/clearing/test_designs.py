@@ -68,16 +68,16 @@ def summary(clearing):
 
 
 @pytest.mark.parametrize("seed", [4, 5, 6, 7])
-def test_neither_memory_nor_workers_change_a_bit(seed):
+def test_neither_cache_nor_workers_change_a_bit(seed):
     def elsewhere(function, jobs, names):
         return [pickle.loads(pickle.dumps(function(pickle.loads(pickle.dumps(job))))) for job in jobs[::-1]][::-1]
 
     long = random_window(seed, periods=5, feeders=4, prices="ties", lossy=True)
     steps = [(period.transmission, period.generators, period.feeders) for period in long.periods]
     earlier, window = (chain(steps[first : first + 4], long.hours, initial_mw=long.initial_mw) for first in (0, 1))
-    memory = BlockCache()
-    clear(earlier, memory=memory)
-    assert summary(clear(window, memory=memory)) == summary(clear(window)) == summary(clear(window, mapper=elsewhere))
+    cache = BlockCache()
+    clear(earlier, cache=cache)
+    assert summary(clear(window, cache=cache)) == summary(clear(window)) == summary(clear(window, mapper=elsewhere))
 
 
 def test_cuts_are_named_by_feeder_and_by_the_round_that_is_stored():
@@ -97,15 +97,15 @@ def test_cuts_are_named_by_feeder_and_by_the_round_that_is_stored():
 
 
 def test_a_window_seen_before_needs_no_task():
-    window, memory, jobs = random_window(5), BlockCache(), []
+    window, cache, jobs = random_window(5), BlockCache(), []
 
     def counted(function, batch, names):
         jobs.extend(batch)
         return [function(job) for job in batch]
 
-    clear(window, memory=memory, mapper=counted)
+    clear(window, cache=cache, mapper=counted)
     first = len(jobs)
-    clear(window, memory=memory, mapper=counted)
+    clear(window, cache=cache, mapper=counted)
     assert len(jobs) == first > 0
 
 

@@ -9,8 +9,8 @@ from support.random_markets import chain, make_bid, make_feeder, make_grid, make
 
 from flexclear.data_lake.store.lake import Lake
 from flexclear.models.clearing.clear import clear as clear_window
+from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.clearing.fallback import follow_plan
-from flexclear.models.methods.registry import MODELS
 from flexclear.models.settlement.ledger import MARKET, settle_interval, to_cents
 
 CENT = 0.0100001
@@ -174,7 +174,7 @@ def test_random_markets_balance_and_pay_every_offer():
         prices = ("plain", "ties", "negative", "wide", "negative")[seed % 5]
         window = random_window(seed, prices=prices, lossy=seed % 3 == 0, shapes=seed % 7 == 0)
         window = congested(window, seed) if seed % 8 < 5 else window
-        clearing = clear_window(window, model=MODELS[seed % 4]) if seed < 38 else follow_plan(window, {}, {}, {})
+        clearing = clear_window(window, model=list(DESIGNS)[seed % 4]) if seed < 38 else follow_plan(window, {}, {}, {})
         for pay_as_clear in (False, True):
             lines = settle_interval(window, clearing, pay_as_clear=pay_as_clear, scarcity_price_cap=1000)
             check_ledger(window, clearing, lines, pay_as_clear)

@@ -5,7 +5,7 @@ import pytest
 from support.forecast_markets import SERIES, add_source, at, clear, loads, open_clearer, rows, write
 
 from flexclear.models.clearing.clear import clear as clear_window
-from flexclear.models.methods.registry import MODELS
+from flexclear.models.clearing.designs import DESIGNS
 from flexclear.tasks.audit.check import check_market
 
 SCENARIOS = f"{SERIES},scenario,probability,issued_at"
@@ -55,7 +55,7 @@ def test_it_hedges_only_when_the_risk_is_worth_it(ingested_market, chance, g2_mw
     write(folder, "forecasts.csv", SCENARIOS, [load(0, 90), load(1, 90), load(1, 110, "peak", chance)])
     window = open_clearer(folder, scenarios=2, look_ahead=2).assemble(at(0)).window
     assert [period.scenario for period in window.periods] == [None, "peak", "central"]
-    for model in MODELS:
+    for model in DESIGNS:
         assert clear_window(window, model=model).binding.dispatch_mw["G2"] == pytest.approx(g2_mw, abs=1e-4)
 
 

@@ -1,0 +1,25 @@
+"""A lake's inputs for a caller that must not change them."""
+
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from flexclear.data_lake.store.input_store import InputStore
+
+
+class ScratchStore(InputStore):
+    """Reads what the lake holds, and keeps what is new in memory. It is not to be committed."""
+
+    def __init__(self, lake: Path) -> None:
+        super().__init__(lake)
+        self._new = InputStore(None)
+        self._new_parts: set[tuple[str, str]] = set()
+
+    def write(self, table: str, part: str, rows: pa.Table) -> None:
+        self._new.write(table, part, rows)
+        self._new_parts.add((table, part))
+
+    def read(self, table: str, part: str, where: Any = None, columns: list[str] | None = None) -> pa.Table:
+        read = self._new.read if (table, part) in self._new_parts else super().read
+        return read(table, part, where, columns)

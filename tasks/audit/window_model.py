@@ -1,0 +1,75 @@
+"""One interval's window as a Pyomo model. It writes nothing."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from flexclear.data_lake.config.settings import Settings
+from flexclear.data_lake.errors import FlexclearError, InputError, Problem
+from flexclear.data_lake.microseconds import micros
+from flexclear.data_lake.schemas.table import Row
+from flexclear.data_lake.store.lake import Lake
+from flexclear.data_lake.store.scratch_store import ScratchStore
+from flexclear.models.clearing.formulate import formulate
+from flexclear.models.market.results import SolverError
+from flexclear.models.tolerances import allowed_gap
+from flexclear.tasks.audit.stored_interval import stored_interval
+from flexclear.tasks.forecasting.predicted_window import Foresight
+from flexclear.tasks.intake.ingest import Ingestion, stored_problems
+from flexclear.tasks.run.options import RunOptions
+from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
+from flexclear.tasks.window.label_history import LabelHistory
+
+
+@dataclass(frozen=True, eq=False)
+class WindowModel:
+    model: Any  # a Pyomo ConcreteModel
+    design: str
+    objective: float  # of the best solution that flexclear found
+    lower_bound: float
+    problems: tuple[Problem, ...]  # what was left out of it, and other warnings
+
+
+def window_model(options: RunOptions, start: datetime, version: int | None) -> WindowModel:
+    """The window that `run` would clear now; or with `version`, the one that it did clear."""
+    if version is not None:
+        stored = stored_interval(options.folder, options.label, start, version, options.settings.timezone)
+        return _formulated(stored.assembled, stored.clearer.options.settings, stored.run, [], as_stored=True)
+    lake, settings, span = Lake(options.folder), options.settings, options.input_span(start, start)
+    history = LabelHistory(lake, options.label)
+    run = history.run(start)
+    ingestion = Ingestion(options.folder, settings, ScratchStore(lake.path), span)
+    inputs = ingestion.gather()
+    if ingestion.errors:
+        raise InputError(dict.fromkeys(ingestion.errors))
+    assembled = Foresight(WindowSource(options.folder, settings, inputs), history).window(start)
+    problems = [*ingestion.warnings, *stored_problems(inputs, *map(micros, span))]
+    return _formulated(assembled, settings, run, problems, as_stored=False)
+
+
+def _formulated(
+    assembled: AssembledWindow, settings: Settings, run: Row | None, problems: list[Problem], *, as_stored: bool
+) -> WindowModel:
+    try:
+        model, solution = formulate(assembled.window, settings.model, settings.deadline_seconds)
+    except SolverError as error:
+        raise FlexclearError(f"The window has no model, because it could not be cleared: {error}") from error
+    notes = list(assembled.notes)
+    if run and (difference := _difference(run, solution.objective, as_stored)):
+        notes.append(difference)
+    problems += [bid.problem for bid in assembled.rejected] + [bid.problem for bid in assembled.trimmed]
+    problems += [Problem(note, code="model", severity="warning") for note in notes]
+    return WindowModel(model, settings.model, solution.objective, solution.lower_bound, tuple(problems))
+
+
+def _difference(run: Row, objective: float, as_stored: bool) -> str | None:
+    """Why the model's optimum is not the objective that is stored, if it is not."""
+    stored = f'The result that is stored under "{run["label"]}"'
+    if run["status"] == "failed":
+        return f"{stored} is a fallback's, and no solution of this model."
+    if abs(run["objective"] - objective) <= allowed_gap(objective):
+        return None
+    differs = f"{stored} has the objective {run['objective']:,.2f}, and this model {objective:,.2f}."
+    if as_stored:
+        return f"{differs} `flexclear replay` shows what differs."
+    return f"{differs} For the inputs and settings that it was cleared from, give --version {run['version']}."
