@@ -42,5 +42,5 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, prefect_server):
         )
         assert done.returncode == 0, done.stdout
         assert agrees(shown, done.stdout), f"{script}\nprinted:\n{done.stdout}"
-    statement = pd.read_excel(tmp_path / "mill.xlsx")
+    statement = pd.read_excel(tmp_path / "mill.xlsx", sheet_name="Lines")
     assert statement[["bid_id", "amount"]].to_numpy().tolist() == [["mill-1", 4 * 20]]
