@@ -1,4 +1,4 @@
-"""The demo, and the paper's three cases. docs/examples.md says which figures are the paper's and which are ours."""
+"""The demo, and the paper's three cases. docs/getting-started/examples.md says which figures are the paper's."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Each example is cleared, to see that it shows what docs/examples.md says that it shows."""
+"""Each example is cleared, to see that it shows what docs/getting-started/examples.md says that it shows."""
 
 import sys
 from dataclasses import replace
