@@ -13,6 +13,7 @@ from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.times import Time, parse_span, show_time
 from flexclear.flows.hosting.observer import Observer, observed_by
 from flexclear.flows.hosting.runtime import prefect_session, start_early
+from flexclear.models import tolerances
 from flexclear.tasks.run.options import intervals_between
 from flexclear.terminal.printing import count, print_table, say
 
@@ -39,8 +40,8 @@ _TOTALS = f"""
 _BILLS = f"""
     SELECT label, feeder, sum(dso_alone_cost) AS dso_alone_cost, sum(dso_cost) AS dso_cost,
         sum(dso_cost - dso_alone_cost) AS dso_bill_change,
-        count(*) FILTER (dso_cost > dso_alone_cost + 0.005) AS bill_raised_intervals,
-        count(*) FILTER (dso_cost < dso_alone_cost - 0.005) AS bill_lowered_intervals
+        count(*) FILTER (dso_cost > dso_alone_cost + {tolerances.HALF_A_CENT}) AS bill_raised_intervals,
+        count(*) FILTER (dso_cost < dso_alone_cost - {tolerances.HALF_A_CENT}) AS bill_lowered_intervals
     FROM exchanges WHERE {_CHOSEN} GROUP BY label, feeder ORDER BY feeder, list_position($labels, label)"""
 _NOTES = f"""
     SELECT note, min(start) AS start, arg_min(label, start) AS label

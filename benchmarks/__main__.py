@@ -30,7 +30,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.only) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {', '.join(sorted(unknown))}")
-    print("| benchmark | measured | beside | ratio | aim |\n|---|---|---|---|---|")
+    print("| benchmark | measured | beside | ratio |\n|---|---|---|---|")
     for name in arguments.only or BENCHMARKS:
         with tempfile.TemporaryDirectory() as scratch:
             os.environ["PREFECT_HOME"] = str(Path(scratch) / "prefect")

@@ -77,4 +77,4 @@ def a_years_lake(bench: Bench) -> Iterator[Measurement]:
     require(found["month"].nunique() == 13, "the lake does not hold a year")
     require((found["amount"].astype(float) - expected["amount"]).abs().max() < 0.005, "the totals differ")
     name = f"Monthly totals by provider, {pq.read_metadata(single).num_rows:,} rows"
-    yield Measurement(name, f"{ours:.2f} s", f"one file {plain:.2f} s", f"{ours / plain:.1f}× the time", "3×")
+    yield Measurement(name, f"{ours:.2f} s", f"one file {plain:.2f} s", f"{ours / plain:.1f}× the time")

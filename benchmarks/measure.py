@@ -31,7 +31,6 @@ class Measurement(NamedTuple):
     measured: str
     beside: str
     ratio: str
-    aim: str
 
 
 class Finished(NamedTuple):

@@ -76,11 +76,9 @@ def a_day(bench: Bench) -> Iterator[Measurement]:
 
     took = f"{whole.seconds:.1f} s"
     yield Measurement(
-        "A day's backfill", took, f"PyPSA {peer.seconds:.0f} s", f"{peer.seconds / whole.seconds:.1f}× faster", "4×"
+        "A day's backfill", took, f"PyPSA {peer.seconds:.0f} s", f"{peer.seconds / whole.seconds:.1f}× faster"
     )
-    yield Measurement(
-        "The same day", took, f"models alone {seconds:.1f} s", f"{whole.seconds / seconds:.2f}× the time", "2×"
-    )
+    yield Measurement("The same day", took, f"models alone {seconds:.1f} s", f"{whole.seconds / seconds:.2f}× the time")
 
 
 def a_country(bench: Bench) -> Iterator[Measurement]:
@@ -94,10 +92,8 @@ def a_country(bench: Bench) -> Iterator[Measurement]:
     one, two = hundred["seconds"], shared["seconds"]
     measured = f"{one:.1f} s; the whole command {whole.seconds:.0f} s and {whole.peak_mb:.0f} MB"
     ratio = f"{one / ten['seconds']:.1f}× the time"
-    yield Measurement(
-        "1,354 buses and 100 feeders", measured, f"10 feeders {ten['seconds']:.1f} s", ratio, "15×, 2 GB, 300 s"
-    )
-    yield Measurement("The same on two workers", f"{two:.1f} s", f"one {one:.1f} s", f"{one / two:.2f}× faster", "1.6×")
+    yield Measurement("1,354 buses and 100 feeders", measured, f"10 feeders {ten['seconds']:.1f} s", ratio)
+    yield Measurement("The same on two workers", f"{two:.1f} s", f"one {one:.1f} s", f"{one / two:.2f}× faster")
 
 
 def a_month(bench: Bench) -> Iterator[Measurement]:
@@ -109,9 +105,5 @@ def a_month(bench: Bench) -> Iterator[Measurement]:
         shutil.rmtree(folder)
     short, long = (finished[days].seconds / days / INTERVALS_A_DAY for days in (3, 30))
     small, large = (finished[days].peak_mb for days in (3, 30))
-    yield Measurement(
-        "30 days, a window", f"{long:.3f} s", f"3 days {short:.3f} s", f"{long / short:.2f}× the time", "1.2×"
-    )
-    yield Measurement(
-        "30 days, peak memory", f"{large:.0f} MB", f"3 days {small:.0f} MB", f"{large / small:.2f}×", "1.2×"
-    )
+    yield Measurement("30 days, a window", f"{long:.3f} s", f"3 days {short:.3f} s", f"{long / short:.2f}× the time")
+    yield Measurement("30 days, peak memory", f"{large:.0f} MB", f"3 days {small:.0f} MB", f"{large / small:.2f}×")

@@ -71,7 +71,7 @@ def against_scip(bench: Bench) -> Iterator[Measurement]:
         theirs.append(scip_seconds)
     ratio = median(scip / own for scip, own in zip(theirs, ours, strict=True))
     beside = f"SCIP {median(theirs):.1f} s; it ended on {ended} of 10"
-    yield Measurement("A window of the paper's size", f"{median(ours):.2f} s", beside, f"{ratio:.0f}× faster", "50×")
+    yield Measurement("A window of the paper's size", f"{median(ours):.2f} s", beside, f"{ratio:.0f}× faster")
 
 
 def _one_milp(window: Window) -> combinations.Cut:
@@ -109,11 +109,7 @@ def against_one_milp(bench: Bench) -> Iterator[Measurement]:
         ours, theirs = ours + seconds, theirs + milp_seconds
     name = "10 small congested markets, 8 intervals"
     yield Measurement(
-        name,
-        f"{ours:.1f} s",
-        f"one MILP {theirs:.0f} s; it ended on {ended} of 10",
-        f"{theirs / ours:.1f}× faster",
-        "3×",
+        name, f"{ours:.1f} s", f"one MILP {theirs:.0f} s; it ended on {ended} of 10", f"{theirs / ours:.1f}× faster"
     )
 
 
@@ -127,9 +123,7 @@ def many_bids(bench: Bench) -> Iterator[Measurement]:
         require_optimal_and_contested(clearing for _, clearing in timed)
         seconds[bids] = sum(taken for taken, _ in timed) / len(timed)
     ratio = f"{seconds[200] / seconds[20]:.1f}× the time"
-    yield Measurement(
-        "A feeder with 200 bids, 5 draws", f"{seconds[200]:.2f} s", f"20 bids {seconds[20]:.2f} s", ratio, "30×"
-    )
+    yield Measurement("A feeder with 200 bids, 5 draws", f"{seconds[200]:.2f} s", f"20 bids {seconds[20]:.2f} s", ratio)
 
 
 def cost_of_the_parts(bench: Bench) -> Iterator[Measurement]:
@@ -141,7 +135,7 @@ def cost_of_the_parts(bench: Bench) -> Iterator[Measurement]:
         require_optimal_and_contested([clearing])
         each = f"{1000 * sum(mapped) / (feeders * len(window.periods)):.0f} ms a block"
         rest = f"master and the rest {seconds - sum(mapped):.1f} s"
-        yield Measurement(f"{feeders} feeders, in parts", f"blocks {sum(mapped):.1f} s", rest, each, "")
+        yield Measurement(f"{feeders} feeders, in parts", f"blocks {sum(mapped):.1f} s", rest, each)
 
 
 def _timed_map(seconds: list[float], function: Callable[[Any], Any], jobs: Sequence[Any], names: object) -> list[Any]:

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.tolerances import DELIVERABLE_MW
 from flexclear.expectations.engine import Rule, Validator, has_nothing_to_test
-
-DELIVERABLE_TOLERANCE_MW = 1e-6
 
 # A row holds one element to one limit in one state of a feeder. Its kind says how it would fail:
 #   kind           element       value            limit
@@ -105,7 +104,7 @@ def _rules(scope: str, tolerances: LimitTolerances) -> list[Rule]:
         at_most(
             "undeliverable",
             "undeliverable_mw",
-            DELIVERABLE_TOLERANCE_MW,
+            DELIVERABLE_MW,
             "No bid, once trimmed to the forecast, offers more than the feeder can deliver (deliverable_mw).",
             "{row.value:.6g} MW against a deliverable_mw of {row.limit:.6g} MW.",
         ),

@@ -8,12 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake import tolerances
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.grids.topology import islands, name_buses, reference_buses
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.expectations.engine import great_expectations, new_context
-
-PRICE_TOLERANCE = 1e-9  # per MWh: the rounding between two pieces of one straight cost
 
 
 @dataclass(frozen=True)
@@ -96,17 +95,12 @@ _RULES = (
     ),
     _GridRule(
         "ExpectColumnValuesToBeBetween",
-        {"column": "price_rise", "min_value": -PRICE_TOLERANCE},
+        {"column": "price_rise", "min_value": -tolerances.SAME_PRICE},
         "grid_cost",
         "{element} gets cheaper at {from_mw:g} MW. A price must not fall as output rises.",
     ),
 )
 _CHECKED = [rule.arguments["column"] for rule in _RULES]
-
-
-def check_grid(tables: GridTables, file: str, *, feeder: bool) -> list[Problem]:
-    """One grid's errors and warnings."""
-    return check_grids([GridFile(tables, file, feeder)])[0]
 
 
 def check_grids(grids: Sequence[GridFile], context: Any = None) -> list[list[Problem]]:

@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from flexclear.data_lake import tolerances
 from flexclear.data_lake.schemas.bids import BidKey, Offer, StoredBid
 
 ForecastMw = Callable[[str, int, str], float]  # by network, bus and kind (load, pv, wind)
-_TRIM_TOLERANCE_MW = 1e-9  # a bid that exceeds the forecast by no more than this is not trimmed
 _TRIMMED_MW_DECIMALS = 9
 
 
@@ -116,7 +116,7 @@ def _trim(offers: Sequence[Offer], forecast_mw: ForecastMw) -> tuple[dict[BidKey
         for offer in sorted(members, key=lambda offer: offer.price):
             shared_mw = reserved_mw[offer.provider, offer.exclusive_group] if offer.exclusive_group else 0.0
             mw = offer.quantity_mw
-            if mw > room_mw + shared_mw + _TRIM_TOLERANCE_MW:
+            if mw > room_mw + shared_mw + tolerances.TRIM_MW:
                 mw = trimmed_mw[offer.key] = round(room_mw + shared_mw, _TRIMMED_MW_DECIMALS)
                 if fault := _cannot_bear(offer, mw):
                     reason = f"it would be trimmed to {mw:g} MW, {fault}: {trim_reason(offer, forecast_mw)}."

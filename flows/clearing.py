@@ -172,7 +172,7 @@ def take_in(
     Lake(options.folder).create()
     observer.stage("Reading the inputs")
     with open_ingestion(options.folder, options.settings, span, unattended=unattended) as ingestion:
-        delivery = pipeline.run(steps.ingest, ingestion)
-        report = pipeline.run(steps.validate, ingestion, delivery)
+        sources = pipeline.run(steps.ingest, ingestion)
+        report = pipeline.run(steps.validate, ingestion, sources)
     observer.problems(report.problems)
     return report

@@ -1,4 +1,4 @@
-"""Every tolerance of the models. Each one can change a result, so change one only with a test that says why.
+"""Every tolerance of the optimisation and its results. Those on users' inputs are in data_lake/tolerances.py.
 
 "Scaled" rows have a largest entry of 1, and "scaled" prices are at most 1.
 """
@@ -77,8 +77,13 @@ FEEDER_NUDGE_SHARE = 1e-4  # looser limits, as a share of all that is offered
 DEMAND_NUDGE_MW = 1e-5  # less demand at every transmission bus
 DEMAND_NUDGE_LARGE_GRID_MW = 1e-6
 
-# Money.
-HALF_A_CENT = 0.005
+# Reading results.
+HALF_A_CENT = 0.005  # amounts and prices closer than this are the same
+EXPLAINED_MW = 1e-5  # and so are quantities, in an explanation
+USED_UP_MW = 1e-3  # the room given to a feeder's limits can leave this much of a bid that is used up
+USED_UP_SHARE = 0.01  # of a small bid, where that is less
+REPLAY = 1e-6  # another machine's arithmetic may differ in the last digits
+REPLAY_SHARE = 1e-9
 
 # Solvers.
 HIGHS_PRIMAL = 1e-8

@@ -9,7 +9,7 @@ from prefect.cache_policies import NO_CACHE
 
 from flexclear.data_lake.store.compaction import compact as compact_label
 from flexclear.data_lake.times import show_time
-from flexclear.tasks.intake.delivery import Delivery
+from flexclear.tasks.intake.fetched import FetchedSources
 from flexclear.tasks.intake.ingest import Ingestion, IngestReport
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.solve_with_fallback import SolvedWindow
@@ -30,15 +30,15 @@ def _step(function: Callable[..., T]) -> Task[..., T]:
 
 
 @_step
-def ingest(ingestion: Ingestion) -> Delivery:
+def ingest(ingestion: Ingestion) -> FetchedSources:
     """Gets the bytes of the sources, and finds which files are new."""
     return ingestion.fetch()
 
 
 @_step
-def validate(ingestion: Ingestion, delivery: Delivery) -> IngestReport:
+def validate(ingestion: Ingestion, sources: FetchedSources) -> IngestReport:
     """Reads the new files, checks them with Great Expectations, and stores a snapshot of the inputs."""
-    return ingestion.commit(ingestion.validate(delivery))
+    return ingestion.commit(ingestion.validate(sources))
 
 
 @_step

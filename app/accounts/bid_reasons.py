@@ -6,10 +6,7 @@ Every sentence rests on a stored figure. Where the figures give no reason, the l
 from collections.abc import Iterator, Sequence
 
 from flexclear.data_lake.schemas.table import Row
-
-MW = 1e-5  # quantities closer than this are the same
-PRICE = 0.005  # and prices
-MARGIN_MW = 1e-3  # the margin on a feeder's limits can leave this much of a bid that is used up
+from flexclear.models.tolerances import EXPLAINED_MW, HALF_A_CENT, USED_UP_MW, USED_UP_SHARE
 
 
 def figure(value: float) -> str:
@@ -21,11 +18,11 @@ def bought_mw(bid: Row) -> float:
 
 
 def _reaches(bid: Row, mw: float) -> bool:
-    return bought_mw(bid) >= mw - min(MARGIN_MW, 0.01 * mw)
+    return bought_mw(bid) >= mw - min(USED_UP_MW, USED_UP_SHARE * mw)
 
 
 def verdict(bid: Row) -> str:
-    if bought_mw(bid) <= MW:
+    if bought_mw(bid) <= EXPLAINED_MW:
         return "not taken"
     return "taken in full" if _reaches(bid, bid["offered_mw"]) else "taken in part"
 
@@ -33,10 +30,10 @@ def verdict(bid: Row) -> str:
 def reasons(bid: Row, others: Sequence[Row]) -> list[str]:
     """`bid` also has design, status and anticipated_share. `others` are the other bids of its network and interval."""
     said = []
-    if bid["quantity_mw"] < bid["offered_mw"] - MW:
+    if bid["quantity_mw"] < bid["offered_mw"] - EXPLAINED_MW:
         cut = f"Trimmed from {figure(bid['offered_mw'])} MW to {figure(bid['quantity_mw'])} MW"
         said.append(f"{cut}: {bid['trim_reason'].rstrip('.')}." if bid["trim_reason"] else f"{cut}.")
-    if bid["quantity_mw"] <= MW:
+    if bid["quantity_mw"] <= EXPLAINED_MW:
         return said
     said += _why_bought(bid)
     if not _reaches(bid, bid["quantity_mw"]):
@@ -55,12 +52,12 @@ def _has_dso(bid: Row) -> bool:
 
 
 def _why_bought(bid: Row) -> Iterator[str]:
-    if bid["dso_mw"] > MW:
+    if bid["dso_mw"] > EXPLAINED_MW:
         purpose = f"to keep within {bid['relieves']}" if bid["relieves"] else "to keep its feeder within limits"
         yield f"The DSO bought {figure(bid['dso_mw'])} MW {purpose}."
-    if bid["tso_mw"] > MW:
+    if bid["tso_mw"] > EXPLAINED_MW:
         bought = f"{_buyer(bid)[0].upper()}{_buyer(bid)[1:]} bought {figure(bid['tso_mw'])} MW"
-        if bid["tso_value"] >= bid["price"] - PRICE:
+        if bid["tso_value"] >= bid["price"] - HALF_A_CENT:
             yield f"{bought}, worth {figure(bid['tso_value'])} per MWh to it at the margin."
         elif bid["design"].guesses_dso:
             yield f"{bought}, on a plan made before the DSO's purchases were known."
@@ -75,7 +72,7 @@ def _why_left(bid: Row, others: Sequence[Row]) -> Iterator[str]:
 
     if _has_dso(bid) and not _reaches(bid, bid["dso_alone_mw"]):
         yield _displaced_by_tso(bid, others)
-    if best < price - PRICE:
+    if best < price - HALF_A_CENT:
         yield _too_dear(bid, bought)
         return
 
@@ -94,25 +91,25 @@ def _why_left(bid: Row, others: Sequence[Row]) -> Iterator[str]:
     if blocked:
         return
 
-    if bid["design"].guesses_dso and direct > price + PRICE:
+    if bid["design"].guesses_dso and direct > price + HALF_A_CENT:
         yield _planned_without(bid)
         return
-    if _has_dso(bid) and direct > price + PRICE and to_tso < price - PRICE:
+    if _has_dso(bid) and direct > price + HALF_A_CENT and to_tso < price - HALF_A_CENT:
         reaction = "the DSO would just buy less" if bid["relieves"] else "the DSO would change its own purchases"
         yield (
             f"Displaced by the DSO: by itself, more is worth {figure(direct)} per MWh to the TSO. "
             f"But {reaction}, which leaves it worth {figure(to_tso)}."
         )
-    if abs(to_tso - price) <= PRICE or (bid["tso_mw"] > MW and abs(direct - price) <= PRICE):
+    if abs(to_tso - price) <= HALF_A_CENT or (bid["tso_mw"] > EXPLAINED_MW and abs(direct - price) <= HALF_A_CENT):
         yield _marginal(bid, _buyer(bid), bid["tso_mw"])
-    elif _has_dso(bid) and bid["relieves"] and abs(to_dso - price) <= PRICE and to_tso < price:
+    elif _has_dso(bid) and bid["relieves"] and abs(to_dso - price) <= HALF_A_CENT and to_tso < price:
         yield _marginal(bid, "the DSO", bid["dso_mw"])
 
 
 def _planned_without(bid: Row) -> str:
     """The exogenous TSO does not see the DSO's reaction, so the values after it are not its reasons."""
     share = bid["anticipated_share"]
-    if share and bid["tso_mw"] >= (1 - share) * bid["quantity_mw"] - MARGIN_MW:
+    if share and bid["tso_mw"] >= (1 - share) * bid["quantity_mw"] - USED_UP_MW:
         return f"Displaced by the DSO: the TSO expected it to take {figure(100 * share)}% of the bid, and left that."
     return (
         f"At the final price it is worth {figure(bid['direct_value'])} per MWh to the TSO. But this TSO chose its bids "
@@ -121,22 +118,22 @@ def _planned_without(bid: Row) -> str:
 
 
 def _marginal(bid: Row, buyer: str, mw: float) -> str:
-    if mw > MW:
+    if mw > EXPLAINED_MW:
         return f"It is the marginal bid: {buyer} needed no more at {figure(bid['price'])} per MWh."
     return f"It ties with the price of {figure(bid['price'])} per MWh, and {buyer} met its need from other offers."
 
 
 def _too_dear(bid: Row, bought: float) -> str:
-    subject = "The rest is dearer" if bought > MW else "Dearer"
+    subject = "The rest is dearer" if bought > EXPLAINED_MW else "Dearer"
     text = (
         f"{subject} than the price at its bus: it asks {figure(bid['price'])} per MWh, "
         f"and {bid['direction']} there is worth {figure(max(bid['direct_value'], bid['tso_value']))} to {_buyer(bid)}"
     )
     if not _has_dso(bid):
         return f"{text}."
-    if bid["dso_value"] > PRICE:
+    if bid["dso_value"] > HALF_A_CENT:
         return f"{text} and {figure(bid['dso_value'])} to the DSO."
-    return f"{text}. The DSO has no need of {'more' if bid['dso_mw'] > MW else 'it'}."
+    return f"{text}. The DSO has no need of {'more' if bid['dso_mw'] > EXPLAINED_MW else 'it'}."
 
 
 def _displaced_by_tso(bid: Row, others: Sequence[Row]) -> str:
@@ -144,7 +141,7 @@ def _displaced_by_tso(bid: Row, others: Sequence[Row]) -> str:
     instead = f" The TSO's purchase of {figure(taken)} MW from other bids in {bid['network']} changed its need."
     return (
         f"Displaced by the TSO: alone, the DSO would have bought {figure(bid['dso_alone_mw'])} MW."
-        f"{instead if taken > MW else ''}"
+        f"{instead if taken > EXPLAINED_MW else ''}"
     )
 
 
@@ -159,12 +156,12 @@ def _shape(bid: Row, others: Sequence[Row], worth: float) -> Iterator[str]:
         return ", ".join(f'"{one["bid_id"]}"' for one in bids)
 
     lead = f"It is in the money (worth {figure(worth)} per MWh), but left for its shape:"
-    rivals = [one for one in group("exclusive") if bought_mw(one) > MW]
+    rivals = [one for one in group("exclusive") if bought_mw(one) > EXPLAINED_MW]
     cheaper = [
         one for one in group("multipart") if one["price"] < bid["price"] and not _reaches(one, one["quantity_mw"])
     ]
     shaped = bid["min_quantity_mw"] or any(bid[f"{kind}_group"] for kind in ("exclusive", "inclusive", "multipart"))
-    if shaped and _has_dso(bid) and max(bid["direct_value"], bid["tso_value"]) < bid["price"] - PRICE:
+    if shaped and _has_dso(bid) and max(bid["direct_value"], bid["tso_value"]) < bid["price"] - HALF_A_CENT:
         yield f"{lead} only the DSO has a use for it, and a DSO buys a minimum or a group only to avoid shedding."
     elif rivals:
         yield f'{lead} one bid of exclusive group "{bid["exclusive_group"]}" can be taken, and {names(rivals)} was.'
@@ -175,8 +172,8 @@ def _shape(bid: Row, others: Sequence[Row], worth: float) -> Iterator[str]:
             f'{lead} inclusive group "{bid["inclusive_group"]}" is taken together, '
             f"and more of it along with {names(partners)} did not pay or did not fit."
         )
-    elif bid["min_quantity_mw"] and bought_mw(bid) <= MW:
-        whole = bid["min_quantity_mw"] >= bid["quantity_mw"] - MW
+    elif bid["min_quantity_mw"] and bought_mw(bid) <= EXPLAINED_MW:
+        whole = bid["min_quantity_mw"] >= bid["quantity_mw"] - EXPLAINED_MW
         rule = "it is indivisible" if whole else "it has a minimum quantity"
         yield f"{lead} {rule}, and {figure(bid['min_quantity_mw'])} MW at once did not pay or did not fit."
 

@@ -67,12 +67,12 @@ def _print_files(report: "CheckReport", everything: bool) -> None:
 
 
 def _print_bids(report: "CheckReport", everything: bool) -> None:
-    from flexclear.expectations.feeder_limits import DELIVERABLE_TOLERANCE_MW
+    from flexclear.data_lake.tolerances import DELIVERABLE_MW
 
     bids = report.bids
     if bids.empty:
         return
-    short = bids["deliverable_mw"] < bids["offered_mw"] - DELIVERABLE_TOLERANCE_MW
+    short = bids["deliverable_mw"] < bids["offered_mw"] - DELIVERABLE_MW
     title = f"Bids by interval: {len(bids):,} valid, of which {short.sum():,} cannot be delivered in full"
     shown = bids if everything or len(bids) <= ROWS_SHOWN else (bids[short] if short.any() else bids).head(ROWS_SHOWN)
     printing.print_frame(shown.round({"quantity_mw": 4, "deliverable_mw": 4}), title, report.timezone)

@@ -27,7 +27,7 @@ def attention(scope: Scope, summary: dict[str, Any]) -> list[Item]:
         items.append(Item("note", f"{count(rejected, 'bid')} rejected.", section="rejected"))
     if (reality := summary["reality"]) and reality["surprises"]:
         text = f"By the actuals, {count(reality['surprises'], 'interval')} cleared within limits passed one."
-        items.append(Item("grave", text, section="foresight"))
+        items.append(Item("grave", text, section="predictions"))
     return sorted(items, key=lambda item: ("grave", "warning", "note").index(item.level))
 
 

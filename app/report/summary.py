@@ -5,7 +5,7 @@ from statistics import median
 from typing import Any
 
 from flexclear.data_lake.schemas.table import Row
-from flexclear.report.foresight import predictions, reality
+from flexclear.report.predictions import predictions, reality
 from flexclear.report.scope import WITHIN, Scope
 from flexclear.report.series import gap
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexclear.data_lake import tolerances
+
 PIECES = 8  # of a curved cost
 
 
@@ -23,7 +25,7 @@ def polynomial_cost(coefficients: Sequence[float], p_min_mw: float, p_max_mw: fl
         return Cost(float(constant), (float(price),))
     low = max(p_min_mw, min(-reach_mw, p_max_mw - reach_mw)) if np.isfinite(p_max_mw) else max(p_min_mw, -reach_mw)
     high = min(p_max_mw, max(low, 0) + reach_mw)
-    if not high - low > 1e-6:
+    if not high - low > tolerances.FIXED_OUTPUT_MW:
         price = float(np.polyval(np.polyder(terms), low))
         return Cost(float(np.polyval(terms, low) - price * low), (price,))
     outputs = np.linspace(low, high, PIECES + 1)
@@ -32,8 +34,8 @@ def polynomial_cost(coefficients: Sequence[float], p_min_mw: float, p_max_mw: fl
 
 def piecewise_cost(outputs_mw: np.ndarray, costs: np.ndarray) -> Cost:
     """The line through points of rising output, carried on straight beyond the first and the last."""
-    # Published points are rounded, which can dent a straight stretch. A point within that rounding is left out.
-    rounding = 1e-6 * max(1.0, float(np.abs(costs).max()))
+    # A point within the rounding of published figures is left out.
+    rounding = tolerances.COST_POINT_SHARE * max(1.0, float(np.abs(costs).max()))
     kept: list[int] = []
     for point in range(len(costs)):
         while len(kept) > 1:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from flexclear.data_lake import tolerances
 from flexclear.data_lake.grids.matlab_syntax import MatlabError, Node, parse
 
 MAX_MATRIX_NUMBERS = 10_000_000
@@ -252,7 +253,7 @@ class _Interpreter:
             case ("range", parts):
                 first, *steps, last = (self.numbers(part).item() for part in parts)
                 step = steps[0] if steps else 1.0
-                count = np.floor((last - first) / step + 1e-10) + 1 if step else 0
+                count = np.floor((last - first) / step + tolerances.RANGE_END_STEPS) + 1 if step else 0
                 self.spend(max(count, 0))
                 return (first + step * np.arange(max(count, 0)))[None, :]
             case ("matrix", rows):

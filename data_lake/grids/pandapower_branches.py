@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake import tolerances
 from flexclear.data_lake.grids.pandapower_elements import Elements, Net
 from flexclear.data_lake.grids.topology import number_circuits
 from flexclear.data_lake.schemas.grid_tables import GRID_BRANCHES, typed_frame
+
+_MICRO, _NANO = 1e-6, 1e-9
 
 _SWITCH_R_OVER_X = 2.0
 _SIDES = ("hv", "mv", "lv")
@@ -86,8 +89,8 @@ def _lines(net: Net, base_mva: float) -> pd.DataFrame:
     length, parallel = line.number("length_km", positive=True), line.number("parallel", 1.0, positive=True)
     base_ohm = line.kv("from_bus") ** 2 / base_mva
     series = (line.number("r_ohm_per_km") + 1j * line.number("x_ohm_per_km")) * length / parallel / base_ohm
-    susceptance = 2 * np.pi * net.parameter("f_hz") * line.number("c_nf_per_km") * 1e-9
-    shunt = (line.number("g_us_per_km", 0.0) * 1e-6 + 1j * susceptance) * length * parallel * base_ohm / 2
+    susceptance = 2 * np.pi * net.parameter("f_hz") * line.number("c_nf_per_km") * _NANO
+    shunt = (line.number("g_us_per_km", 0.0) * _MICRO + 1j * susceptance) * length * parallel * base_ohm / 2
     current_ka = line.number("max_i_ka", np.inf) * parallel
     current_ka = np.where(current_ka == 0, np.inf, current_ka * _permitted(line))
     closed = _closed(line, "l", "from_bus", "to_bus")
@@ -261,7 +264,7 @@ def _impedances(impedance: Elements, base_mva: float) -> pd.DataFrame:
     scale = base_mva / impedance.number("sn_mva", positive=True)
     forward, back = (impedance.number(f"r{way}_pu") + 1j * impedance.number(f"x{way}_pu") for way in ("ft", "tf"))
     impedance.refuse(
-        ~np.isclose(forward, back, rtol=1e-9, atol=0) & impedance.flag("in_service", True),
+        ~np.isclose(forward, back, rtol=tolerances.SAME_IMPEDANCE_SHARE, atol=0) & impedance.flag("in_service", True),
         "differs by direction, which cannot be modelled. Make its ft and tf values equal.",
         "grid_unsupported",
     )

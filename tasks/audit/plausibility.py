@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake import tolerances
 from flexclear.data_lake.config.settings import FILE, TRANSMISSION, Settings
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.microseconds import MINUTE_US, instant
@@ -19,7 +20,6 @@ from flexclear.tasks.window.series import Series
 
 # Times all the load and generation in a network's grid file. A slip of kW for MW is a factor of 1,000.
 IMPLAUSIBLE_FACTOR = 5
-PROBABILITY_TOLERANCE = 0.02  # of their sum, so that thirds may be written as 0.33
 _SERIES_COLUMNS = ["network", "bus", "kind"]
 _IN_KW = 'If it is in kW, say so in its header, as in "{} (kW)", or give its source scale = 0.001.'
 
@@ -106,8 +106,8 @@ def _improbable(forecasts: pd.DataFrame) -> Iterator[Problem]:
     # Beside a row with no scenario, what is missing of 1 is that row's.
     plain = forecasts[forecasts["scenario"].isna()][[*_SERIES_COLUMNS, "start"]].drop_duplicates().assign(plain=True)
     rows = rows.merge(plain, how="left")
-    short = (rows["total"] < 1 - PROBABILITY_TOLERANCE) & rows["plain"].isna()
-    rows = rows[(rows["total"] > 1 + PROBABILITY_TOLERANCE) | short]
+    short = (rows["total"] < 1 - tolerances.PROBABILITY_SUM_WARNED) & rows["plain"].isna()
+    rows = rows[(rows["total"] > 1 + tolerances.PROBABILITY_SUM_WARNED) | short]
     for row in records(rows.drop_duplicates(key)):
         message = f"the probabilities of this series' scenarios add up to {row.total:g}, and are scaled to add up to 1."
         yield _warning("probabilities", message, row.file, row.row)

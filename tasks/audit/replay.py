@@ -9,6 +9,7 @@ from pathlib import Path
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.times import show_time
+from flexclear.models import tolerances
 from flexclear.models.clearing.clear import clear
 from flexclear.models.market.window import Window
 from flexclear.tasks.audit.stored_interval import stored_interval
@@ -20,7 +21,6 @@ COMPARED = (
     *("activations_lookahead", "dispatch_lookahead", "prices_lookahead", "anticipation", "corrections"),
 )
 FIGURES = ("secure", "tso_cost", "dso_cost", "shed_mw", "spilled_mw", "objective")
-TOLERANCE = 1e-6  # another machine's arithmetic may differ in the last digits
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,8 @@ def _solve_as_before(clearer: IntervalClearer, window: Window, run: Row) -> Solv
 
 def _compare(name: str, before: list[Row], after: list[Row]) -> Iterator[str]:
     columns = [column for column in RESULT_TABLES[name].columns if column.name not in ("label", "version")]
+    # A release from before a column was added stored nothing in it.
+    columns = [column for column in columns if not column.added or any(row[column.name] is not None for row in before)]
     keys = [column.name for column in columns if column.type in ("text", "integer", "time")]
     values = [column.name for column in columns if column.name not in keys]
 
@@ -94,5 +96,5 @@ def _compare(name: str, before: list[Row], after: list[Row]) -> Iterator[str]:
 
 def _same(before: object, after: object) -> bool:
     if isinstance(before, float) and isinstance(after, float):
-        return isclose(before, after, rel_tol=TOLERANCE / 1000, abs_tol=TOLERANCE)
+        return isclose(before, after, rel_tol=tolerances.REPLAY_SHARE, abs_tol=tolerances.REPLAY)
     return before == after

@@ -18,7 +18,7 @@ from flexclear.models.market.results import SolverError
 from flexclear.models.market.window import Bid, Feeder
 from flexclear.tasks.audit.limit_study import WITH_GRID_FILE, LimitStudy
 from flexclear.tasks.audit.plausibility import feeder_warnings
-from flexclear.tasks.window.assemble import AssembledWindow, MissingForecast, Step, WindowSource
+from flexclear.tasks.window.assemble import AssembledWindow, MissingForecast, PeriodForecast, WindowSource
 
 # Every row is validated. These bound the work that is done interval by interval.
 MAX_INTERVALS = 3_000
@@ -100,7 +100,9 @@ class Survey:
     def _as_in_grid_files(self) -> tuple[Feeder, ...]:
         now = ceil_time(datetime.now(UTC), self._settings.interval)
         values = self.source.forecasts.values(now)
-        period = self.source.assemble([Step(now, replace(values, p_mw=values.p_mw * np.nan))]).window.periods[0]
+        period = self.source.assemble([PeriodForecast(now, replace(values, p_mw=values.p_mw * np.nan))]).window.periods[
+            0
+        ]
         return period.feeders
 
     def _list_bids(self, start: datetime, assembled: AssembledWindow, deliverables: list[_Deliverables]) -> None:

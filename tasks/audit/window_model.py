@@ -14,7 +14,7 @@ from flexclear.models.clearing.formulate import formulate
 from flexclear.models.market.results import SolverError
 from flexclear.models.tolerances import allowed_gap
 from flexclear.tasks.audit.stored_interval import stored_interval
-from flexclear.tasks.forecasting.predicted_window import Foresight
+from flexclear.tasks.forecasting.predicted_window import WindowPredictor
 from flexclear.tasks.intake.ingest import Ingestion, stored_problems
 from flexclear.tasks.run.options import RunOptions
 from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
@@ -42,7 +42,7 @@ def window_model(options: RunOptions, start: datetime, version: int | None) -> W
     inputs = ingestion.gather()
     if ingestion.errors:
         raise InputError(dict.fromkeys(ingestion.errors))
-    assembled = Foresight(WindowSource(options.folder, settings, inputs), history).window(start)
+    assembled = WindowPredictor(WindowSource(options.folder, settings, inputs), history).window(start)
     problems = [*ingestion.warnings, *stored_problems(inputs, *map(micros, span))]
     return _formulated(assembled, settings, run, problems, as_stored=False)
 

@@ -44,7 +44,7 @@ class ActualCheck:
 
         (made_from,) = stored("provenance")
         then, measured = self._as_cleared(made_from["settings"], made_from["inputs"])
-        forecast = then.outlook(start, 1, fall_back=True).values[0]
+        forecast = then.horizon(start, 1, hold_forecasts=True).values[0]
         power = measured.power(forecast, actuals.p_mw, actuals.q_mvar)
         same_grids = then.inputs.entries[GRIDS] == self._now.inputs.entries[GRIDS]
         period = then.periods.after_the_fact(start, measured.as_values(power), events if same_grids else Overrides())

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexclear.data_lake import tolerances
 from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.times import show_time
 from flexclear.models.forecasting.scenarios import reduce
 from flexclear.tasks.window.forecast_horizon import ForecastHorizon
 from flexclear.tasks.window.series import Scenario, SeriesBook, SeriesValues
 
-_PROBABILITY_SUM_TOLERANCE = 0.011  # three times 0.33 is 1
 _CENTRAL_SCENARIO = "central"  # the plain forecast, which takes what the scenarios' probabilities leave of 1
 
 
@@ -73,13 +73,13 @@ def _probabilities(scenarios: dict[str, Scenario]) -> tuple[dict[str, float], st
     total, fault = sum(found.values()), None
     if mixed := [name for name, given in stated.items() if len(given) > 1]:
         fault = f'give "{mixed[0]}" several probabilities, and their mean was used. Give each scenario one.'
-    if total < 1 - _PROBABILITY_SUM_TOLERANCE and all(one.beside_forecast for one in scenarios.values()):
+    if total < 1 - tolerances.PROBABILITY_SUM_NOTED and all(one.beside_forecast for one in scenarios.values()):
         rest = _CENTRAL_SCENARIO
         while rest in found:
             rest += "*"
         return found | {rest: 1 - total}, fault
     if total == 0:
         return equal, "all have probability 0, and were taken as equally likely. Make them add up to 1."
-    if abs(total - 1) > _PROBABILITY_SUM_TOLERANCE:
+    if abs(total - 1) > tolerances.PROBABILITY_SUM_NOTED:
         fault = fault or f"have probabilities that add up to {total:g}, and were scaled. Make them add up to 1."
     return {name: value / total for name, value in found.items()}, fault

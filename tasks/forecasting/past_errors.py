@@ -60,7 +60,7 @@ class PastErrors:
                 if np.isnan(own.p_mw).all():
                     continue
             try:
-                horizon = source.outlook(start, min(settings.look_ahead, count - origin))
+                horizon = source.horizon(start, min(settings.look_ahead, count - origin))
             except MissingForecast:
                 continue
             for lead, values in enumerate(horizon.values):

@@ -28,7 +28,7 @@ class PredictedWindow(AssembledWindow):
         return digest(super().fingerprint, self.expected, self.corrections)
 
 
-class Foresight:
+class WindowPredictor:
     """Assembles windows with corrected forecasts, scenarios and the DSOs' learned shares."""
 
     def __init__(self, source: WindowSource, history: History) -> None:
@@ -39,13 +39,13 @@ class Foresight:
     def window(self, start: datetime, *, hold_forecasts: bool = False, unattended: bool = False) -> AssembledWindow:
         """As WindowSource.window. It uses nothing from after the gate closure."""
         source, look_ahead = self._source, self._source.settings.look_ahead
-        horizon = source.outlook(start, look_ahead, fall_back=hold_forecasts)
+        horizon = source.horizon(start, look_ahead, hold_forecasts=hold_forecasts)
         try:
             return self._predicted(horizon)
         except Exception as error:  # a damaged file of last week must not cost a live interval its dispatch
             if not unattended:
                 raise
-            plain = source.window(start, look_ahead, self._history, fall_back=hold_forecasts)
+            plain = source.window(start, look_ahead, self._history, hold_forecasts=hold_forecasts)
             return replace(plain, degraded=(*plain.degraded, f"Nothing was learned or corrected, because: {error}"))
 
     def _predicted(self, horizon: ForecastHorizon) -> AssembledWindow:

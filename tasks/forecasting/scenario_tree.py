@@ -13,7 +13,7 @@ from flexclear.models.network.grid import Floats
 from flexclear.tasks.forecasting.given_scenarios import ScenarioPath, given_scenarios
 from flexclear.tasks.forecasting.measured_series import MW_DECIMALS
 from flexclear.tasks.forecasting.past_errors import ERROR_DAYS, PastErrors
-from flexclear.tasks.window.assemble import Step, WindowSource
+from flexclear.tasks.window.assemble import PeriodForecast, WindowSource
 from flexclear.tasks.window.forecast_horizon import ForecastHorizon
 from flexclear.tasks.window.series import SeriesValues
 
@@ -22,7 +22,7 @@ _HOUR_DECIMALS = 6  # so that equally near times of day tie
 
 @dataclass
 class ScenarioTree:
-    steps: list[Step] = field(default_factory=list)
+    steps: list[PeriodForecast] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     corrections: list[Row] = field(default_factory=list)  # of the binding interval
 
@@ -62,12 +62,12 @@ class TreeBuilder:
                 f"forecasts, or both forecasts and actuals from the last {ERROR_DAYS} days."
             )
 
-        tree.steps.append(Step(start, self._moved(horizon.values[0], shifts[0, 0], tree.notes)))
+        tree.steps.append(PeriodForecast(start, self._moved(horizon.values[0], shifts[0, 0], tree.notes)))
         for path, shift in zip(paths, np.broadcast_to(shifts, (len(paths), *shifts.shape[1:])), strict=True):
             for lead, values in enumerate(path.values, start=1):
                 parent = 0 if lead == 1 else len(tree.steps) - 1
                 moved = self._moved(values, shift[lead], [])
-                tree.steps.append(Step(horizon.starts[lead], moved, parent, path.name, path.probability))
+                tree.steps.append(PeriodForecast(horizon.starts[lead], moved, parent, path.name, path.probability))
         return tree
 
     def _moved(self, forecast: SeriesValues, shift_mw: Floats, notes: list[str]) -> SeriesValues:

@@ -21,8 +21,8 @@ from flexclear.expectations.engine import Validator
 from flexclear.expectations.suites import not_a_bus
 from flexclear.expectations.verdicts import left_out
 from flexclear.tasks.grids.build import bus_numbers
-from flexclear.tasks.grids.overrides import check_branches, check_generators
-from flexclear.tasks.intake.delivery import Delivery, Fetched, Spool
+from flexclear.tasks.grids.override_checks import check_branches, check_generators
+from flexclear.tasks.intake.fetched import Fetched, FetchedSources, Spool
 from flexclear.tasks.intake.sources import InputSpan, Puller, SourceRequest
 from flexclear.tasks.intake.validate import Arrival, TableIntake, fingerprint, take_in_grids, warnings_of
 
@@ -101,21 +101,21 @@ class Ingestion:
         with closing(self._spool):
             return self.validate(self.fetch())
 
-    def fetch(self) -> Delivery:
+    def fetch(self) -> FetchedSources:
         """Gets every source's bytes, and keeps those that were never validated against these grids and settings."""
         requests = {table: list(self._puller.requests(table, self._before[table])) for table in INPUT_TABLES}
         grids = {name: self._fetch_grid(name) for name in self._settings.networks}
         # Nothing is stored against a grid that is new or faulty, so with one of those every file is kept.
         context = self._context(self._grid_entry(name, fetched) for name, fetched in grids.items())
         tables = {table: list(self._fetch_table(table, wanted, context)) for table, wanted in requests.items()}
-        return Delivery(grids, tables)
+        return FetchedSources(grids, tables)
 
-    def validate(self, delivery: Delivery) -> Snapshot:
+    def validate(self, sources: FetchedSources) -> Snapshot:
         """Reads and validates what is new. It writes parts, which nobody sees before the commit."""
-        inputs = Snapshot(self._store, self._grids(delivery.grids))
+        inputs = Snapshot(self._store, self._grids(sources.grids))
         self._check_coupling(inputs)
         self.grids_are_sound = not self.errors
-        self._tables(inputs, delivery)
+        self._tables(inputs, sources)
         return inputs
 
     def commit(self, inputs: Snapshot) -> IngestReport:
@@ -231,9 +231,9 @@ class Ingestion:
         else:
             self.errors += errors
 
-    def _tables(self, inputs: Snapshot, delivery: Delivery) -> None:
+    def _tables(self, inputs: Snapshot, sources: FetchedSources) -> None:
         intake, context = TableIntake(self._settings, inputs, self._validator), self._context(inputs.entries[GRIDS])
-        for table, delivered in delivery.tables.items():
+        for table, delivered in sources.tables.items():
             errors = len(self.errors)
             inputs.entries[table] = sorted(set(self._table(table, delivered, intake, context)))
             changed = set(inputs.entries[table]) ^ set(self._before[table])

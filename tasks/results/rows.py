@@ -32,7 +32,7 @@ class RunKey:
         return {name: pa.scalar(value, column.arrow_type) for name, (value, column) in values.items()}
 
 
-def record_window(
+def result_rows(
     key: RunKey, assembled: AssembledWindow, clearing: Clearing, rows: Mapping[str, Sequence[Row]]
 ) -> Record:
     """`rows` holds the rows of further tables. Its one row of `runs` is completed with the clearing's figures."""

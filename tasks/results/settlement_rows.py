@@ -7,7 +7,7 @@ from flexclear.models.market.window import Window
 from flexclear.models.settlement.ledger import settle_interval
 
 
-def ledger(window: Window, clearing: Clearing, settings: Settings) -> list[Row]:
+def settlement_rows(window: Window, clearing: Clearing, settings: Settings) -> list[Row]:
     """Only the binding interval is settled."""
     lines = settle_interval(
         window,

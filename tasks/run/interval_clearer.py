@@ -11,10 +11,10 @@ from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.result_store import Record
 from flexclear.models.network.grid import digest
 from flexclear.models.solver.block_cache import BlockCache
-from flexclear.tasks.forecasting.predicted_window import Foresight, prediction_rows
+from flexclear.tasks.forecasting.predicted_window import WindowPredictor, prediction_rows
 from flexclear.tasks.forecasting.verify import Verifier
-from flexclear.tasks.results.rows import RunKey, record_window
-from flexclear.tasks.results.settlement_rows import ledger
+from flexclear.tasks.results.rows import RunKey, result_rows
+from flexclear.tasks.results.settlement_rows import settlement_rows
 from flexclear.tasks.run.options import LIVE, RunOptions
 from flexclear.tasks.run.solve_with_fallback import SolvedWindow, solve_window
 from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
@@ -49,15 +49,15 @@ class IntervalClearer:
         return WindowSource(self.options.folder, self.options.settings, self.snapshot)
 
     @cached_property
-    def _foresight(self) -> Foresight:
-        return Foresight(self._source, self.history)
+    def _predictor(self) -> WindowPredictor:
+        return WindowPredictor(self._source, self.history)
 
     @cached_property
     def _settings_json(self) -> str:
         return self.options.settings.model_dump_json()
 
     def assemble(self, start: datetime) -> AssembledWindow:
-        return self._foresight.window(start, hold_forecasts=self.hold_forecasts, unattended=self.unattended)
+        return self._predictor.window(start, hold_forecasts=self.hold_forecasts, unattended=self.unattended)
 
     def solve(
         self, start: datetime, assembled: AssembledWindow, mapper: Callable[..., list[Any]] | None = None
@@ -66,7 +66,7 @@ class IntervalClearer:
         return solve_window(assembled.window, start, settings, method, self.history, mapper, self.block_cache)
 
     def require_forecasts(self, start: datetime) -> None:
-        self._source.outlook(start, 1)
+        self._source.horizon(start, 1)
 
     def verify(self, first: datetime, last: datetime) -> list[str]:
         """Checks the published intervals of a span against the actuals, and gives what to warn of."""
@@ -97,7 +97,7 @@ class IntervalClearer:
         options, settings, clearing = self.options, self.options.settings, solved.clearing
         reasons = [*self.degraded, *assembled.degraded, *filter(None, [solved.reason])]
         try:
-            payments = ledger(assembled.window, clearing, settings)
+            payments = settlement_rows(assembled.window, clearing, settings)
         except Exception as error:
             if not self.unattended:
                 raise
@@ -130,7 +130,7 @@ class IntervalClearer:
         stored = self.history.run(start)
         key = RunKey(options.label, start, stored["version"] + 1 if stored else 1)
         rows = {"runs": [run], "provenance": [provenance], "settlement": payments}
-        return record_window(key, assembled, clearing, {**rows, **prediction_rows(assembled, clearing)})
+        return result_rows(key, assembled, clearing, {**rows, **prediction_rows(assembled, clearing)})
 
 
 @cache

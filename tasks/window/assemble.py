@@ -20,11 +20,11 @@ from flexclear.tasks.window.label_history import History, NoHistory
 from flexclear.tasks.window.periods import PeriodBuilder
 from flexclear.tasks.window.series import SeriesBook, SeriesValues
 
-__all__ = ["AssembledWindow", "MissingForecast", "Step", "WindowSource"]
+__all__ = ["AssembledWindow", "MissingForecast", "PeriodForecast", "WindowSource"]
 
 
 @dataclass(frozen=True)
-class Step:
+class PeriodForecast:
     """One period to be built: an interval, its forecast values, and its place in the window's tree."""
 
     start: datetime
@@ -68,15 +68,15 @@ class WindowSource:
         self.periods = PeriodBuilder(snapshot, settings)
 
     def window(
-        self, start: datetime, look_ahead: int, history: History | None = None, *, fall_back: bool = False
+        self, start: datetime, look_ahead: int, history: History | None = None, *, hold_forecasts: bool = False
     ) -> AssembledWindow:
-        """Raises MissingForecast if there is no binding interval, unless `fall_back`."""
-        horizon = self.outlook(start, look_ahead, fall_back=fall_back)
+        """Raises MissingForecast if there is no binding interval, unless `hold_forecasts`."""
+        horizon = self.horizon(start, look_ahead, hold_forecasts=hold_forecasts)
         parents = (None, *range(len(horizon.starts) - 1))
-        steps = [Step(*step) for step in zip(horizon.starts, horizon.values, parents, strict=True)]
+        steps = [PeriodForecast(*step) for step in zip(horizon.starts, horizon.values, parents, strict=True)]
         return self.assemble(steps, history, notes=horizon.notes, degraded=horizon.degraded)
 
-    def outlook(self, start: datetime, look_ahead: int, *, fall_back: bool = False) -> ForecastHorizon:
+    def horizon(self, start: datetime, look_ahead: int, *, hold_forecasts: bool = False) -> ForecastHorizon:
         """The forecast values of each interval of a window, as known at its gate closure, with gaps held."""
         settings = self.settings
         if not 1 <= look_ahead <= limits.MAX_LOOK_AHEAD:
@@ -86,11 +86,11 @@ class WindowSource:
                 f"No {settings.interval_minutes}-minute interval starts at {show_time(start, settings.timezone)}. "
                 f"The one that holds that time starts at {show_time(aligned, settings.timezone)}."
             )
-        return forecast_horizon(self.forecasts, settings, aligned, look_ahead, fall_back=fall_back)
+        return forecast_horizon(self.forecasts, settings, aligned, look_ahead, hold_forecasts=hold_forecasts)
 
     def assemble(
         self,
-        steps: Sequence[Step],
+        steps: Sequence[PeriodForecast],
         history: History | None = None,
         *,
         notes: Sequence[str] = (),

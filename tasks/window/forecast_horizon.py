@@ -30,9 +30,9 @@ class ForecastHorizon:
 
 
 def forecast_horizon(
-    book: SeriesBook, settings: Settings, start: datetime, look_ahead: int, *, fall_back: bool
+    book: SeriesBook, settings: Settings, start: datetime, look_ahead: int, *, hold_forecasts: bool
 ) -> ForecastHorizon:
-    """Raises MissingForecast, unless `fall_back`: then the binding interval alone is cleared on the last values."""
+    """Raises MissingForecast unless `hold_forecasts`: then the binding interval alone is cleared on the last values."""
     known_at = start - settings.gate_closure
     starts = [start + offset * settings.interval for offset in range(look_ahead)]
     if not settings.sources.forecasts:
@@ -65,7 +65,7 @@ def forecast_horizon(
                 if found:
                     notes.append(f"{_cut_short(found, look_ahead)}: {faults[0]}")
                     break
-                if not fall_back:
+                if not hold_forecasts:
                     raise MissingForecast(
                         Problem(fault[0].upper() + fault[1:], code="missing_forecast") for fault in faults
                     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from flexclear.data_lake import tolerances
 from flexclear.data_lake.config.settings import TRANSMISSION
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.models.network.grid import Floats
@@ -12,7 +13,6 @@ from flexclear.tasks.grids.build import bus_numbers, grid_injections
 from flexclear.tasks.window.series import Series, SeriesValues
 
 POWER_KINDS = ("load", "pv", "wind", "other")
-_TOTAL_TOLERANCE_MW = 1e-6  # by which the buses' forecasts may miss their network's total, with no note
 _LEAST_NET_MVAR_SHARE = 0.5  # of the buses' Mvar added without sign, for their sum to be shared out
 
 
@@ -88,7 +88,7 @@ class Injections:
             unmet = (
                 f'The {POWER_KINDS[kind]} forecasts at buses of "{self.network}" do not fit its total, and were kept.'
             )
-            return [unmet] if abs(rest) > _TOTAL_TOLERANCE_MW else []
+            return [unmet] if abs(rest) > tolerances.TOTAL_MW else []
         scale = rest / weight.sum()
         p[free] = weight * scale
         in_file = self._q[kind, free]

@@ -109,7 +109,7 @@ def test_a_method_that_hangs_is_interrupted(hand_market, monkeypatch):
 
 
 def test_a_fault_in_settling_does_not_hold_up_the_dispatch(hand_market, monkeypatch):
-    monkeypatch.setattr("flexclear.tasks.run.interval_clearer.ledger", lambda *_: 1 / 0)
+    monkeypatch.setattr("flexclear.tasks.run.interval_clearer.settlement_rows", lambda *_: 1 / 0)
     run = fire(hand_market("ramp"), 0)
     assert (run["tso_cost"], "not settled" in run["degraded_reason"]) == (pytest.approx(275), True)
 

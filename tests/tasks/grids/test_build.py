@@ -6,7 +6,7 @@ from support.sample_grids import as_json, case, every_element, feeder_of
 
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.grids import read_grid
-from flexclear.expectations.grids import GridFile, check_grid, check_grids
+from flexclear.expectations.grids import GridFile, check_grids
 from flexclear.models.physics.operating_point import feeder_state
 from flexclear.tasks.grids.build import (
     BranchOverride,
@@ -30,7 +30,7 @@ def test_every_error_comes_at_once_with_its_line():
         mpc.branch(2, 3:4) = 0;
         mpc.gencost(2, 1:10) = [1 0 0 3 0 0 2 100 4 120];
     """)
-    problems = check_grid(faulty, "case.m", feeder=False)
+    (problems,) = check_grids([GridFile(faulty, "case.m", False)])
     assert [(problem.row, problem.code) for problem in problems] == [
         (7, "min_above_max"),
         (8, "grid_value"),

@@ -73,10 +73,10 @@ def test_a_series_is_held_then_cuts_the_window_then_refuses(market):
         source.window(at(-1), 4)
 
     for quarter in (6, 5000):
-        stand_in = source.window(at(quarter), 4, fall_back=True)
+        stand_in = source.window(at(quarter), 4, hold_forecasts=True)
         assert (town_loads(stand_in), town_loads(stand_in, 3)) == ([4], [1])
         assert "last known values" in stand_in.degraded[0]
-    assert town_loads(source.window(at(-1), 4, fall_back=True)) == [6]  # the grid file's
+    assert town_loads(source.window(at(-1), 4, hold_forecasts=True)) == [6]  # the grid file's
     with pytest.raises(InputError, match="starts at 2026-03-02T10:00Z"):
         source.window(at(0.5), 1)
 

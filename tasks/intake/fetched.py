@@ -23,7 +23,7 @@ class Fetched:
     faults: Sequence[Problem] = ()
 
 
-class Delivery:
+class FetchedSources:
     """It is no dataclass, since Prefect would search one for futures."""
 
     def __init__(self, grids: dict[str, Fetched], tables: dict[str, list[tuple[SourceRequest, Fetched]]]) -> None:
