@@ -14,7 +14,7 @@ from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.errors import FlexclearError, InputError
 from flexclear.data_lake.sources import source_files
 from flexclear.data_lake.store import input_store
-from flexclear.tasks.intake import delivery
+from flexclear.tasks.intake import fetched
 from flexclear.tasks.intake.ingest import open_ingestion
 from flexclear.tasks.intake.preload import looks_new
 
@@ -99,7 +99,7 @@ def opened(market):
 
 
 def test_what_was_fetched_is_validated_whatever_becomes_of_the_file(dropped, monkeypatch):
-    monkeypatch.setattr(delivery, "SPOOL_MEMORY_BYTES", 1)
+    monkeypatch.setattr(fetched, "SPOOL_MEMORY_BYTES", 1)
     dropped.write("bids/a.csv", BIDS, bid("a", price=20))
     dropped.write("bids/c.csv", BIDS, bid("c", price=30))
     stored = set((dropped.folder / "lake").rglob("*.parquet"))
