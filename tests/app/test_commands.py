@@ -5,16 +5,16 @@ import io
 import re
 import subprocess
 import sys
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from decimal import Decimal
 
 import pandas as pd
 import pytest
-from support.long_markets import TEN, set_keys
+from support.long_markets import set_keys
+from support.times import TEN
 
 import flexclear
 from flexclear.cli import COMMANDS
-from flexclear.data_lake.times import parse_span, parse_time
 
 AT = "2026-03-02T10:00Z"
 
@@ -99,17 +99,6 @@ def test_the_python_api_reaches_every_feature(hand_market, tmp_path):
     why = market.explain("dear").iloc[0]
     assert (why.start, "50" in why.reason) == (TEN, True)
     assert "Mill" in market.report(tmp_path / "page.html").read_text(encoding="utf-8")
-
-
-def test_typed_times():
-    berlin = "Europe/Berlin"
-    assert parse_time("2026-03-02 11:00", berlin) == parse_time(pd.Timestamp(AT), berlin) == TEN
-    first, end = parse_span(date(2026, 10, 25), "2026-10-25", berlin)
-    assert (first, (end - first).total_seconds()) == (datetime(2026, 10, 24, 22, tzinfo=UTC), 25 * 3600)
-    with pytest.raises(flexclear.InputError, match=r"happens twice.*02:30\+02:00 or .*02:30\+01:00"):
-        parse_time("2026-10-25T02:30", berlin)
-    with pytest.raises(flexclear.InputError, match="does not exist"):
-        parse_time("2026-03-29T02:30", berlin)
 
 
 @pytest.mark.parametrize("words", [["--help"], ["query", "FOLDER", "select now(), count(*) from runs"]])

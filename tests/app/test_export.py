@@ -3,8 +3,9 @@
 import pyomo.environ as pyo
 import pytest
 from support.cleared import add_bids, clear, rewrite
-from support.long_markets import QUARTER, TEN, column
+from support.long_markets import column
 from support.solvers import by_highs, by_scip
+from support.times import QUARTER, TEN
 
 import flexclear
 from flexclear.examples import write_example

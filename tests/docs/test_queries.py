@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from support.cleared import clear, rewrite
-from support.long_markets import QUARTER, TEN
+from support.times import QUARTER, TEN
 
 from flexclear.data_lake.store.lake import Lake
 

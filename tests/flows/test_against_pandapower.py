@@ -10,7 +10,8 @@ import pandapower as pp
 import pandapower.networks
 import pandas as pd
 import pytest
-from support.long_markets import BID_HEADER, QUARTER
+from support.long_markets import BID_HEADER
+from support.times import QUARTER
 
 import flexclear
 

@@ -1,7 +1,8 @@
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from support.long_markets import QUARTER, TEN, assert_same, column, results, set_keys, stretch_ramp
+from support.long_markets import assert_same, column, results, set_keys, stretch_ramp
+from support.times import QUARTER, TEN
 
 import flexclear
 from flexclear.data_lake.store.compaction import compact

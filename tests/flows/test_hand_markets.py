@@ -1,7 +1,8 @@
 """The markets that were solved by hand, from their files to the lake's views."""
 
 import pytest
-from support.long_markets import TEN, column
+from support.long_markets import column
+from support.times import TEN
 
 import flexclear
 

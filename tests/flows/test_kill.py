@@ -10,12 +10,14 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
-from support.long_markets import QUARTER, assert_same, column, results, stretch_ramp
+from support.long_markets import assert_same, column, results, stretch_ramp
+from support.times import QUARTER
 
 import flexclear
 from flexclear.flows import clearing
 
 pytestmark = pytest.mark.slow
+KILLABLE = Path(__file__).parents[1] / "support" / "killable.py"
 KILLS = int(os.environ.get("FLEXCLEAR_KILLS", "2"))
 FIRST = datetime(2024, 1, 31, 23, 15, tzinfo=UTC)  # the span crosses the end of a day and of a month
 END = FIRST + 6 * QUARTER
@@ -26,7 +28,7 @@ def killed_copies(folder, words, env):
 
     def attempt(moment):
         copy = shutil.copytree(folder, folder.with_name(f"killed-at-{moment}"))
-        command = [sys.executable, Path(__file__).with_name("killable.py"), str(moment), words[0], copy, *words[1:]]
+        command = [sys.executable, KILLABLE, str(moment), words[0], copy, *words[1:]]
         return copy, subprocess.run(command, env=env, capture_output=True, text=True)
 
     copy, done = attempt(0)

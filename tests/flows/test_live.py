@@ -6,15 +6,14 @@ from datetime import timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from cronsim import CronSim
 from prefect import flow, get_client
-from support.long_markets import QUARTER, TEN, column, set_keys, stretch_ramp
+from support.long_markets import column, set_keys, stretch_ramp
+from support.times import QUARTER, TEN
 
 import flexclear
-from flexclear.data_lake.config.settings import Settings, load_settings
+from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.store.lake import Lake
 from flexclear.flows.live import clear_due
-from flexclear.flows.serve import gate_crons
 from flexclear.health import live_status
 from flexclear.models.market.results import SolverError
 from flexclear.tasks.run import solve_with_fallback
@@ -184,15 +183,3 @@ def test_a_source_that_misbehaves_degrades_the_run(hand_market):
         (undisturbed / name).write_text((folder / name).read_text().replace(source, '"forecasts.csv"'))
     flexclear.open(undisturbed).backfill(TEN, TEN + 6 * QUARTER)
     assert column(folder, G2) == column(undisturbed, G2)
-
-
-@pytest.mark.parametrize(("interval", "gate"), [(1, 1), (15, 15), (15, 20), (60, 0), (30, 2000), (240, 75)])
-def test_the_schedule_fires_at_every_gate_closure_and_no_other_time(interval, gate):
-    settings = Settings(interval_minutes=interval, gate_closure_minutes=gate, transmission={"grid": "a.m"})
-    midnight, fired = TEN.replace(hour=0), []
-    for line in gate_crons(settings):
-        for time in CronSim(line, midnight - settings.gate_closure - timedelta(seconds=1)):
-            if time + settings.gate_closure >= midnight + timedelta(days=1):
-                break
-            fired.append(time + settings.gate_closure)
-    assert sorted(fired) == [midnight + index * settings.interval for index in range(1440 // interval)]

@@ -6,7 +6,7 @@ from datetime import timedelta
 import httpx
 import pytest
 from prefect import flow
-from support.long_markets import QUARTER, TEN
+from support.times import QUARTER, TEN
 
 from flexclear.data_lake.errors import InputError
 from flexclear.flows.clearing import backfill, run

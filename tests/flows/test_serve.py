@@ -1,4 +1,4 @@
-"""A real Prefect server fires a one-minute market. This waits for the clock: about two minutes, mostly idle."""
+"""When the schedule fires."""
 
 import os
 import re
@@ -9,13 +9,31 @@ from datetime import UTC, datetime, timedelta
 
 import httpx
 import pytest
+from cronsim import CronSim
 from support.long_markets import BID_HEADER, column, set_keys, stretch_ramp
+from support.times import TEN
 
-pytestmark = pytest.mark.slow
+from flexclear.data_lake.config.settings import Settings
+from flexclear.flows.serve import gate_crons
+
 MINUTE = timedelta(minutes=1)
 
 
+@pytest.mark.parametrize(("interval", "gate"), [(1, 1), (15, 15), (15, 20), (60, 0), (30, 2000), (240, 75)])
+def test_the_schedule_fires_at_every_gate_closure_and_no_other_time(interval, gate):
+    settings = Settings(interval_minutes=interval, gate_closure_minutes=gate, transmission={"grid": "a.m"})
+    midnight, fired = TEN.replace(hour=0), []
+    for line in gate_crons(settings):
+        for firing in CronSim(line, midnight - settings.gate_closure - timedelta(seconds=1)):
+            if firing + settings.gate_closure >= midnight + timedelta(days=1):
+                break
+            fired.append(firing + settings.gate_closure)
+    assert sorted(fired) == [midnight + index * settings.interval for index in range(1440 // interval)]
+
+
+@pytest.mark.slow
 def test_a_bid_file_dropped_between_two_firings_changes_the_second(hand_market, tmp_path, cli):
+    """A real Prefect server fires a one-minute market. This waits for the clock: about two minutes, mostly idle."""
     first = datetime.now(UTC).replace(second=0, microsecond=0)
     folder = stretch_ramp(hand_market("ramp"), first, 30, MINUTE, loads=[110] * 30)
     (folder / "generators.csv").write_text("generator,price\nG2,30\n")

@@ -1,6 +1,7 @@
 """Fills a lake by the product's own steps, without Prefect, whose server is slow to start."""
 
-from support.long_markets import TEN, set_keys
+from support.long_markets import set_keys
+from support.times import TEN
 
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.result_store import label_lock

@@ -1,6 +1,6 @@
 """Markets with forecasts and actuals on the hand markets' grids, cleared as the flows do but without Prefect."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 
 from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.store.lake import Lake
@@ -8,13 +8,7 @@ from flexclear.tasks.intake.ingest import ingest
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.options import run_options
 
-TEN = datetime(2026, 3, 2, 10, tzinfo=UTC)
-QUARTER = timedelta(minutes=15)
 SERIES = "start,network,bus,kind,p_mw"
-
-
-def at(index):
-    return TEN + index * QUARTER
 
 
 def write(folder, name, header, rows):

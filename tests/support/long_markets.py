@@ -1,15 +1,13 @@
 """Markets of any length, made from the hand markets' grids, and a way to compare two lakes."""
 
 import math
-from datetime import UTC, datetime, timedelta
 
 import pandas as pd
+from support.times import QUARTER
 
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
 from flexclear.data_lake.store.lake import Lake
 
-TEN = datetime(2026, 3, 2, 10, tzinfo=UTC)
-QUARTER = timedelta(minutes=15)
 BID_HEADER = "bid_id,start,end,provider,network,bus,kind,direction,quantity_mw,price\n"
 
 

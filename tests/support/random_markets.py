@@ -139,3 +139,7 @@ def random_window(
         ]
         steps.append((make_network(grid, np.array([20, 10, 30]) * rng.uniform(0.85, 1.15, 3)), units, step))
     return chain(steps, hours=float(rng.choice([0.25, 1.0])), initial_mw={"G2": rng.uniform(0, 8)})
+
+
+TWO_BUSES = make_grid("transmission", 2, [(1, 2, 0, 0.1, None)])
+PRICES = ("plain", "ties", "negative", "wide")  # the kinds that random_bids draws

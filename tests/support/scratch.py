@@ -2,21 +2,16 @@
 
 import os
 import time
-from datetime import UTC, datetime, timedelta
+
+from support.times import at
 
 from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.store.lake import Lake
 from flexclear.tasks.intake.ingest import ingest
 from flexclear.tasks.window.assemble import WindowSource
 
-START = datetime(2026, 3, 2, 10, tzinfo=UTC)
-QUARTER = timedelta(minutes=15)
 BIDS = "bid_id,start,provider,network,bus,kind,direction,quantity_mw,price"
 FORECASTS = "start,network,bus,kind,p_mw"
-
-
-def at(quarter):
-    return START + quarter * QUARTER
 
 
 def stamp(quarter):

@@ -1,6 +1,7 @@
 import pytest
 from support.cleared import add_bids, clear, rewrite
-from support.long_markets import QUARTER, TEN, stretch_ramp
+from support.long_markets import stretch_ramp
+from support.times import QUARTER, TEN
 
 from flexclear.models.market.results import SolverError
 from flexclear.tasks.run import solve_with_fallback

@@ -6,7 +6,8 @@ from decimal import Decimal
 import openpyxl
 import pytest
 from support.cleared import add_bids, clear, configured, rewrite
-from support.long_markets import QUARTER, TEN, stretch_ramp
+from support.long_markets import stretch_ramp
+from support.times import QUARTER, TEN
 
 from flexclear.data_lake.store.compaction import compact
 from flexclear.data_lake.store.lake import Lake

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from support.browser import IDLE, choose, opened, traces
 from support.cleared import clear, configured
-from support.long_markets import QUARTER, TEN, stretch_ramp
+from support.long_markets import stretch_ramp
+from support.times import QUARTER, TEN
 
 from flexclear.data_lake.store.lake import Lake
 from flexclear.examples import write_example

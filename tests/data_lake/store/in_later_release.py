@@ -8,6 +8,7 @@ import duckdb
 import pyarrow as pa
 import pytest
 from promises.reading import columns_of, recorded, rows_of
+from support.plain_duckdb import plain_duckdb
 
 import flexclear
 from flexclear.data_lake.config.source_spec import SourceSpec
@@ -38,12 +39,9 @@ def lake(old_market):
     return Lake(old_market, "Europe/Berlin")
 
 
-def plain_duckdb(lake):
+def plain_query(lake):
     lake.create()
-    connection = duckdb.connect()
-    connection.execute("SET TimeZone = 'Europe/Berlin'")
-    connection.execute("SET VARIABLE lake = ?", [str(lake.path)])
-    connection.execute((lake.path / "views.sql").read_text())
+    connection = plain_duckdb(lake)
     return lambda sql: connection.sql(sql).df()
 
 
@@ -65,7 +63,7 @@ def clear_again(lake, start, to):
 
 
 def test_an_old_lake_reads_whole_with_the_additions_last_and_empty(lake):
-    for query in (lake.query, plain_duckdb(Lake(shutil.copytree(lake.path.parent, lake.path.parents[1] / "copy")))):
+    for query in (lake.query, plain_query(Lake(shutil.copytree(lake.path.parent, lake.path.parents[1] / "copy")))):
         columns, was = columns_of(query), {view: VIEWS[view]["columns"] for view in GAINED}
         rows = rows_of(query, {view: [*was[view], ["trial", kind]] for view, kind in GAINED.items()})
         for view, kind in GAINED.items():
@@ -89,7 +87,7 @@ def test_old_and_new_parts_read_together_and_are_compacted(lake):
 
     def check(parts):
         assert len(list_parts(lake.path, "live")) == parts
-        for query in (lake.query, plain_duckdb(lake)):
+        for query in (lake.query, plain_query(lake)):
             assert list(query("select trial from runs where label = 'live' order by start")["trial"]) == filled
             assert set(query("select version from dispatch where trial = 1.5")["version"]) == {7}
             for view in ("trial_results", "trial_results_history"):
@@ -116,7 +114,7 @@ def test_a_lost_file_of_an_added_table_is_an_error(lake):
         with pytest.raises(FlexclearError, match=r"(?s)restore it.*trial_results\.parquet"):
             read()
     with pytest.raises(duckdb.IOException, match=r"trial_results\.parquet"):
-        plain_duckdb(lake)("from trial_results")
+        plain_query(lake)("from trial_results")
 
 
 def test_a_cut_file_of_a_table_that_gained_a_column_is_an_error(lake):
@@ -152,7 +150,7 @@ def test_old_checks_read_beside_new_ones(lake):
     checks = read_checks(lake.path, "live", day)
     checks[0]["trial_checks"], checks[0]["predictions"][0]["trial"] = [{"mw": 2.5}], 4
     write_checks(lake.path, "live", day, checks)
-    for query in (lake.query, plain_duckdb(lake)):
+    for query in (lake.query, plain_query(lake)):
         assert list(query("from trial_checks")["mw"]) == [2.5]
         assert list(query("from predictions where trial is not null")["trial"]) == [4]
         assert_old_rows_kept(query, "predictions")

@@ -5,12 +5,13 @@ import shutil
 import threading
 from datetime import UTC, datetime, timedelta
 
-import duckdb
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from support.long_markets import QUARTER, TEN, column
+from support.long_markets import column
+from support.plain_duckdb import plain_duckdb
+from support.times import QUARTER, TEN
 
 from flexclear.data_lake.errors import FlexclearError, InputError
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
@@ -64,12 +65,6 @@ def rerun(lake):
     return lake
 
 
-def plain_duckdb(path):
-    connection = duckdb.connect()
-    connection.execute("SET VARIABLE lake = ?", [str(path)])
-    return connection.execute((path / "views.sql").read_text())
-
-
 def test_every_view_is_there_before_anything_is_written(tmp_path):
     lake = Lake(tmp_path)
     for view, names in CONTRACT.items():
@@ -94,7 +89,7 @@ def test_a_new_version_hides_the_old_and_keeps_it(rerun, state, monkeypatch, tmp
         "select version from runs_history order by start, version": [1, 1, 2, 1],
         "select count(*) from activations_history": [6],
     }
-    plain = plain_duckdb(Lake(moved).path)
+    plain = plain_duckdb(Lake(moved))
     for sql, expected in answers.items():
         assert column(moved, sql) == expected
         assert [value for (value,) in plain.execute(sql).fetchall()] == expected
@@ -105,7 +100,7 @@ def test_a_new_version_hides_the_old_and_keeps_it(rerun, state, monkeypatch, tmp
 def test_plain_duckdb_has_every_view_with_the_same_columns(tmp_path):
     lake = Lake(tmp_path)
     lake.create()
-    plain = plain_duckdb(lake.path)
+    plain = plain_duckdb(lake)
     for view in lake.query("show tables").name:
         assert plain.sql(f"from {view}").columns == lake.arrow(f"from {view}").column_names
 

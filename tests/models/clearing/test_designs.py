@@ -6,7 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.agreement import solved
-from support.random_markets import chain, make_bid, make_feeder, make_grid, make_network, make_unit, random_window
+from support.random_markets import (
+    TWO_BUSES,
+    chain,
+    make_bid,
+    make_feeder,
+    make_grid,
+    make_network,
+    make_unit,
+    random_window,
+)
 
 from flexclear.models.clearing.ac_loop import linearise_window
 from flexclear.models.clearing.clear import clear
@@ -19,7 +28,6 @@ from flexclear.models.solver.block_cache import BlockCache
 from flexclear.models.solver.jobs import JobRunner
 from flexclear.models.tso.master import Master
 
-GRID = make_grid("transmission", 2, [(1, 2, 0, 0.1, None)])
 TOWN = make_grid("town", 3, [(1, 2, 0, 1e-4, None), (2, 3, 0, 1e-4, 10)])
 
 
@@ -52,7 +60,7 @@ def test_no_model_costs_less_than_the_common_market(lossy):
 
 def test_the_exogenous_tso_is_capped_by_what_is_deliverable():
     feeder = make_feeder(TOWN, [0, 0, 4], [make_bid("battery", 3, "turn_down", 30, 5)])
-    window = chain([(make_network(GRID, [50, 0]), [make_unit("G1", 1, 99, 40)], [feeder])])
+    window = chain([(make_network(TWO_BUSES, [50, 0]), [make_unit("G1", 1, 99, 40)], [feeder])])
     clearing = clear(window, model="exogenous")
     assert [(one.buyer, one.mw) for one in clearing.binding.activations] == [("tso", pytest.approx(14, abs=1e-3))]
     assert clearing.outcomes[0].deliverable_limit == "the rating of branch 2-3"
@@ -114,7 +122,7 @@ def test_ties_go_to_generators_then_to_earlier_bids():
     units = [make_unit("G1", 1, 10, 30), make_unit("G2", 1, 10, 30)]
 
     def cleared(mw):
-        clearing = clear(chain([(make_network(GRID, [0, 0]), units, [make_feeder(TOWN, [0, mw, 0], bids)])]))
+        clearing = clear(chain([(make_network(TWO_BUSES, [0, 0]), units, [make_feeder(TOWN, [0, mw, 0], bids)])]))
         return clearing.binding.dispatch_mw | {one.bid.bid_id: one.mw for one in clearing.binding.activations}
 
     assert cleared(12) == pytest.approx({"G1": 10, "G2": 2})
@@ -141,7 +149,7 @@ def test_a_method_must_fit_its_model():
 def test_an_earlier_plan_is_followed_as_far_as_it_still_can_be():
     bids = [make_bid("inner", 3, "turn_down", 3, 20), make_bid("block", 2, "turn_down", 5, 50, min_quantity_mw=5)]
     units = [make_unit("G1", 1, 100, 40), make_unit("G2", 1, 50, 100)]
-    window = chain([(make_network(GRID, [90, 0]), units, [make_feeder(TOWN, [0, 5, 14], bids)])])
+    window = chain([(make_network(TWO_BUSES, [90, 0]), units, [make_feeder(TOWN, [0, 5, 14], bids)])])
     plan = {("town", "P", "inner", "dso"): 4, ("town", "P", "block", "tso"): 2, ("town", "P", "gone", "tso"): 1}
     clearing = follow_plan(window, plan, {"G1": 95, "G2": 5}, {})
     assert [(one.bid.bid_id, one.mw) for one in clearing.binding.activations] == [("inner", 3)]
@@ -151,7 +159,7 @@ def test_an_earlier_plan_is_followed_as_far_as_it_still_can_be():
 
 
 def test_transmission_bids_are_the_tsos_alone():
-    network = make_network(GRID, [50, 0], [make_bid("big", 1, "turn_down", 5, 10)])
+    network = make_network(TWO_BUSES, [50, 0], [make_bid("big", 1, "turn_down", 5, 10)])
     window = chain([(network, [make_unit("G1", 1, 99, 40)], [])])
     assert linearise_window(window, JobRunner())[0].blocks[0, "transmission"].quantity == [5]
     for model in ("embedded", "exogenous", "sequential", "common"):

@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 from support.bilevel_reference import reference_objective, tree_limits
-from support.random_markets import chain, make_bid, make_feeder, make_grid, make_network, make_unit, random_window
+from support.random_markets import (
+    TWO_BUSES,
+    chain,
+    make_bid,
+    make_feeder,
+    make_grid,
+    make_network,
+    make_unit,
+    random_window,
+)
 
 from flexclear.models.clearing.clear import clear
 
@@ -18,7 +27,6 @@ SHAPES = {
     "inclusive": lambda bid: {"inclusive_group": "g", "min_quantity_mw": 0.5 * bid.quantity_mw},
     "multipart": lambda bid: {"multipart_group": "g", "min_quantity_mw": 0.3 * bid.quantity_mw},
 }
-GRID = make_grid("transmission", 2, [(1, 2, 0, 0.1, None)])
 
 
 def choices(bids):
@@ -48,7 +56,7 @@ def shaped_markets(shape):
         units = [make_unit("G1", 1, feeder.load_mw.sum() - short_mw, 10), make_unit("G2", 1, 99, 95)]
 
         def market(offers, units=units, feeder=feeder):
-            return chain([(make_network(GRID, [0, 0]), units, [replace(feeder, bids=tuple(offers), pcc_node=1)])])
+            return chain([(make_network(TWO_BUSES, [0, 0]), units, [replace(feeder, bids=tuple(offers), pcc_node=1)])])
 
         if clear(market([bid for bid in bids if not bid.shaped]), model="common").secure:
             yield market(bids), market(feeder.bids)
@@ -112,7 +120,9 @@ def test_before_anything_is_shed_the_cheapest_shaped_bids_are_bought_for_the_dso
         make_bid("big", 2, "turn_down", 8, 50, min_quantity_mw=8),
         make_bid("small", 2, "turn_down", 4, 70, min_quantity_mw=4),
     ]
-    window = chain([(make_network(GRID, [0, 0]), [make_unit("G1", 1, 99, 10)], [make_feeder(town, [0, 15], bids)])])
+    window = chain(
+        [(make_network(TWO_BUSES, [0, 0]), [make_unit("G1", 1, 99, 10)], [make_feeder(town, [0, 15], bids)])]
+    )
     clearing = clear(window, model=model)
     assert bought(clearing) == {("small", "dso"): 4, ("divisible", "dso"): 1}  # 310, against 400 for "big"
     assert clearing.secure
@@ -124,7 +134,7 @@ def test_groups_in_transmission_span_buses():
         make_bid("b", 2, "turn_down", 8, 30, exclusive_group="g"),
         make_bid("other", 2, "turn_down", 1, 30, exclusive_group="g", provider="Q"),
     ]
-    window = chain([(make_network(GRID, [20, 20], bids), [make_unit("G1", 1, 99, 50)], [])])
+    window = chain([(make_network(TWO_BUSES, [20, 20], bids), [make_unit("G1", 1, 99, 50)], [])])
     assert bought(clear(window)) == {("b", "tso"): 8, ("other", "tso"): 1}  # 8 × 20 saved, against 5 × 30
 
 
@@ -133,5 +143,5 @@ def test_an_inclusive_bid_with_no_minimum_is_not_left_behind():
         make_bid("cheap", 1, "turn_down", 4, 10, inclusive_group="g"),
         make_bid("dear", 2, "turn_down", 2, 60, inclusive_group="g"),
     ]
-    window = chain([(make_network(GRID, [20, 20], bids), [make_unit("G1", 1, 99, 50)], [])])
+    window = chain([(make_network(TWO_BUSES, [20, 20], bids), [make_unit("G1", 1, 99, 50)], [])])
     assert bought(clear(window)) == {("cheap", "tso"): 4, ("dear", "tso"): 2}

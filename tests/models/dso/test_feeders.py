@@ -4,7 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.random_markets import chain, make_bid, make_feeder, make_grid, make_network, make_unit, random_window
+from support.random_markets import (
+    TWO_BUSES,
+    chain,
+    make_bid,
+    make_feeder,
+    make_grid,
+    make_network,
+    make_unit,
+    random_window,
+)
 
 from flexclear.examples.ieee import feeder33, loaded_feeder, rated
 from flexclear.models.clearing import ac_loop
@@ -13,12 +22,10 @@ from flexclear.models.clearing.deliverability import deliverable
 from flexclear.models.physics.linearisation import limits_of, linearise
 from flexclear.models.physics.operating_point import feeder_state, firm_demand, operating_point
 
-GRID = make_grid("transmission", 2, [(1, 2, 0, 0.1, None)])
-
 
 def cleared(feeder, price=30, **options):
     units = [make_unit("G1", 1, 999, price, p_min_mw=-999)]
-    return clear(chain([(make_network(GRID, [0, 0]), units, [replace(feeder, pcc_node=1)])]), **options)
+    return clear(chain([(make_network(TWO_BUSES, [0, 0]), units, [replace(feeder, pcc_node=1)])]), **options)
 
 
 def left(clearing):
@@ -93,7 +100,7 @@ def test_a_feeder_that_never_settles_is_held_to_its_dsos_needs(monkeypatch, mode
 def test_a_ramp_planned_ahead_is_enough_when_its_interval_comes():
     feeder = replace(exporting_feeder(), bids=(make_bid("battery", 2, "turn_down", 20, 45),))
     units = [make_unit("G1", 1, 100, 10), make_unit("G2", 1, 99, 50, ramp_up_mw_per_h=10.0)]
-    steps = [(make_network(GRID, [mw, 0]), units, [feeder]) for mw in (90, 135)]
+    steps = [(make_network(TWO_BUSES, [mw, 0]), units, [feeder]) for mw in (90, 135)]
     first = clear(chain(steps, initial_mw={"G2": 0}))
     assert first.binding.dispatch_mw["G2"] > 5
     assert clear(chain(steps[1:], initial_mw=first.binding.dispatch_mw)).secure

@@ -5,7 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from support.random_markets import chain, make_bid, make_feeder, make_grid, make_network, make_unit, random_window
+from support.random_markets import (
+    PRICES,
+    TWO_BUSES,
+    chain,
+    make_bid,
+    make_feeder,
+    make_grid,
+    make_network,
+    make_unit,
+    random_window,
+)
 from support.solvers import by_highs, by_scip
 
 from flexclear.models.clearing.clear import clear
@@ -13,9 +23,6 @@ from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.clearing.formulate import formulate
 from flexclear.models.dso.follower_lp import limit_prices
 from flexclear.models.formulation.problems import embedded_problem
-
-PRICES = ("plain", "ties", "negative", "wide")
-GRID = make_grid("transmission", 2, [(1, 2, 0, 0.1, None)])
 
 
 @pytest.fixture
@@ -52,7 +59,7 @@ def test_price_steps_and_a_ramp_that_gives_way(optimum_of):
     The first hour costs 20·10 + 20·30 = 800, and the second 8·10 + 32·50 = 1,680.
     """
     unit = replace(make_unit("G1", 1, 60, 0, ramp_down_mw_per_h=5), prices=(10.0, 30.0), breaks_mw=(20.0,))
-    network, spare = make_network(GRID, [0, 40]), make_unit("G2", 1, 99, 50)
+    network, spare = make_network(TWO_BUSES, [0, 40]), make_unit("G2", 1, 99, 50)
     window = chain([(network, [unit, spare], []), (network, [replace(unit, p_max_mw=8.0), spare], [])])
     assert optimum_of(formulate(window, "embedded")[0]) == pytest.approx(2480)
 
@@ -65,7 +72,9 @@ def test_the_bound_on_multipliers_admits_limits_that_oppose_each_other(optimum_o
     """
     town = make_grid("town", 3, [(1, 2, 0, 1e-4, 9.9), (2, 3, 0, 1e-4, 99)])
     bids = [make_bid("down", 2, "turn_down", 3, 20), make_bid("up", 3, "turn_up", 3, 20)]
-    window = chain([(make_network(GRID, [0, 0]), [make_unit("G1", 1, 99, 5)], [make_feeder(town, [0, 10, 0], bids)])])
+    window = chain(
+        [(make_network(TWO_BUSES, [0, 0]), [make_unit("G1", 1, 99, 5)], [make_feeder(town, [0, 10, 0], bids)])]
+    )
     linear = formulate(window, "embedded")[1].linear
     ((place, feeder),) = linear.feeders.items()
     block = replace(feeder.block, G=np.array([[-1, 0.9], [0.9, -1]]), h=np.array([-0.1, -0.1]))
@@ -81,7 +90,7 @@ def test_variables_carry_the_users_names():
     """The line carries 10 of the 14 MW at bus 3, so the DSO turns 4 MW down. At 5 the TSO wants none."""
     town = make_grid("town", 3, [(1, 2, 0, 1e-4, None), (2, 3, 0, 1e-4, 10)])
     feeder = make_feeder(town, [0, 0, 14], [make_bid("oven", 3, "turn_down", 6, 20, provider="Mill")])
-    model, _ = formulate(chain([(make_network(GRID, [0, 0]), [make_unit("G1", 1, 99, 5)], [feeder])]), "embedded")
+    model, _ = formulate(chain([(make_network(TWO_BUSES, [0, 0]), [make_unit("G1", 1, 99, 5)], [feeder])]), "embedded")
     pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(model))
     market = model.market[0, "town"]
     found = [model.output_mw[0, "G1"], model.flow_mw[0, "1-2"], market.dso_mw["Mill", "oven"], model.operating_cost]

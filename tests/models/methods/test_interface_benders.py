@@ -7,6 +7,7 @@ import pytest
 from support.agreement import seen_by, solved
 from support.bilevel_reference import block_limits, counted_prices, least_dso_bill, reference_objective, tree_limits
 from support.random_markets import (
+    PRICES,
     chain,
     make_bid,
     make_feeder,
@@ -25,8 +26,6 @@ from flexclear.models.dso.milp_search import search_by_milp
 from flexclear.models.dso.subproblem import Subproblem
 from flexclear.models.methods import interface_cuts
 from flexclear.models.solver import branch_and_bound
-
-PRICES = ("plain", "ties", "negative", "wide")
 
 
 def assert_the_dso_is_optimal(bids, limits, tso_mw, dso_mw):

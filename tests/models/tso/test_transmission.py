@@ -5,12 +5,11 @@ from math import inf
 
 import numpy as np
 import pytest
-from support.random_markets import chain, make_bid, make_feeder, make_grid, make_network, make_unit
+from support.random_markets import TWO_BUSES, chain, make_bid, make_feeder, make_grid, make_network, make_unit
 
 from flexclear.models.clearing.clear import clear
 from flexclear.models.market.window import Generator
 
-GRID = make_grid("transmission", 2, [(1, 2, 0, 0.1, None)])
 RAMP = {"ramp_up_mw_per_h": 10.0, "ramp_down_mw_per_h": 10.0}
 
 
@@ -20,7 +19,11 @@ def outputs(clearing, name):
 
 def slow_unit_with_limits(limits, initial_mw, price=10):
     steps = [
-        (make_network(GRID, [100, 0]), [make_unit("G1", 1, high, price, low, **RAMP), make_unit("G2", 1, 200, 50)], [])
+        (
+            make_network(TWO_BUSES, [100, 0]),
+            [make_unit("G1", 1, high, price, low, **RAMP), make_unit("G2", 1, 200, 50)],
+            [],
+        )
         for low, high in limits
     ]
     return clear(chain(steps, initial_mw={"G1": initial_mw}))
@@ -41,20 +44,20 @@ def test_a_ramp_gives_way_only_as_far_as_the_limit_forces():
 )
 def test_stepped_prices(low, load, cost):
     unit = Generator("G1", 1, 0, low, 100, (10, 20, 40), (20, 50), 7, q_min_mvar=-inf, q_max_mvar=inf)
-    network = make_network(GRID, [max(load, 0), 0], generation_mw=[max(-load, 0), 0])
+    network = make_network(TWO_BUSES, [max(load, 0), 0], generation_mw=[max(-load, 0), 0])
     clearing = clear(chain([(network, [unit], [])]))
     assert (clearing.objective, clearing.binding.tso_cost) == pytest.approx((cost, cost))
 
 
 def test_a_unit_without_limits():
-    clearing = clear(chain([(make_network(GRID, [0, 40]), [make_unit("G1", 1, inf, 30, -inf, **RAMP)], [])] * 2))
+    clearing = clear(chain([(make_network(TWO_BUSES, [0, 40]), [make_unit("G1", 1, inf, 30, -inf, **RAMP)], [])] * 2))
     assert clearing.objective == pytest.approx(2400)
     assert clearing.secure
     assert not clearing.violations
 
 
 def test_a_surplus_is_spilled_where_it_is_generated():
-    clearing = clear(chain([(make_network(GRID, [20, 0]), [make_unit("G1", 2, 99, 5, p_min_mw=30)], [])]))
+    clearing = clear(chain([(make_network(TWO_BUSES, [20, 0]), [make_unit("G1", 2, 99, 5, p_min_mw=30)], [])]))
     assert [(shed.bus, shed.kind, shed.mw) for shed in clearing.binding.shedding] == [
         (2, "generation", pytest.approx(10))
     ]
@@ -64,7 +67,7 @@ def test_a_surplus_is_spilled_where_it_is_generated():
 def test_demand_that_was_turned_down_is_not_also_unserved():
     town = make_grid("town", 2, [(1, 2, 0, 1e-4, None)])
     feeder = make_feeder(town, [0, 10], [make_bid("dr", 2, "turn_down", 6, 50, kind="dr")], pcc_bus=1)
-    clearing = clear(chain([(make_network(GRID, [0, 3]), [make_unit("G1", 1, 0, 5)], [feeder])]))
+    clearing = clear(chain([(make_network(TWO_BUSES, [0, 3]), [make_unit("G1", 1, 0, 5)], [feeder])]))
     assert {shed.bus: shed.mw for shed in clearing.binding.shedding} == pytest.approx({1: 4, 2: 3})
 
 
@@ -81,7 +84,7 @@ def test_a_flow_that_nothing_removes_is_reported():
 
 
 def with_reactive_load(mvar, **unit):
-    network = replace(make_network(GRID, [0, 10]), load_mvar=np.array([0.0, mvar]))
+    network = replace(make_network(TWO_BUSES, [0, 10]), load_mvar=np.array([0.0, mvar]))
     return clear(chain([(network, [make_unit("G1", 1, 99, 5, **unit)], [])]))
 
 

@@ -1,5 +1,6 @@
 import pytest
-from support.scratch import BIDS, FORECASTS, TOWN, at, bid, forecast, offers, stamp
+from support.scratch import BIDS, FORECASTS, TOWN, bid, forecast, offers, stamp
+from support.times import at
 
 from flexclear.cli import execute
 from flexclear.data_lake.errors import InputError

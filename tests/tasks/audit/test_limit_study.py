@@ -6,7 +6,8 @@ from urllib.parse import unquote
 
 import pandapower as pp
 import pytest
-from support.scratch import BIDS, FORECASTS, TOWN, at, bid, forecast, stamp
+from support.scratch import BIDS, FORECASTS, TOWN, bid, forecast, stamp
+from support.times import at
 
 from flexclear.cli import execute
 from flexclear.tasks.audit import limit_study, survey

@@ -2,7 +2,8 @@
 
 import duckdb
 import pytest
-from support.forecast_markets import SERIES, add_source, at, clear, open_clearer, rows, write
+from support.forecast_markets import SERIES, add_source, clear, open_clearer, rows, write
+from support.times import at
 
 import flexclear
 from flexclear.examples import write_example

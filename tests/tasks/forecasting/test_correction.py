@@ -1,7 +1,8 @@
 """Correcting forecasts by the errors just seen."""
 
 import pytest
-from support.forecast_markets import SERIES, add_source, at, loads, open_clearer, write
+from support.forecast_markets import SERIES, add_source, loads, open_clearer, write
+from support.times import at
 
 FADE = [0.5 ** (steps / 8) for steps in range(9)]  # the prior: half is left after eight quarter-hours
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from support.forecast_markets import SERIES, add_source, at, clear, loads, open_clearer, rows, write
+from support.forecast_markets import SERIES, add_source, clear, loads, open_clearer, rows, write
+from support.times import at
 
 from flexclear.models.clearing.clear import clear as clear_window
 from flexclear.models.clearing.designs import DESIGNS

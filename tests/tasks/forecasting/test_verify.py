@@ -1,4 +1,5 @@
-from support.scratch import FORECASTS, at, forecast, stamp
+from support.scratch import FORECASTS, forecast, stamp
+from support.times import at
 
 from flexclear.tasks.forecasting import verify
 

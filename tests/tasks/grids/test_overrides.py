@@ -1,5 +1,6 @@
 import pytest
-from support.scratch import Bought, at, stamp
+from support.scratch import Bought, stamp
+from support.times import at
 
 from flexclear.data_lake.errors import InputError
 

@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from support.scratch import BIDS, FORECASTS, TOWN, at, bid, forecast, offers, stamp, town_loads
+from support.scratch import BIDS, FORECASTS, TOWN, bid, forecast, offers, stamp, town_loads
+from support.times import at
 
 from flexclear.data_lake import limits
 from flexclear.data_lake.config.settings import load_settings
@@ -104,11 +105,11 @@ def test_what_was_fetched_is_validated_whatever_becomes_of_the_file(dropped, mon
     dropped.write("bids/c.csv", BIDS, bid("c", price=30))
     stored = set((dropped.folder / "lake").rglob("*.parquet"))
     with opened(dropped) as ingestion:
-        fetched = ingestion.fetch()
+        waiting = ingestion.fetch()
         assert {path for path in (dropped.folder / "lake").rglob("[!.]*") if path.is_file()} == stored
         dropped.write("bids/a.csv", BIDS, bid("a", price=99))
         (dropped.folder / "bids/c.csv").unlink()
-        report = ingestion.commit(ingestion.validate(fetched))
+        report = ingestion.commit(ingestion.validate(waiting))
     assert now_offered(dropped, report) == {"a": (1, 20), "c": (1, 30)}
 
 
@@ -211,7 +212,7 @@ def test_a_full_disk_is_a_clear_error_and_loses_nothing(dropped, monkeypatch, ro
 def test_a_kill_at_any_step_leaves_all_of_the_old_or_all_of_the_new(dropped, tmp_path):
     dropped.write("bids/a.csv", BIDS, bid("a", price=20))
     dropped.write("forecasts.csv", FORECASTS, forecast(0, 4))
-    script = Path(__file__).with_name("killed_ingest.py")
+    script = Path(__file__).parents[2] / "support" / "killed_ingest.py"
     subprocess.run([sys.executable, script, dropped.folder, tmp_path / "killed"], check=True)
     undisturbed = dropped.source().window(at(0), 1).fingerprint
     seen = []

@@ -8,7 +8,8 @@ from email.utils import format_datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
-from support.scratch import BIDS, FORECASTS, at, bid, forecast, offers, stamp, town_loads
+from support.scratch import BIDS, FORECASTS, bid, forecast, offers, stamp, town_loads
+from support.times import at
 
 from flexclear.data_lake import limits
 from flexclear.data_lake.config.source_spec import SourceSpec

@@ -1,5 +1,6 @@
 import pytest
-from support.scratch import BIDS, FORECASTS, Bought, at, bid, forecast, offers, stamp
+from support.scratch import BIDS, FORECASTS, Bought, bid, forecast, offers, stamp
+from support.times import at
 
 from flexclear.data_lake import limits
 from flexclear.data_lake.errors import InputError

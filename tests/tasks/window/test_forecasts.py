@@ -3,7 +3,8 @@ from datetime import UTC, datetime
 from statistics import fmean
 
 import pytest
-from support.scratch import FORECASTS, TOWN, at, by_bus, forecast, stamp, town_loads
+from support.scratch import FORECASTS, TOWN, by_bus, forecast, stamp, town_loads
+from support.times import at
 
 from flexclear.data_lake.errors import InputError
 from flexclear.tasks.window.assemble import MissingForecast

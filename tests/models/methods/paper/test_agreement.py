@@ -5,14 +5,22 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support.agreement import assert_reaches, seen_by, solved, with_pv
-from support.random_markets import chain, make_bid, make_feeder, make_grid, make_network, make_unit, random_window
+from support.random_markets import (
+    PRICES,
+    chain,
+    make_bid,
+    make_feeder,
+    make_grid,
+    make_network,
+    make_unit,
+    random_window,
+)
 
 from flexclear.models.clearing.clear import clear
 from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.physics.operating_point import feeder_state
 
 PAPER_METHODS = [("embedded", "gdp"), ("embedded", "combinations"), ("exogenous", "benders")]
-PRICES = ["plain", "ties", "negative", "wide"]
 
 
 def assert_all_agree(window):
