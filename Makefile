@@ -4,14 +4,20 @@ DATA ?= ../shared/data
 BIN := .venv/bin
 SOURCE := app flows tasks models expectations data_lake
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode
+# With bytecode kept, the many processes that the tests start do not each compile the source.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q --dist worksteal
 
-.PHONY: demo test lint install-check bench paper constraints
+.PHONY: demo test test-slow lint install-check bench paper constraints
 
 demo: .venv/installed
 	$(BIN)/flexclear demo demo
 
 test: .venv/installed
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist worksteal
+	$(PYTEST) -n 2 -m "not slow"
+
+# A third worker, since one spends minutes waiting for the schedule.
+test-slow: .venv/installed
+	$(PYTEST) -n 3 -m slow
 
 lint: .venv/installed
 	$(BIN)/ruff check .

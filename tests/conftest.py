@@ -1,3 +1,4 @@
+import gc
 import shutil
 from functools import cache
 from pathlib import Path
@@ -18,32 +19,40 @@ def shared_data():
     return folder
 
 
+def copy_files(name, parent):
+    return Path(shutil.copytree(ROOT / "tests" / "markets" / name, parent / name))
+
+
 @pytest.fixture
 def hand_market(tmp_path):
     """Copies one of the markets solved by hand to a scratch folder."""
-    return lambda name: Path(shutil.copytree(ROOT / "tests" / "markets" / name, tmp_path / name))
+    return lambda name: copy_files(name, tmp_path)
 
 
 @pytest.fixture(scope="session")
 def copy_market(tmp_path_factory):
     """Copies a hand market with its inputs already validated, which takes longer than clearing it."""
-    from flexclear.data_lake.config.settings import load_settings
-    from flexclear.data_lake.store.lake import Lake
-    from flexclear.tasks.intake.ingest import ingest
+    from support.cleared import ingested
 
     @cache
-    def ingested(name):
-        folder = Path(shutil.copytree(ROOT / "tests" / "markets" / name, tmp_path_factory.mktemp("ingested") / name))
-        Lake(folder).create()
-        ingest(folder, load_settings(folder), span=None)
-        return folder
+    def original(name):
+        return ingested(copy_files(name, tmp_path_factory.mktemp("ingested")))
 
-    return lambda name, parent: Path(shutil.copytree(ingested(name), parent / name))
+    return lambda name, parent: Path(shutil.copytree(original(name), parent / name))
 
 
 @pytest.fixture
 def ingested_market(copy_market, tmp_path):
     return lambda name: copy_market(name, tmp_path)
+
+
+def pytest_collection():
+    gc.disable()  # the libraries load now, and leave no garbage worth the search
+
+
+def pytest_collection_finish():
+    gc.freeze()
+    gc.enable()
 
 
 def pytest_collection_modifyitems(items):

@@ -19,8 +19,8 @@ from flexclear.cli import COMMANDS
 AT = "2026-03-02T10:00Z"
 
 
-def test_the_operators_table(hand_market, cli):
-    done = cli("run", hand_market("competition"), "--at", AT)
+def test_the_operators_table(ingested_market, cli):
+    done = cli("run", ingested_market("competition"), "--at", AT)
     lines = [" ".join(line.split()) for line in done.out.splitlines()]
     assert done.status == 0
     assert any(re.fullmatch(r"town branch 2-3 overload \S+ MVA \S+ MVA within", line) for line in lines)
@@ -76,8 +76,8 @@ def test_init_writes_a_market_that_runs_and_overwrites_nothing(tmp_path, cli):
     assert cli("init", tmp_path / "other", "--example", "paper-4").status == 2
 
 
-def test_users_text_stays_text(hand_market, cli):
-    folder = hand_market("competition")
+def test_users_text_stays_text(ingested_market, cli):
+    folder = ingested_market("competition")
     bids = folder / "bids.csv"
     bids.write_text(bids.read_text().replace("Mill", "=SUM(A1)").replace("Depot", "[red]'; drop table runs[/]"))
     set_keys(folder, name="[/bold]")

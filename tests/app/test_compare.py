@@ -16,8 +16,8 @@ def table(output):
     return pd.read_csv(io.StringIO(output)).set_index("label")
 
 
-def test_the_four_models_and_the_dsos_bill(hand_market, cli):
-    words = ("compare", hand_market("competition"), "--from", TEN, "--to", "2026-03-02T11:00Z", "--look-ahead", 1)
+def test_the_four_models_and_the_dsos_bill(ingested_market, cli):
+    words = ("compare", ingested_market("competition"), "--from", TEN, "--to", "2026-03-02T11:00Z", "--look-ahead", 1)
     status, out, _ = cli(*words, "--csv")
     found = table(out)
     assert status == 0
@@ -39,9 +39,9 @@ def test_the_four_models_and_the_dsos_bill(hand_market, cli):
     assert "town exogenous 1 80.00 8.00 -72.00 0 1" in lines
 
 
-def test_looking_ahead_saves_the_lost_load(hand_market):
+def test_looking_ahead_saves_the_lost_load(ingested_market):
     """Look-ahead 1 sheds 10 MW for a quarter of an hour, at 10,000 a MWh."""
-    found = flexclear.open(hand_market("ramp")).compare(TEN, "2026-03-02T11:00Z").set_index("label")
+    found = flexclear.open(ingested_market("ramp")).compare(TEN, "2026-03-02T11:00Z").set_index("label")
     assert list(found.index) == [f"{model}-{length}" for model in MODELS for length in (1, 4)]
     columns = ["intervals", "tso_cost", "lost_load_cost", "total_cost", "shed_mwh", "insecure_intervals"]
     assert list(found.loc["embedded-1", columns]) == pytest.approx([4, 1725, 25_000, 26_725, 2.5, 1], abs=0.01)
@@ -49,9 +49,9 @@ def test_looking_ahead_saves_the_lost_load(hand_market):
     assert not found["continued"].any()
 
 
-def test_rows_that_start_unlike_are_pointed_out_and_a_prefix_mends_it(hand_market, cli):
+def test_rows_that_start_unlike_are_pointed_out_and_a_prefix_mends_it(ingested_market, cli):
     """From 0 MW G2 reaches 10 at 10:45 and 10 MW are shed. A label that had it at 10 already sheds nothing."""
-    folder, last = hand_market("ramp"), "2026-03-02T10:45Z"
+    folder, last = ingested_market("ramp"), "2026-03-02T10:45Z"
     assert cli("run", folder, "--at", "2026-03-02T10:30Z", "--look-ahead", 1).status == 0
     words = ("compare", folder, "--from", last, "--to", "2026-03-02T11:00Z", "--look-ahead", 1, "--csv")
     _, out, err = cli(*words)
@@ -64,8 +64,8 @@ def test_rows_that_start_unlike_are_pointed_out_and_a_prefix_mends_it(hand_marke
     assert table(out)["shed_mwh"]["'=fresh-embedded-1"] == pytest.approx(2.5)
 
 
-def test_a_market_with_no_feeder_that_spills_and_a_model_that_fails(hand_market, cli, monkeypatch):
-    folder = hand_market("ramp")
+def test_a_market_with_no_feeder_that_spills_and_a_model_that_fails(ingested_market, cli, monkeypatch):
+    folder = ingested_market("ramp")
     settings = (folder / "market.toml").read_text()
     (folder / "market.toml").write_text(settings.split("[[feeder]]")[0] + '[sources]\ngenerators = "generators.csv"\n')
     (folder / "generators.csv").write_text("generator,p_min_mw,p_max_mw\nG1,500,500\n")
@@ -93,7 +93,7 @@ def test_a_market_with_no_feeder_that_spills_and_a_model_that_fails(hand_market,
         (("--from", TEN, "--to", "2026-03-05"), "forecast"),
     ],
 )
-def test_bad_usage(hand_market, cli, words, message):
-    status, out, err = cli("compare", hand_market("ramp"), *words)
+def test_bad_usage(ingested_market, cli, words, message):
+    status, out, err = cli("compare", ingested_market("ramp"), *words)
     assert (status, out) == (2, "")
     assert message in err

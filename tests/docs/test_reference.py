@@ -13,8 +13,8 @@ def page(name):
     return (REFERENCE / name).read_text(encoding="utf-8")
 
 
-def test_the_python_examples_run(hand_market, tmp_path, monkeypatch):
-    hand_market("ramp").rename(tmp_path / "riverside")
+def test_the_python_examples_run(ingested_market, tmp_path, monkeypatch):
+    ingested_market("ramp").rename(tmp_path / "riverside")
     monkeypatch.chdir(tmp_path)
     names = {}
     for name in ("commands.md", "lake.md"):

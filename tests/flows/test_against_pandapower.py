@@ -128,6 +128,7 @@ def quarter_hours(file, psr_type=None):
             return pd.Series(written).reindex(range(1, 97)).ffill().to_numpy()
 
 
+@pytest.mark.slow
 def test_a_day_of_real_grids_and_forecasts(shared_data, tmp_path):
     for name in ("pglib_opf_case118_ieee.m", "case33bw.m"):
         shutil.copy(shared_data / "grids" / name, tmp_path)

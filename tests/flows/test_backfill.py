@@ -1,6 +1,8 @@
+import shutil
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from support.cleared import ingested
 from support.long_markets import assert_same, column, results, set_keys, stretch_ramp
 from support.times import QUARTER, TEN
 
@@ -13,9 +15,14 @@ from flexclear.tasks.run import solve_with_fallback
 END = TEN + 10 * QUARTER
 
 
+@pytest.fixture(scope="module")
+def ten_intervals(copy_market, tmp_path_factory):
+    return ingested(stretch_ramp(copy_market("ramp", tmp_path_factory.mktemp("ten")), TEN, 10))
+
+
 @pytest.fixture
-def market(hand_market):
-    return flexclear.open(stretch_ramp(hand_market("ramp"), TEN, 10))
+def market(ten_intervals, tmp_path):
+    return flexclear.open(shutil.copytree(ten_intervals, tmp_path / "ramp"))
 
 
 def test_it_gives_what_the_live_runs_gave(market):
@@ -27,9 +34,9 @@ def test_it_gives_what_the_live_runs_gave(market):
     assert_same(results(market.folder, "embedded-4"), live)
 
 
-def test_a_correction_clears_again_only_what_it_reaches(hand_market):
+def test_a_correction_clears_again_only_what_it_reaches(ingested_market):
     loads = [90, 90, 90, 100, 100, 100, 90, 90, 90, 90]
-    market = flexclear.open(stretch_ramp(hand_market("ramp"), TEN, 10, loads=loads))
+    market = flexclear.open(stretch_ramp(ingested_market("ramp"), TEN, 10, loads=loads))
     market.backfill(TEN, END, look_ahead=1)
     assert set(market.backfill(TEN, END, look_ahead=1).version) == {1}
 
@@ -100,12 +107,12 @@ def test_a_span_beyond_the_forecasts_is_refused_before_any_work(market):
 @pytest.mark.parametrize(
     ("day", "first", "count"),
     [
-        ("2024-03-31", datetime(2024, 3, 30, 23, tzinfo=UTC), 92),
+        pytest.param("2024-03-31", datetime(2024, 3, 30, 23, tzinfo=UTC), 92, marks=pytest.mark.slow),
         ("2024-10-27", datetime(2024, 10, 26, 22, tzinfo=UTC), 100),
     ],
 )
-def test_the_days_that_the_clocks_change(hand_market, day, first, count):
-    folder = stretch_ramp(hand_market("ramp"), first - timedelta(hours=1), 110)
+def test_the_days_that_the_clocks_change(ingested_market, day, first, count):
+    folder = stretch_ramp(ingested_market("ramp"), first - timedelta(hours=1), 110)
     set_keys(folder, timezone="Europe/Berlin", look_ahead=2)
     market = flexclear.open(folder)
     runs = market.backfill(day, day)

@@ -25,8 +25,8 @@ def bought(market, buyer):
         (1, [0, 0, 10, 20], [0, 0, 5, 5], [0, 0, 10, 0], [250, 250, 575, 650]),
     ],
 )
-def test_ramp(hand_market, look_ahead, g2, purchases, shed, cost):
-    folder = hand_market("ramp")
+def test_ramp(ingested_market, look_ahead, g2, purchases, shed, cost):
+    folder = ingested_market("ramp")
     runs = flexclear.open(folder).backfill(AT, UNTIL, look_ahead=look_ahead)
     assert set(runs.label) == {f"embedded-{look_ahead}"}
     assert set(runs.status) == {"optimal"}
@@ -60,8 +60,8 @@ def test_ramp_live_carries_the_dispatch_and_keeps_the_plan(hand_market):
         ("common", {"inner": 6, "outer": 1}, {}, 0, [4650, 0]),
     ],
 )
-def test_competition(hand_market, model, tso, dso, g2, costs):
-    folder = hand_market("competition")
+def test_competition(ingested_market, model, tso, dso, g2, costs):
+    folder = ingested_market("competition")
     market = flexclear.open(folder)
     run = market.run(at=AT, model=model).iloc[0]
     assert (run.label, run.status, run.secure) == (f"{model}-{run.look_ahead}", "optimal", True)

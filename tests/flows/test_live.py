@@ -12,6 +12,7 @@ from support.times import QUARTER, TEN
 
 import flexclear
 from flexclear.data_lake.config.settings import load_settings
+from flexclear.data_lake.sources import source_files
 from flexclear.data_lake.store.lake import Lake
 from flexclear.flows.live import clear_due
 from flexclear.health import live_status
@@ -20,6 +21,12 @@ from flexclear.tasks.run import solve_with_fallback
 
 pytestmark = pytest.mark.usefixtures("prefect_server")
 G2 = "select mw from dispatch where generator = 'G2' order by start"
+
+
+@pytest.fixture(autouse=True)
+def no_wait_for_writers(monkeypatch):
+    """These tests have closed their files before they fire."""
+    monkeypatch.setattr(source_files, "UNATTENDED_QUIET_SECONDS", 0)
 
 
 def fire(folder, index, catch_up=timedelta(hours=24)):
@@ -52,8 +59,8 @@ def test_it_catches_up_in_order_and_leaves_artifacts(hand_market):
     assert any('"tso_cost": 275' in table for table in tables)
 
 
-def test_catching_up_has_bounds_and_status_shows_the_gap(hand_market):
-    folder = stretch_ramp(hand_market("ramp"), TEN, 12)
+def test_catching_up_has_bounds_and_status_shows_the_gap(ingested_market):
+    folder = stretch_ramp(ingested_market("ramp"), TEN, 12)
     fire(folder, 0)
     fire(folder, 8, catch_up=2 * QUARTER)
     status = live_status(Lake(folder), load_settings(folder), TEN + 7.5 * QUARTER, timedelta(hours=24))
@@ -65,8 +72,8 @@ def test_catching_up_has_bounds_and_status_shows_the_gap(hand_market):
     assert overdue.gaps == ((TEN + 9 * QUARTER,) * 2,)
 
 
-def test_a_failed_solver_falls_back_on_the_sequential_model(hand_market, monkeypatch, cli, caplog):
-    folder = hand_market("competition")
+def test_a_failed_solver_falls_back_on_the_sequential_model(ingested_market, monkeypatch, cli, caplog):
+    folder = ingested_market("competition")
     fail(monkeypatch, "embedded")
     done = cli("run", folder, "--at", TEN.isoformat())
     assert done.status == 1
@@ -79,8 +86,8 @@ def test_a_failed_solver_falls_back_on_the_sequential_model(hand_market, monkeyp
     assert "1 of 1 intervals were cleared by a fallback" in caplog.text
 
 
-def test_with_no_solver_it_follows_the_last_plan_and_then_merit_order(hand_market, monkeypatch):
-    folder = hand_market("ramp")
+def test_with_no_solver_it_follows_the_last_plan_and_then_merit_order(ingested_market, monkeypatch):
+    folder = ingested_market("ramp")
     set_keys(folder, look_ahead=3)
     fire(folder, 0)
     fail(monkeypatch, "embedded", "sequential")
@@ -89,16 +96,16 @@ def test_with_no_solver_it_follows_the_last_plan_and_then_merit_order(hand_marke
     assert flexclear.open(folder).replay(TEN + QUARTER).same
 
 
-def test_a_deadline_that_is_too_short_still_gives_a_dispatch(hand_market):
-    folder = hand_market("competition")
+def test_a_deadline_that_is_too_short_still_gives_a_dispatch(ingested_market):
+    folder = ingested_market("competition")
     set_keys(folder, interval_minutes=15, deadline_seconds=1e-9)
     assert fire(folder, 0)["status"] != "optimal"
     supplied = "select (select sum(mw) from dispatch) + shed_mw from runs"
     assert 108 <= column(folder, supplied)[0] <= 119
 
 
-def test_a_method_that_hangs_is_interrupted(hand_market, monkeypatch):
-    folder = hand_market("ramp")
+def test_a_method_that_hangs_is_interrupted(ingested_market, monkeypatch):
+    folder = ingested_market("ramp")
     set_keys(folder, deadline_seconds=0.1)
     monkeypatch.setattr("flexclear.tasks.run.solve_with_fallback.GRACE_SECONDS", 0)
     monkeypatch.setattr(solve_with_fallback, "clear", lambda *_, **__: threading.Event().wait(60))
@@ -107,18 +114,18 @@ def test_a_method_that_hangs_is_interrupted(hand_market, monkeypatch):
     assert column(folder, "select sum(mw) from dispatch") == pytest.approx([100])
 
 
-def test_a_fault_in_settling_does_not_hold_up_the_dispatch(hand_market, monkeypatch):
+def test_a_fault_in_settling_does_not_hold_up_the_dispatch(ingested_market, monkeypatch):
     monkeypatch.setattr("flexclear.tasks.run.interval_clearer.settlement_rows", lambda *_: 1 / 0)
-    run = fire(hand_market("ramp"), 0)
+    run = fire(ingested_market("ramp"), 0)
     assert (run["tso_cost"], "not settled" in run["degraded_reason"]) == (pytest.approx(275), True)
 
 
-def test_the_best_solution_at_the_deadline_is_shown_with_its_gap(hand_market, monkeypatch, cli):
+def test_the_best_solution_at_the_deadline_is_shown_with_its_gap(ingested_market, monkeypatch, cli):
     real = solve_with_fallback.clear
     monkeypatch.setattr(
         solve_with_fallback, "clear", lambda *a, **k: replace(real(*a, **k), status="time_limit", lower_bound=1400)
     )
-    done = cli("run", hand_market("ramp"), "--at", TEN.isoformat())
+    done = cli("run", ingested_market("ramp"), "--at", TEN.isoformat())
     assert (done.status, "at most 75.00 EUR above the optimum" in done.err) == (0, True)
 
 
@@ -130,8 +137,8 @@ def test_the_best_solution_at_the_deadline_is_shown_with_its_gap(hand_market, mo
         ("forecasts.csv", "start,netw"),
     ],
 )
-def test_a_file_that_breaks_degrades_the_run(hand_market, file, text):
-    folder = hand_market("ramp")
+def test_a_file_that_breaks_degrades_the_run(ingested_market, file, text):
+    folder = ingested_market("ramp")
     assert not fire(folder, 0)["degraded"]
     good = (folder / file).read_text()
     (folder / file).write_text(text)
@@ -142,14 +149,14 @@ def test_a_file_that_breaks_degrades_the_run(hand_market, file, text):
     assert not fire(folder, 2)["degraded"]
 
 
-def test_forecasts_that_have_run_out_degrade_the_run(hand_market):
-    run = fire(hand_market("ramp"), 12)
+def test_forecasts_that_have_run_out_degrade_the_run(ingested_market):
+    run = fire(ingested_market("ramp"), 12)
     assert run["degraded"]
     assert "forecast" in run["degraded_reason"]
 
 
-def test_a_source_that_misbehaves_degrades_the_run(hand_market):
-    folder = stretch_ramp(hand_market("ramp"), TEN, 10)
+def test_a_source_that_misbehaves_degrades_the_run(ingested_market, hand_market):
+    folder = stretch_ramp(ingested_market("ramp"), TEN, 10)
     body, behaviour, released = (folder / "forecasts.csv").read_bytes(), ["good"], threading.Event()
 
     class Source(BaseHTTPRequestHandler):

@@ -53,8 +53,8 @@ def test_the_ramp_market_saved_in_other_ways(hand_market, forms, toml_encoding):
         (["start;load", "2026-03-02 10:00;30", "2026-03-02 10:05;40", "2026-03-02 10:10;80"], "00", (50 + 10) * 10 / 4),
     ],
 )
-def test_a_coarser_series_fills_and_a_finer_one_is_averaged(hand_market, rows, minutes, cost):
-    folder = hand_market("ramp")
+def test_a_coarser_series_fills_and_a_finer_one_is_averaged(ingested_market, rows, minutes, cost):
+    folder = ingested_market("ramp")
     (folder / "forecasts.csv").write_text("\n".join(rows))
     source = '{ path = "forecasts.csv", network = "transmission", bus = 1 }'
     settings = (folder / "market.toml").read_text().replace('"forecasts.csv"', source)
@@ -63,8 +63,8 @@ def test_a_coarser_series_fills_and_a_finer_one_is_averaged(hand_market, rows, m
     assert run["tso_cost"].item() == pytest.approx(cost, abs=0.01)
 
 
-def test_an_ambiguous_file_stops_the_run_with_its_cause(hand_market):
-    folder = hand_market("ramp")
+def test_an_ambiguous_file_stops_the_run_with_its_cause(ingested_market):
+    folder = ingested_market("ramp")
     path = folder / "bids.csv"
     path.write_text(path.read_text().replace("2026-03-02T", "02/03/2026 ").replace(":00Z", ""))
     with pytest.raises(InputError, match=r"bids\.csv, row 2: .*day and month"):

@@ -3,6 +3,7 @@
 from support.long_markets import set_keys
 from support.times import TEN
 
+from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.result_store import label_lock
 from flexclear.tasks.intake.ingest import ingest
@@ -24,6 +25,12 @@ def clear(folder, first=TEN, intervals=1, **asked):
             assembled = clearer.assemble(start)
             clearer.settle(start, assembled, clearer.solve(start, assembled))
         clearer.history.commit()
+    return folder
+
+
+def ingested(folder):
+    Lake(folder).create()
+    ingest(folder, load_settings(folder), span=None)
     return folder
 
 

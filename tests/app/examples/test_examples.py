@@ -76,8 +76,10 @@ def test_both_operators_buy_in_the_demo(tmp_path):
     ("name", "branch", "feeder", "tso", "dso", "myopia_sheds"),
     [
         ("paper-1", "branch 109-110", "DSO_B", "turn_down", {"turn_down"}, True),
-        ("paper-2", "branch 92-102", "DSO_A", "turn_up", {"turn_up"}, False),
-        ("paper-3", "branch 109-110", "DSO_B", "turn_down", {"turn_up", "turn_down"}, True),
+        pytest.param("paper-2", "branch 92-102", "DSO_A", "turn_up", {"turn_up"}, False, marks=pytest.mark.slow),
+        pytest.param(
+            "paper-3", "branch 109-110", "DSO_B", "turn_down", {"turn_up", "turn_down"}, True, marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_papers_situations(tmp_path, name, branch, feeder, tso, dso, myopia_sheds):

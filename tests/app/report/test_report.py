@@ -28,6 +28,7 @@ def data(report):
     return json.loads(re.search(r'id="data">(.*?)</script>', report.read_text(encoding="utf-8"))[1])["labels"]
 
 
+@pytest.mark.slow
 def test_the_demos_report_draws_the_interval_that_is_picked(tmp_path):
     demo = write_example("demo", tmp_path / "demo")
     count = (demo.end - demo.start) // QUARTER

@@ -14,6 +14,7 @@ from support.random_markets import (
     make_unit,
     random_window,
 )
+from support.sweeps import sweep
 
 from flexclear.models.clearing.clear import clear
 
@@ -36,7 +37,7 @@ def slopes(window, feeder, node, cost):
     return (at - below) / STEP_MW / window.hours, (above - at) / STEP_MW / window.hours
 
 
-@pytest.mark.parametrize("model", ["embedded", "common"])
+@pytest.mark.parametrize("model", sweep(["embedded", "common"], quick=["embedded"]))
 def test_transmission_prices(model):
     unique = congested = 0
     for seed in range(8):

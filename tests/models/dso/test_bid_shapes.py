@@ -17,6 +17,7 @@ from support.random_markets import (
     make_unit,
     random_window,
 )
+from support.sweeps import sweep
 
 from flexclear.models.clearing.clear import clear
 
@@ -62,7 +63,7 @@ def shaped_markets(shape):
             yield market(bids), market(feeder.bids)
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", sweep(SHAPES, quick=["multipart"]))
 def test_the_tso_gets_the_optimum_of_enumeration(shape):
     mattered = 0
     for window, unshaped in shaped_markets(shape):
@@ -79,7 +80,7 @@ def test_the_tso_gets_the_optimum_of_enumeration(shape):
     assert mattered >= 2
 
 
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", sweep(SHAPES, quick=["indivisible", "minimum", "exclusive", "inclusive"]))
 def test_the_common_market_gets_the_optimum_of_enumeration(shape):
     for window, _ in shaped_markets(shape):
         period = window.periods[0]

@@ -1,6 +1,7 @@
 """The default method against the same problem solved by another road."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from support.random_markets import (
     random_bids,
     random_window,
 )
+from support.sweeps import sweep
 
 from flexclear.examples.ieee import feeder33, loaded_feeder, rated
 from flexclear.models.clearing.clear import clear
@@ -45,7 +47,7 @@ def purchases(result, feeder):
     return (np.array([mw.get((bid, buyer), 0.0) for bid in feeder.bids]) for buyer in ("tso", "dso"))
 
 
-@pytest.mark.parametrize("prices", PRICES)
+@pytest.mark.parametrize("prices", sweep(PRICES, quick=["ties"]))
 def test_lossless_markets_match_a_model_that_shares_nothing_with_ours(prices):
     compared = both_bought = 0
     for seed in range(100, 125):
@@ -81,9 +83,13 @@ def assert_matches_the_reference(window):
 
 
 # Seeds 5, 7, 10, 12, 13 and 17 need spans to be split.
-@pytest.mark.parametrize("seed", [1, 5, 7, 10, 12, 13, 17])
-@pytest.mark.parametrize("prices", PRICES)
-@pytest.mark.parametrize("lossy", [False, True])
+@pytest.mark.parametrize(
+    ("seed", "prices", "lossy"),
+    sweep(
+        product([1, 5, 7, 10, 12, 13, 17], PRICES, [False, True]),
+        quick=[*product([5], PRICES, [False, True]), (7, "ties", True), (13, "negative", True)],
+    ),
+)
 def test_lossy_and_shedding_markets_match_the_reference(seed, prices, lossy):
     assert_matches_the_reference(random_window(seed, prices=prices, lossy=lossy))
 

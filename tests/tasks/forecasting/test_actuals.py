@@ -1,11 +1,12 @@
 """The check after the fact, against figures worked out by hand and against pandapower."""
 
-import duckdb
 import pytest
 from support.forecast_markets import SERIES, add_source, clear, open_clearer, rows, write
+from support.plain_duckdb import plain_duckdb
 from support.times import at
 
 import flexclear
+from flexclear.data_lake.store.lake import Lake
 from flexclear.examples import write_example
 
 PASSED = 'select network, element, kind, round(value, 3), round("limit", 3) from actual_violations order by all'
@@ -40,9 +41,7 @@ def test_late_and_revised_actuals_change_the_check_and_no_result(ingested_market
     assert rows(folder, CHECKS) == [("town", 1, True, 0), ("transmission", 1, True, 0)]
     assert {file: file.read_bytes() for file in (folder / "lake" / "results").rglob("*.parquet")} == published
 
-    with duckdb.connect() as plain:
-        plain.execute("SET VARIABLE lake = ?", [str(folder / "lake")])
-        plain.execute((folder / "lake" / "views.sql").read_text())
+    with plain_duckdb(Lake(folder)) as plain:
         assert plain.sql(CHECKS).fetchall() == rows(folder, CHECKS)
 
     # The check was of a version that is no longer shown.

@@ -133,6 +133,7 @@ def test_a_live_window_is_cleared_even_if_its_history_cannot_be_read(two_weeks, 
         open_clearer(two_weeks).assemble(START + HOUR)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("prefect_server")
 def test_live_backfilled_resumed_and_replayed_agree(tmp_path):
     folder = write_example("weather", tmp_path).folder

@@ -15,6 +15,7 @@ from support.random_markets import (
     make_unit,
     random_window,
 )
+from support.sweeps import sweep
 
 from flexclear.models.clearing.clear import clear
 from flexclear.models.clearing.designs import DESIGNS
@@ -31,7 +32,7 @@ def assert_all_agree(window):
             assert_reaches(optimum, linear, model, method)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", sweep(range(24), quick=[0, 5, 10, 15, 16, 21]))
 def test_random_markets(seed):
     window = random_window(seed, prices=PRICES[seed % 4], lossy=bool(seed // 4 % 2), shapes=seed >= 16)
     assert_all_agree(with_pv(window, 2))
