@@ -89,6 +89,7 @@ def test_users_text_stays_text(ingested_market, cli):
     assert "\\x1b[2J" in cli("query", folder, "select chr(27) || '[2J' as clear").out
 
 
+@pytest.mark.slow
 def test_the_python_api_reaches_every_feature(hand_market, tmp_path):
     market = flexclear.open(hand_market("congestion"))
     assert market.check().ok

@@ -39,6 +39,7 @@ def test_the_four_models_and_the_dsos_bill(ingested_market, cli):
     assert "town exogenous 1 80.00 8.00 -72.00 0 1" in lines
 
 
+@pytest.mark.slow
 def test_looking_ahead_saves_the_lost_load(ingested_market):
     """Look-ahead 1 sheds 10 MW for a quarter of an hour, at 10,000 a MWh."""
     found = flexclear.open(ingested_market("ramp")).compare(TEN, "2026-03-02T11:00Z").set_index("label")
@@ -49,6 +50,7 @@ def test_looking_ahead_saves_the_lost_load(ingested_market):
     assert not found["continued"].any()
 
 
+@pytest.mark.slow
 def test_rows_that_start_unlike_are_pointed_out_and_a_prefix_mends_it(ingested_market, cli):
     """From 0 MW G2 reaches 10 at 10:45 and 10 MW are shed. A label that had it at 10 already sheds nothing."""
     folder, last = ingested_market("ramp"), "2026-03-02T10:45Z"

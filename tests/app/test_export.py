@@ -1,10 +1,13 @@
 """`market.model` and `flexclear export`: another solver reaches the optimum that was cleared."""
 
+from itertools import product
+
 import pyomo.environ as pyo
 import pytest
 from support.cleared import add_bids, clear, rewrite
 from support.long_markets import column
 from support.solvers import by_highs, by_scip
+from support.sweeps import sweep
 from support.times import QUARTER, TEN
 
 import flexclear
@@ -18,8 +21,13 @@ def files_in(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
-@pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.parametrize("name", ["competition", "congestion", "overload", "ramp"])
+@pytest.mark.parametrize(
+    ("name", "design"),
+    sweep(
+        product(["competition", "congestion", "overload", "ramp"], DESIGNS),
+        quick=[*product(["competition"], DESIGNS), ("overload", "embedded"), ("ramp", "embedded")],
+    ),
+)
 def test_solving_the_export_gives_the_stored_objective(ingested_market, cli, tmp_path, name, design):
     folder = clear(ingested_market(name), model=design)
     (stored,) = column(folder, "select objective from runs")

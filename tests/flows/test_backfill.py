@@ -53,6 +53,7 @@ def test_a_change_of_pricing_is_a_change(market):
     assert list(market.backfill(TEN, TEN + QUARTER).version) == [2]
 
 
+@pytest.mark.slow
 def test_a_live_interval_is_final_unless_forced_and_every_version_replays(market, cli):
     market.run(at=TEN)
     before = market.run(at=TEN + QUARTER).tso_cost[0]
@@ -80,6 +81,7 @@ def test_replay_notices_another_answer(market, cli, monkeypatch):
     assert "generator G2, bus 2): mw was" in done.out or "generator G2, bus 1): mw was" in done.out
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_work_and_a_resume_completes_it(market, cli, monkeypatch):
     real, calls = solve_with_fallback.clear, []
 

@@ -132,8 +132,8 @@ def test_the_best_solution_at_the_deadline_is_shown_with_its_gap(ingested_market
 @pytest.mark.parametrize(
     ("file", "text"),
     [
-        ("market.toml", "look_ahead = = 4"),
-        ("transmission.m", "function mpc = half"),
+        pytest.param("market.toml", "look_ahead = = 4", marks=pytest.mark.slow),
+        pytest.param("transmission.m", "function mpc = half", marks=pytest.mark.slow),
         ("forecasts.csv", "start,netw"),
     ],
 )
@@ -155,6 +155,7 @@ def test_forecasts_that_have_run_out_degrade_the_run(ingested_market):
     assert "forecast" in run["degraded_reason"]
 
 
+@pytest.mark.slow
 def test_a_source_that_misbehaves_degrades_the_run(ingested_market, hand_market):
     folder = stretch_ramp(ingested_market("ramp"), TEN, 10)
     body, behaviour, released = (folder / "forecasts.csv").read_bytes(), ["good"], threading.Event()

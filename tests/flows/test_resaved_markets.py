@@ -34,8 +34,10 @@ def save_again(folder, forms, toml_encoding):
     ("forms", "toml_encoding"),
     [
         ([("german windows", ".csv"), ("untidy xlsx", ".xlsx"), ("utf-16 with tabs", ".txt")], "utf-16"),
-        ([("untidy xlsx", ".XLSX"), ("kW", ".csv"), ("json", ".json")], "cp1252"),
-        ([("parquet", ".parquet"), ("french numbers", ".csv"), ("xls", ".xls")], "utf-8-sig"),
+        pytest.param([("untidy xlsx", ".XLSX"), ("kW", ".csv"), ("json", ".json")], "cp1252", marks=pytest.mark.slow),
+        pytest.param(
+            [("parquet", ".parquet"), ("french numbers", ".csv"), ("xls", ".xls")], "utf-8-sig", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_ramp_market_saved_in_other_ways(hand_market, forms, toml_encoding):

@@ -62,6 +62,7 @@ def test_the_starter_clears_at_any_time(tmp_path):
         assert {(a.buyer, a.bid.bid_id) for a in clearing.binding.activations} == {("tso", "depot"), ("dso", "mill")}
 
 
+@pytest.mark.slow
 def test_both_operators_buy_in_the_demo(tmp_path):
     market = Cleared("demo", tmp_path)
     for start in (market.example.start, market.example.end - market.settings.interval):

@@ -128,6 +128,7 @@ def test_a_large_report_keeps_the_drawings_of_the_worst_intervals(ingested_marke
     assert (len(slots), 3 in slots) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_market_with_no_feeders_and_no_bids(ingested_market):
     folder = ingested_market("congestion")
     (folder / "market.toml").write_text('[transmission]\ngrid = "transmission.m"\n')

@@ -59,6 +59,7 @@ def test_damaged_bytes(name, random):
     read_or_refuse(damaged(sample(name), random), name)
 
 
+@pytest.mark.slow
 @seeded
 @given(random=st.randoms(use_true_random=True))
 def test_a_damaged_sheet_in_a_sound_archive(random):
@@ -80,6 +81,7 @@ def test_a_wrong_token_in_a_case(random):
     read_or_refuse("".join(tokens).encode(), "case.m")
 
 
+@pytest.mark.slow
 @seeded
 @given(random=st.randoms(use_true_random=True))
 def test_a_wrong_value_in_a_network(random):

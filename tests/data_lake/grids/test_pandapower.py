@@ -10,6 +10,7 @@ import pandapower.networks as networks
 import pandas as pd
 import pytest
 from support.sample_grids import as_excel, as_json, every_element, feeder_of, one_hour, same_tables
+from support.sweeps import sweep
 
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.grids import read_grid
@@ -61,19 +62,22 @@ def meshed_cigre():
 
 @pytest.mark.parametrize(
     "make",
-    [
-        networks.create_cigre_network_mv,
-        meshed_cigre,
-        networks.create_cigre_network_lv,
-        networks.case33bw,
-        networks.simple_mv_open_ring_net,
-        networks.simple_four_bus_system,
-        networks.panda_four_load_branch,
-        networks.create_kerber_landnetz_kabel_1,
-        networks.create_dickert_lv_network,
-        networks.create_synthetic_voltage_control_lv_network,
-        multivoltage,
-    ],
+    sweep(
+        [
+            networks.create_cigre_network_mv,
+            meshed_cigre,
+            networks.create_cigre_network_lv,
+            networks.case33bw,
+            networks.simple_mv_open_ring_net,
+            networks.simple_four_bus_system,
+            networks.panda_four_load_branch,
+            networks.create_kerber_landnetz_kabel_1,
+            networks.create_dickert_lv_network,
+            networks.create_synthetic_voltage_control_lv_network,
+            multivoltage,
+        ],
+        quick=[networks.create_cigre_network_mv, meshed_cigre, multivoltage],
+    ),
     ids=lambda make: make.__name__,
 )
 def test_pandapowers_networks(make):

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support.sweeps import sweep
 from support.table_files import FORMS, read, sound
 from support.xml_documents import bid, bid_document, load_document, period, time_series
 
@@ -103,7 +104,7 @@ FILES["load document"] = ("forecasts", str.encode, load_document(time_series(per
 FILES["bid document"] = ("bids", str.encode, bid_document(bid()))
 
 
-@pytest.mark.parametrize("file", FILES)
+@pytest.mark.parametrize("file", sweep(FILES, quick=[file for file in FILES if not file.startswith("forecasts as")]))
 def test_damaged_bytes_raise_only_our_error(file):
     table, write, content = FILES[file]
     dice, data = random.Random(file), write(content)

@@ -121,6 +121,7 @@ def test_days_and_months_are_merged_once_they_are_over(lake):
     assert column(lake.path.parent, "select start from runs") == starts
 
 
+@pytest.mark.slow
 def test_readers_see_whole_windows_beside_commits_and_compaction(lake):
     def write():
         for index in range(30):

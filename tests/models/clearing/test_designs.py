@@ -16,6 +16,7 @@ from support.random_markets import (
     make_unit,
     random_window,
 )
+from support.sweeps import sweep
 
 from flexclear.models.clearing.ac_loop import linearise_window
 from flexclear.models.clearing.clear import clear
@@ -75,7 +76,7 @@ def summary(clearing):
     )
 
 
-@pytest.mark.parametrize("seed", [4, 5, 6, 7])
+@pytest.mark.parametrize("seed", sweep([4, 5, 6, 7], quick=[4]))
 def test_neither_cache_nor_workers_change_a_bit(seed):
     def elsewhere(function, jobs, names):
         return [pickle.loads(pickle.dumps(function(pickle.loads(pickle.dumps(job))))) for job in jobs[::-1]][::-1]

@@ -80,7 +80,7 @@ def test_the_tso_gets_the_optimum_of_enumeration(shape):
     assert mattered >= 2
 
 
-@pytest.mark.parametrize("shape", sweep(SHAPES, quick=["indivisible", "minimum", "exclusive", "inclusive"]))
+@pytest.mark.parametrize("shape", sweep(SHAPES, quick=["exclusive", "inclusive"]))
 def test_the_common_market_gets_the_optimum_of_enumeration(shape):
     for window, _ in shaped_markets(shape):
         period = window.periods[0]

@@ -17,6 +17,7 @@ from support.random_markets import (
     random_window,
 )
 from support.solvers import by_highs, by_scip
+from support.sweeps import sweep
 
 from flexclear.models.clearing.clear import clear
 from flexclear.models.clearing.designs import DESIGNS
@@ -39,7 +40,7 @@ def seeded(seed):
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", sweep(range(6), quick=[0, 1, 2]))
 def test_the_optimum_is_the_one_that_is_cleared(optimum_of, design, seed):
     window = seeded(seed)
     model, _ = formulate(window, design)

@@ -80,6 +80,7 @@ def test_the_view_sets_each_prediction_beside_what_the_dso_bought(two_weeks):
     assert 0 < ratio < 0.6
 
 
+@pytest.mark.slow
 def test_changing_the_future_leaves_every_prediction_unchanged(folder):
     """The gate closes at 17:45, so the last interval to have ended is 16:00. The window ends at 21:00."""
     start, keys = START + (9 * 24 + 18) * HOUR, {"look_ahead": 3, "scenarios": 3}

@@ -59,7 +59,7 @@ def held_by_voltage(feeder):
     return replace(feeder, grid=replace(feeder.grid, rating_from_mva=unrated, rating_to_mva=unrated, v_min_pu=floor))
 
 
-@pytest.mark.parametrize("seed", range(100, 106))
+@pytest.mark.parametrize("seed", sweep(range(100, 106), quick=[100, 101]))
 def test_lossy_feeders_whose_voltage_limits_bind(seed):
     window = random_window(seed, prices=PRICES[seed % 4], lossy=True)
     periods = tuple(replace(period, feeders=tuple(map(held_by_voltage, period.feeders))) for period in window.periods)
