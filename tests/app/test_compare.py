@@ -66,6 +66,7 @@ def test_rows_that_start_unlike_are_pointed_out_and_a_prefix_mends_it(ingested_m
     assert table(out)["shed_mwh"]["'=fresh-embedded-1"] == pytest.approx(2.5)
 
 
+@pytest.mark.slow
 def test_a_market_with_no_feeder_that_spills_and_a_model_that_fails(ingested_market, cli, monkeypatch):
     folder = ingested_market("ramp")
     settings = (folder / "market.toml").read_text()

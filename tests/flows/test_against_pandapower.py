@@ -97,6 +97,7 @@ class Judge:
         return excess <= 0.001 and loading <= 1.005
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path, cli):
     done = cli("demo", tmp_path)
     assert done.status == 0

@@ -106,10 +106,11 @@ def test_a_span_beyond_the_forecasts_is_refused_before_any_work(market):
     assert market.query("from runs").empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("day", "first", "count"),
     [
-        pytest.param("2024-03-31", datetime(2024, 3, 30, 23, tzinfo=UTC), 92, marks=pytest.mark.slow),
+        ("2024-03-31", datetime(2024, 3, 30, 23, tzinfo=UTC), 92),
         ("2024-10-27", datetime(2024, 10, 26, 22, tzinfo=UTC), 100),
     ],
 )

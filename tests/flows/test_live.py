@@ -59,6 +59,7 @@ def test_it_catches_up_in_order_and_leaves_artifacts(hand_market):
     assert any('"tso_cost": 275' in table for table in tables)
 
 
+@pytest.mark.slow
 def test_catching_up_has_bounds_and_status_shows_the_gap(ingested_market):
     folder = stretch_ramp(ingested_market("ramp"), TEN, 12)
     fire(folder, 0)

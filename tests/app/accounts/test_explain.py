@@ -106,6 +106,7 @@ def test_bids_that_never_reached_the_clearing(ingested_market, explain):
     has(explain(folder, "typo", "--label", "later"), "taken in full")
 
 
+@pytest.mark.slow
 def test_a_bid_of_many_intervals(ingested_market, explain, cli):
     folder = clear(stretch_ramp(ingested_market("ramp"), TEN, 14, loads=[80] * 11 + [200] * 3), intervals=10)
     has(explain(folder, "dr"), "latest 8 of 10 intervals")

@@ -99,6 +99,7 @@ def test_it_opens_with_what_went_wrong(ingested_market, cli):
     assert "nowhere Depot bus 9 is not in feeder" in rest
 
 
+@pytest.mark.slow
 def test_labels_are_compared_on_the_intervals_that_they_share(ingested_market):
     folder = clear(clear(ingested_market("ramp"), intervals=4), intervals=3, look_ahead=1)
     text = words(write_report(folder))
@@ -119,6 +120,7 @@ def test_the_repeated_hour_and_a_gap_keep_their_places(ingested_market):
     assert "No results from 25 Oct 2026, 03:00 to 25 Oct 2026, 09:00." in words(report)
 
 
+@pytest.mark.slow
 def test_a_large_report_keeps_the_drawings_of_the_worst_intervals(ingested_market, monkeypatch):
     monkeypatch.setattr(report_page, "BUS_STATES", 4)  # two intervals of the feeder's two buses
     folder = clear(

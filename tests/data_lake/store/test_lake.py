@@ -97,6 +97,7 @@ def test_a_new_version_hides_the_old_and_keeps_it(rerun, state, monkeypatch, tmp
     assert (len(then), len(read_results(Lake(moved), "live", "activations", TEN, LATER))) == (6, 4)
 
 
+@pytest.mark.slow
 def test_plain_duckdb_has_every_view_with_the_same_columns(tmp_path):
     lake = Lake(tmp_path)
     lake.create()

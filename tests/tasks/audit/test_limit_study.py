@@ -118,6 +118,7 @@ def test_intervals_with_the_same_inputs_are_counted_and_shown_once(market):
     assert town.failures[["start", "intervals"]].to_numpy().tolist() == [[at(1), 2], [at(4), 1]]
 
 
+@pytest.mark.slow
 def test_what_was_not_studied_is_said(market, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(limit_study, "MAX_POWER_FLOWS", 2)
     monkeypatch.setattr(survey, "MAX_DELIVERABILITY_STUDIES", 1)

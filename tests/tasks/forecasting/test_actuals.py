@@ -79,6 +79,7 @@ def test_generators_share_the_imbalance_and_a_late_outage_counts(ingested_market
     assert rows(folder, "select predicted_mw from predictions") == [(120,)]
 
 
+@pytest.mark.slow
 def test_a_lossy_feeder_agrees_with_pandapower(tmp_path):
     import pandapower as pp
 
@@ -109,6 +110,7 @@ def test_a_lossy_feeder_agrees_with_pandapower(tmp_path):
     assert town["max_loading"] == pytest.approx(abs(complex(flow["p_from_mw"], flow["q_from_mvar"])) / 8, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_commands_check_warn_and_report(ingested_market, cli):
     folder = ingested_market("overload")
     assert "Add actuals under [sources]" in cli("verify", folder).err

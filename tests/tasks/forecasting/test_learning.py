@@ -22,6 +22,7 @@ from flexclear.tasks.forecasting import shares
 from flexclear.tasks.forecasting.past_errors import PastErrors
 from flexclear.tasks.window.label_history import LabelHistory
 
+pytestmark = pytest.mark.slow  # the history is two weeks of clearing
 HOUR = timedelta(hours=1)
 
 
@@ -80,7 +81,6 @@ def test_the_view_sets_each_prediction_beside_what_the_dso_bought(two_weeks):
     assert 0 < ratio < 0.6
 
 
-@pytest.mark.slow
 def test_changing_the_future_leaves_every_prediction_unchanged(folder):
     """The gate closes at 17:45, so the last interval to have ended is 16:00. The window ends at 21:00."""
     start, keys = START + (9 * 24 + 18) * HOUR, {"look_ahead": 3, "scenarios": 3}
@@ -134,7 +134,6 @@ def test_a_live_window_is_cleared_even_if_its_history_cannot_be_read(two_weeks, 
         open_clearer(two_weeks).assemble(START + HOUR)
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("prefect_server")
 def test_live_backfilled_resumed_and_replayed_agree(tmp_path):
     folder = write_example("weather", tmp_path).folder

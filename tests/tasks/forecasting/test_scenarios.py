@@ -60,6 +60,7 @@ def test_it_hedges_only_when_the_risk_is_worth_it(ingested_market, chance, g2_mw
         assert clear_window(window, model=model).binding.dispatch_mw["G2"] == pytest.approx(g2_mw, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_one_scenario_gives_the_deterministic_result(ingested_market):
     """And so do several that are alike. The figures are the ramp market's own."""
     folder, demand = ingested_market("ramp"), list(enumerate([90, 90, 115, 115]))

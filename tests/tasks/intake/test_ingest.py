@@ -187,6 +187,7 @@ def test_a_file_that_is_open_for_writing_is_refused(dropped, monkeypatch):
     assert "c" in now_offered(dropped, dropped.ingest())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room_for", [0, 1])
 def test_a_full_disk_is_a_clear_error_and_loses_nothing(dropped, monkeypatch, room_for):
     write_table, written = input_store.pq.write_table, []
