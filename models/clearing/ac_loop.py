@@ -52,7 +52,7 @@ def _relinearised_if_off(job: tuple[LinearFeeder, Floats]) -> LinearFeeder | Non
 
 
 def linearise_window(window: Window, jobs: JobRunner) -> tuple[LinearWindow, dict[Place, DsoSolution]]:
-    """Each feeder linearised at its DSO's own answer, with coupled heads at the transmission voltage (4e)."""
+    """Each feeder linearised at its DSO's own purchases, with coupled heads at the transmission voltage (4e)."""
     feeders = dict(window.feeders)
     alone = dsos_alone(feeders, jobs)
     for t, period in enumerate(window.periods):
@@ -141,10 +141,10 @@ class AcLoop:
         return CheckedSolution(solution, solution, solution.linear.feeders, self.alone, points, self.notes)
 
     def _at_first_solution(self, bought: Mapping[Place, Floats]) -> dict[Place, LinearFeeder]:
-        """Each feeder that the first answer takes too far from its model, linearised there.
+        """Each feeder that the first solution takes too far from its model, linearised there.
 
-        Later intervals count too: losses misjudged ahead would leave a ramp short when their interval comes. The answer
-        is rounded to a kW, so that the next window, which will have much the same, finds these ready.
+        Later intervals count too: losses misjudged ahead would leave a ramp short when their interval comes. Purchases
+        are rounded to a kW, so that the next window, which will have much the same, finds these ready.
         """
         jobs = {
             place: (self.linear.feeders[place], np.round(bought[place], 3) + 0.0)
@@ -189,7 +189,7 @@ class AcLoop:
         return {place: self.alone[place].linear for place in moved}
 
     def _plan_then_face_the_dso(self) -> CheckedSolution:
-        """Problem (3); then hold the TSO's purchases, let each DSO solve_dso_in_ac, and redispatch for the surprise."""
+        """Problem (3); then hold the TSO's purchases, let each DSO respond, and redispatch for the surprise."""
         plan = self._solve()
         bought = {place: mw + self.linear.anticipated_mw(place) for place, mw in plan.tso_mw.items()}
         feeders = dict(self.linear.feeders)

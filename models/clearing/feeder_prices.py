@@ -8,7 +8,7 @@ from flexclear.models import tolerances
 from flexclear.models.dso.bid_shapes import chosen_bounds
 from flexclear.models.dso.linear_feeder import LinearFeeder
 from flexclear.models.dso.sensitivities import at_nodes
-from flexclear.models.dso.shedding import cut_effects
+from flexclear.models.dso.shedding import shedding_effects
 from flexclear.models.network.grid import Floats, Ints, digest
 from flexclear.models.physics.linearisation import limits_of
 from flexclear.models.solver.program import Program, Solver
@@ -48,7 +48,7 @@ class PricingPoint:
 
 
 def marginals(point: PricingPoint) -> Marginals:
-    """Read from the optimal basis with every limit a nudge looser, so that a limit just reached is not priced.
+    """Read from the optimal basis with every limit nudged looser, so that a limit just reached is not priced.
 
     Nor is a bid of so little effect that the nudge makes it needless, or that shedding would be cheaper.
     """
@@ -65,7 +65,7 @@ def marginals(point: PricingPoint) -> Marginals:
     else:
         (low, high), objective = chosen_bounds(block, bought), block.price + point.import_price * block.a
 
-    # The columns are changes from the answer, in nudges.
+    # The columns are changes from the purchases, in units of the nudge.
     program, nudge, unit = (
         Program(),
         tolerances.FEEDER_NUDGE_SHARE * max(block.quantity.sum(), tolerances.SMALLEST_SCALE_MW),
@@ -74,32 +74,32 @@ def marginals(point: PricingPoint) -> Marginals:
     program.columns(
         len(bought), np.minimum(low - bought, 0) / nudge, np.maximum(high - bought, 0) / nudge, objective / unit
     )
-    cuts = _cuts_made(linear)
-    if count := cuts.shape[1]:  # they came last, so they are the first to go
-        on_cuts, cut_imports = cuts[reached] / scale, cuts[-1]
+    shed = _effects_of_shedding(linear)
+    if count := shed.shape[1]:  # they came last, so they are the first to go
+        on_shed, shed_imports = shed[reached] / scale, shed[-1]
         program.columns(count, -_FAR, _FAR, 1 / tolerances.NEGLIGIBLE_EFFECT)
     else:
-        on_cuts, cut_imports = -np.eye(len(reached)), -np.sign(on_rows.sum(axis=1))
+        on_shed, shed_imports = -np.eye(len(reached)), -np.sign(on_rows.sum(axis=1))
         program.columns(len(reached), cost=lost_load / unit)
-    matrix = np.hstack([linear.per_bid.on_rows[reached] / scale, on_cuts])
+    matrix = np.hstack([linear.per_bid.on_rows[reached] / scale, on_shed])
     program.constrain(matrix, np.arange(program.width), high=1.0)
     solver = Solver(program)
     solver.must_solve("a feeder's prices")
     moving, binding = solver.basis()
     response = -np.linalg.solve(matrix[np.ix_(binding, moving)], (on_rows / scale)[binding])
-    imports = np.concatenate([block.a, cut_imports])[moving]
-    prices = np.concatenate([block.price, np.full(len(cut_imports), lost_load)])[moving]
+    imports = np.concatenate([block.a, shed_imports])[moving]
+    prices = np.concatenate([block.price, np.full(len(shed_imports), lost_load)])[moving]
     cost = prices @ response
-    served = abs(cost) <= lost_load  # else the MW itself is what would be cut
+    served = abs(cost) <= lost_load  # else the MW itself is what would be shed
     return Marginals(served * (plain + imports @ response), np.clip(cost, -lost_load, lost_load))
 
 
-def _cuts_made(linear: LinearFeeder) -> Floats:
-    """The effects of one more MW of each cut that was made."""
+def _effects_of_shedding(linear: LinearFeeder) -> Floats:
+    """The effects of one more MW shed wherever some is."""
     made, size = (linear.shedding.load_mw, linear.shedding.generation_mw), linear.feeder.grid.size
     columns = (
         at_nodes(np.flatnonzero(mw), per_mw[mw > 0], size)
-        for mw, per_mw in zip(made, cut_effects(linear.feeder), strict=True)
+        for mw, per_mw in zip(made, shedding_effects(linear.feeder), strict=True)
     )
     return linear.linearisation.effects(np.hstack(list(columns)))
 

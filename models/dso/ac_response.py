@@ -1,4 +1,4 @@
-"""What a DSO buys, and sheds, by itself: linearised at each answer until AC power flow agrees."""
+"""What a DSO buys, and sheds, by itself: linearised at each solution until AC power flow agrees."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -48,7 +48,7 @@ def solve_dso_in_ac(feeder: Feeder, held: Floats | None = None) -> DsoSolution:
     best = min(_successive_solutions(feeder, bids), key=lambda dso: dso.error, default=None)
     if best is None:
         raise SolverError(f'No purchases or shedding gave feeder "{feeder.grid.name}" an AC power flow.')
-    # Where the answers do not settle, as on a branch that carries mostly Q, the limits passed are tightened.
+    # Where the solutions do not settle, as on a branch that carries mostly Q, the limits passed are tightened.
     for _ in range(_MOST_STEPS):
         if best.error <= 1 or best.linear.errors(best.point, best.bought).beyond <= 1:
             break
@@ -74,7 +74,7 @@ def _successive_solutions(feeder: Feeder, bids: Block) -> Iterator[DsoSolution]:
                 return
         if dso and not damped:
             point, at_point = dso.point, bought
-        else:  # answers that swap back and forth are both nearer to the point between them
+        else:  # solutions that swap back and forth are both nearer to the point between them
             point = _towards(feeder, point, (point.demand + linear.demand(bought)) / 2)
             at_point = (at_point + bought) / 2
 
@@ -87,7 +87,7 @@ def _checked(linear: LinearFeeder, bought: Floats, near: OperatingPoint) -> DsoS
 def _solve_linearised(
     feeder: Feeder, per_bid: Sensitivities, bids: Block, tightening: Floats
 ) -> tuple[LinearFeeder, Floats]:
-    """The DSO's answer on one linearisation, after shedding if it has none."""
+    """The DSO's purchases on one linearisation, after shedding if none would do."""
     for reversible in (False, True) if bids.floor.any() else (False,):
         bids = replace(bids, reversible=reversible)
         linear = eliminate(feeder, per_bid, Shedding.none(feeder), bids, tightening)

@@ -32,7 +32,7 @@ class DualVertices:
 
 @dataclass(frozen=True, eq=False)
 class _Tableaux:
-    """Corners with equally many tight rows, each as a tableau with the columns [bids | rows | limit].
+    """Vertices with equally many tight rows, each as a tableau with the columns [bids | rows | limit].
 
     Row j of `table` is the direction in which μj grows while the marginal bids stay marginal; once j is tight, it is
     its marginal bid in terms of the others. `goals` holds (r, μ) for three cost vectors: the DSO's prices nudged
@@ -132,7 +132,7 @@ def dual_vertices_of(block: Block) -> DualVertices | None:
 
 
 class _Candidates:
-    """The patterns that may still hold the answer, each with a proven bound. One LP's duals bound them all."""
+    """The patterns that may still hold the solution, each with a proven bound. One LP's duals bound them all."""
 
     def __init__(self, block: Block, vertices: DualVertices, subproblem: Subproblem) -> None:
         self.side = vertices.side

@@ -1,4 +1,4 @@
-"""The DSO's problem (5), and the patterns on which its answer keeps one form."""
+"""The DSO's problem (5), and the patterns on which its solution keeps one form."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -106,7 +106,7 @@ class CostPoint:
 
 
 class PatternSearch:
-    """One LP, kept warm, for questions about any of a block's patterns."""
+    """One LP, kept warm, for subproblems on any of a block's patterns."""
 
     def __init__(self, block: Block) -> None:
         self._block = block

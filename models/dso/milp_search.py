@@ -16,7 +16,7 @@ _MOST_BLOCKING_CUTS = 200
 
 
 def search_by_milp(block: Block, subproblem: Subproblem, deadline: float = inf) -> SubproblemSolution:
-    """λ0 = 0 can admit a y that is not the DSO's optimum, so each answer is checked against the DSO's own LP."""
+    """λ0 = 0 can admit a y that is not the DSO's optimum, so each solution is checked against the DSO's own LP."""
     milp = block_program(block)
     program = milp.program
     program.constrain(block.a[None, :], milp.bought, subproblem.low, subproblem.high)

@@ -227,9 +227,9 @@ class Master:
         return widened
 
     def _duals_at_lower_demand(self, assembly: _Assembly, solver: Solver, optimum: ProgramSolution) -> Floats:
-        """The duals with every demand a nudge lower, so that a limit just reached is not priced.
+        """The duals with every demand nudged lower, so that a limit just reached is not priced.
 
-        If that alone makes a surplus, as when every unit is at its minimum, those with demand a nudge higher.
+        If that alone makes a surplus, as when every unit is at its minimum, those with demand nudged higher.
         """
         rows = np.concatenate(assembly.balance + assembly.limits)
         per_mw = np.concatenate(
