@@ -12,7 +12,8 @@ import pyomo.core as pyo
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.times import Time
 from flexclear.flows.hosting.observer import Observer
-from flexclear.tasks.audit.window_model import WindowModel, window_model
+from flexclear.published import Published
+from flexclear.tasks.audit.window_model import WindowModel, current_model, stored_model
 from flexclear.tasks.run.options import interval_at, run_options
 
 # Some solvers refuse an OBJSENSE section, and all minimise without one.
@@ -33,7 +34,12 @@ def model_at(
     if version is not None and (model is not None or look_ahead is not None):
         raise InputError("A stored version has its own model and look-ahead. Choose it by --label and --version alone.")
     options = run_options(folder, live=True, model=model, look_ahead=look_ahead, label=label)
-    found = window_model(options, interval_at(at, options.settings), version)
+    if label is not None:
+        Published(folder).require(label)  # a slip in it would move where the ramps start
+    if version is None:
+        found = current_model(options, interval_at(at, options.settings))
+    else:
+        found = stored_model(options, None if at is None else interval_at(at, options.settings), version)
     observer.problems(found.problems)
     observer.finish()
     return found

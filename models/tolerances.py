@@ -49,6 +49,7 @@ BINDING = 0.01  # a limit binds in the linear model if it has less room than thi
 SETTLED = 0.02  # a DSO's purchases stand once AC power flow is within this share of its tolerances
 SETTLED_WHEN_DAMPED = 0.5
 MILP_ROOM = 1e-4  # given to each scaled row of a block that has none, or its optimality conditions would say nothing
+FEW_BIDS_ROOM = 1e-7  # the same, for a block that is searched without a MILP
 ROW_REACHED = 1e-6  # a scaled row with less room than this is priced
 ROW_KEPT = 1e-9  # a scaled row may be passed by this much
 ROW_ADMITTED = 1e-11  # room given to purchases that pass a scaled row only through rounding
@@ -99,5 +100,6 @@ ZERO_COEFFICIENT = 1e-11  # in equations handed to SCIP
 # Floors under what is divided by.
 TINY = 1e-12
 TINY_DISTANCE = 1e-9  # between situations, in the learner of shares
-TINY_SPREAD = 1e-6  # of the figures that describe them
+TINY_TRACE = 1e-3  # of its normal equations
+TINY_SPREAD = 1e-6  # of the figures that describe a situation
 TINY_VARIANCE = 1e-18  # of forecast errors

@@ -51,7 +51,7 @@ def cut(batch: Batch) -> Solved:
 
 
 class BlockMapper:
-    """The `mapper` of `models.clearing.clear`. It sizes its tasks by the time that such jobs took before.
+    """The `mapper` of `models.clearing.clear.clear`. It sizes its tasks by the time that such jobs took before.
 
     A job's result does not depend on where it ran, so a batch that a worker loses is simply solved here.
     """

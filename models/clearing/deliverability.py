@@ -22,7 +22,7 @@ def deliverable(feeder: Feeder) -> list[Deliverable]:
 
 
 def deliverable_by_place(feeders: Mapping[Place, LinearFeeder], jobs: JobRunner) -> dict[Place, list[Deliverable]]:
-    """For feeders linearised at their DSOs' own answers."""
+    """For feeders linearised at their DSOs' own purchases."""
     return jobs.run_cached("study", _deliverable_in, feeders, attrgetter("feeder.fingerprint"))
 
 

@@ -57,7 +57,9 @@ class Block:
 
     @property
     def margin(self) -> float:
-        return tolerances.BOUGHT_MW if len(self.bids) <= _FEW_BIDS and not self.shaped.any() else tolerances.MILP_ROOM
+        return (
+            tolerances.FEW_BIDS_ROOM if len(self.bids) <= _FEW_BIDS and not self.shaped.any() else tolerances.MILP_ROOM
+        )
 
     @cached_property
     def rank(self) -> Floats:

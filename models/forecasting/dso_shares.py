@@ -80,7 +80,7 @@ class PurchaseModel:
         centre, mean_mw = weight @ offsets[near], weight @ self._bought_mw[near]
         spread = offsets[near] - centre
         gram = (spread.T * weight) @ spread
-        ridge = _RIDGE * (np.trace(gram) + _RIDGE) * np.eye(len(gram))
+        ridge = _RIDGE * (np.trace(gram) + tolerances.TINY_TRACE) * np.eye(len(gram))
         slope = np.linalg.solve(gram + ridge, (spread.T * weight) @ (self._bought_mw[near] - mean_mw))
         return float(mean_mw - centre @ slope)
 

@@ -26,10 +26,19 @@ class Change(NamedTuple):
 def transmission_model(linear: LinearWindow) -> pyo.ConcreteModel:
     """Generators and branches. It lacks only the power balance and an objective."""
     model = generation_model(linear.window)  # (2f), (3e), (3h), (3i)
+    describe_periods(model, linear)
     add_branch_flows(model, linear)  # (2b)
     add_ratings(model, linear)  # (2i)
     add_lost_load(model, linear)
     return model
+
+
+def describe_periods(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
+    """For whoever reads the model: no equation uses these."""
+    periods = dict(enumerate(linear.window.periods))
+    for name in ("offset", "scenario", "probability"):
+        values = {t: getattr(period, name) for t, period in periods.items()}
+        model.add_component(name, pyo.Param(list(periods), initialize=values, within=pyo.Any))
 
 
 def _grids(linear: LinearWindow) -> list[Grid]:

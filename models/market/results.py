@@ -117,7 +117,7 @@ class BidOutcome:
     tso_mw: float
     dso_mw: float
     dso_alone_mw: float  # what the DSO would have bought had the TSO bought nothing
-    direct_value: float  # of one more MW to the TSO, were the DSO not to solve_dso_lp
+    direct_value: float  # of one more MW to the TSO, were the DSO not to react
     tso_value: float  # the same once the DSO has reacted; in the common market, to the single buyer
     dso_value: float  # of one more MW to the DSO
     held_by: str | None  # a feeder limit, reached, that more of this bid would pass

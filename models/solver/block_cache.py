@@ -9,7 +9,7 @@ T = TypeVar("T")
 class BlockCache:
     """Results of pure functions, keyed by a fingerprint of their data.
 
-    Only exact repeats of a question are answered from here, so what happens to be kept saves time and never changes
+    Only exact repeats are taken from here, so what happens to be kept saves time and never changes
     a result. Whatever the last window did not use is dropped.
     """
 

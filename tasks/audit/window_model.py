@@ -30,36 +30,51 @@ class WindowModel:
     problems: tuple[Problem, ...]  # what was left out of it, and other warnings
 
 
-def window_model(options: RunOptions, start: datetime, version: int | None) -> WindowModel:
-    """The window that `run` would clear now; or with `version`, the one that it did clear."""
-    if version is not None:
-        stored = stored_interval(options.folder, options.label, start, version, options.settings.timezone)
-        return _formulated(stored.assembled, stored.clearer.options.settings, stored.run, [], as_stored=True)
+def stored_model(options: RunOptions, start: datetime | None, version: int) -> WindowModel:
+    """The window that a stored version was cleared from; by default, of the label's latest interval."""
+    stored = stored_interval(options.folder, options.label, start, version, options.settings.timezone)
+    return _formulated(stored.assembled, stored.clearer.options.settings, stored.run, [], as_stored=True)
+
+
+def current_model(options: RunOptions, start: datetime) -> WindowModel:
+    """The window that `run` would clear now."""
     lake, settings, span = Lake(options.folder), options.settings, options.input_span(start, start)
     history = LabelHistory(lake, options.label)
-    run = history.run(start)
     ingestion = Ingestion(options.folder, settings, ScratchStore(lake.path), span)
     inputs = ingestion.gather()
     if ingestion.errors:
         raise InputError(dict.fromkeys(ingestion.errors))
     assembled = WindowPredictor(WindowSource(options.folder, settings, inputs), history).window(start)
     problems = [*ingestion.warnings, *stored_problems(inputs, *map(micros, span))]
-    return _formulated(assembled, settings, run, problems, as_stored=False)
+    before = start - settings.interval
+    if not history.run(before) and (others := [one for one in lake.labels() if LabelHistory(lake, one).run(before)]):
+        problems.append(
+            _warning(
+                f'The label "{options.label}" has no result for the interval before, so ramps do not start from one. '
+                f"To start from a stored dispatch, give --label with one of: {', '.join(others)}."
+            )
+        )
+    return _formulated(assembled, settings, history.run(start), problems, as_stored=False)
 
 
 def _formulated(
     assembled: AssembledWindow, settings: Settings, run: Row | None, problems: list[Problem], *, as_stored: bool
 ) -> WindowModel:
     try:
-        model, solution = formulate(assembled.window, settings.model, settings.deadline_seconds)
+        found = formulate(assembled.window, settings.model, settings.deadline_seconds)
     except SolverError as error:
         raise FlexclearError(f"The window has no model, because it could not be cleared: {error}") from error
-    notes = list(assembled.notes)
+    solution, notes = found.solution, [*assembled.notes, *found.notes]
     if run and (difference := _difference(run, solution.objective, as_stored)):
         notes.append(difference)
     problems += [bid.problem for bid in assembled.rejected] + [bid.problem for bid in assembled.trimmed]
-    problems += [Problem(note, code="model", severity="warning") for note in notes]
-    return WindowModel(model, settings.model, solution.objective, solution.lower_bound, tuple(problems))
+    problems += map(_warning, notes)
+    return WindowModel(found.model, settings.model, solution.objective, solution.lower_bound, tuple(problems))
+
+
+def _warning(text: str) -> Problem:
+    """Each is its own kind, since only the first few problems of a kind are shown."""
+    return Problem(text, code=text, severity="warning")
 
 
 def _difference(run: Row, objective: float, as_stored: bool) -> str | None:
@@ -67,6 +82,8 @@ def _difference(run: Row, objective: float, as_stored: bool) -> str | None:
     stored = f'The result that is stored under "{run["label"]}"'
     if run["status"] == "failed":
         return f"{stored} is a fallback's, and no solution of this model."
+    if run["status"] == "time_limit":
+        return f"{stored} was not proven optimal, so this model's optimum may differ from it."
     if abs(run["objective"] - objective) <= allowed_gap(objective):
         return None
     differs = f"{stored} has the objective {run['objective']:,.2f}, and this model {objective:,.2f}."

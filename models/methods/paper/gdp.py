@@ -60,7 +60,7 @@ def disjunctive_problem(linear: LinearWindow) -> pyo.ConcreteModel:
     for place, market, block in markets(model, linear):
         if len(block.h):
             network = feeder_equations(linear.feeders[place])
-            add_dso_purchases(market, block)  # (4g), (4h), (5c), (5d)
+            add_shared_bids(market, block)  # (4g), (4h), (5c), (5d)
             add_feeder_network(market, block, network)  # (1b) to (1j), (5b)
             add_stationarity(market, block, network)  # (6b) to (6h)
             add_complementarity(market)  # (6i) to (6t), as (9a), (9b) and (10d) to (10h)
@@ -69,7 +69,7 @@ def disjunctive_problem(linear: LinearWindow) -> pyo.ConcreteModel:
             changes.append(Change(place.period, linear.pcc_node(place), market.change_in_import))  # (4c)
         else:  # no limit can bind, so the DSO buys nothing
             changes += changes_at(model, linear, place)
-        add_one_direction_per_bus(market, block)  # (10c)
+        add_direction_disjunctions(market, block)  # (10c)
     add_power_balance(model, linear, changes)  # (4b)
     minimise_operating_cost(model, flexibility_cost(model, linear))  # (10a)
     return model
@@ -85,7 +85,7 @@ def _times(matrix: sparse.sparray, vector: Mapping[int, Any] | Sequence[Any]) ->
     ]
 
 
-def add_dso_purchases(market: pyo.Block, block: Block) -> None:
+def add_shared_bids(market: pyo.Block, block: Block) -> None:
     """The DSO may buy what the TSO leaves of any divisible bid. `unsold_mw` is what neither takes."""
     open_to_dso(market, ~block.shaped & (block.left > 0))
     market.unsold_mw = pyo.Var(market.dso_bids, bounds={bid: market.dso_mw[bid].bounds for bid in market.dso_bids})
@@ -166,7 +166,7 @@ def start_with_an_idle_dso(market: pyo.Block) -> None:
             disjunction.disjuncts[0].indicator_var.set_value(first_side)
 
 
-def add_one_direction_per_bus(market: pyo.Block, block: Block) -> None:
+def add_direction_disjunctions(market: pyo.Block, block: Block) -> None:
     sides = opposing_bids(block)
     market.one_direction = Disjunction(
         list(sides), rule=lambda _, node: [[sum(activated(market, bid) for bid in bids) <= 0] for bids in sides[node]]
