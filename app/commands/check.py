@@ -40,7 +40,7 @@ def command(
         report = check_market(folder, start=start, end=end, html=html)
     _print_files(report, everything)
     _print_bids(report, everything)
-    _print_limits(report)
+    _print_limits(report, everything)
     _print_problems(report, everything)
     for note in report.notes:
         printing.note(note)
@@ -81,12 +81,16 @@ def _print_bids(report: "CheckReport", everything: bool) -> None:
     printing.say()
 
 
-def _print_limits(report: "CheckReport") -> None:
-    if report.limits:
-        printing.say("Feeder limits, before any purchase", "bold")
-        for limits in report.limits:
-            printing.say(_limits_line(limits))
-        printing.say()
+def _print_limits(report: "CheckReport", everything: bool) -> None:
+    if not report.limits:
+        return
+    printing.say("Feeder limits, before any purchase", "bold")
+    shown = sorted(report.limits, key=lambda limits: limits.failures.empty)[: None if everything else ROWS_SHOWN]
+    for limits in shown:
+        printing.say(_limits_line(limits))
+    if len(shown) < len(report.limits):
+        printing.say(f"… and {len(report.limits) - len(shown):,} more (--all shows them).")
+    printing.say()
 
 
 def _limits_line(limits: "FeederLimits") -> str:

@@ -8,8 +8,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from flexclear.data_lake.errors import FlexclearError
-from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, RUNS, run_column
+from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, RUNS
 from flexclear.data_lake.store.additions import missing_file, reading, tables_stored_with, widened
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import (
@@ -77,16 +76,16 @@ def _merge(lake: Lake, label: str, parts: Sequence[Part]) -> None:
 
 
 def _schemas(parts: Sequence[Part]) -> dict[str, pa.Schema]:
-    """The declared tables and columns, with any more that a later release stored in these parts."""
+    """The declared tables and columns, with any more that a later release stored in these parts.
+
+    A part's footer names its tables. Any other file in it, such as a stray copy, is none of them.
+    """
     schemas = {name: table.arrow_schema for name, table in RESULT_TABLES.items()}
     original = {name for name, table in RESULT_TABLES.items() if not table.added}
     for folder in (folder for part in parts for folder in part.folders(superseded=True)):
-        found = {file.stem for file in folder.glob("[!.]*.parquet")}
-        for name in sorted({*original, *found, *tables_stored_with(table_file(folder, RUNS.name))}):
+        for name in sorted({*original, *tables_stored_with(table_file(folder, RUNS.name))}):
             with reading(file := table_file(folder, name)), pq.ParquetFile(file) as parquet:
                 stored = parquet.schema_arrow
-                if name not in RESULT_TABLES and not {run_column(stored), "version"} <= set(stored.names):
-                    raise FlexclearError(f"{file} is not a table of results. Move it out of the lake.")
                 if name not in schemas or not stored.equals(schemas[name]):
                     schemas[name] = widened(schemas.get(name, stored), stored)
     return schemas

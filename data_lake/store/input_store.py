@@ -150,8 +150,14 @@ class InputStore:
     def ever_stored(self) -> dict[str, Entry]:
         """By part, every file that was validated before and whose part is still there."""
         folder = self._folder
-        found = {path.stem for path in folder.glob("*/*.parquet")} if folder else {part for _, part in self._memory}
-        return {tenure.entry.part: tenure.entry for tenure in self._tenures if tenure.entry.part in found}
+        found = {(path.parent.name, path.stem) for path in folder.glob("*/*.parquet")} if folder else set(self._memory)
+
+        def is_whole(entry: Entry) -> bool:
+            tables = _GRID_NAMES if entry.input == GRIDS else [entry.input]
+            missing = (table for table in tables if (table, entry.part) not in found)
+            return all(folder and _predates(folder, table, entry.part) for table in missing)
+
+        return {tenure.entry.part: tenure.entry for tenure in self._tenures if is_whole(tenure.entry)}
 
     def write(self, table: str, part: str, rows: pa.Table) -> None:
         rows = rows.append_column("part", pa.repeat(pa.scalar(part), len(rows))).select(PARTS[table].names)
