@@ -5,7 +5,7 @@ from itertools import product
 import pyomo.environ as pyo
 import pytest
 from support.cleared import add_bids, clear, rewrite
-from support.long_markets import column
+from support.long_markets import column, set_keys
 from support.solvers import by_highs, by_scip
 from support.sweeps import sweep
 from support.times import QUARTER, TEN
@@ -49,6 +49,7 @@ def test_the_model_of_a_market_solved_by_hand_and_nothing_is_written(hand_market
     pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(model))
     assert pyo.value(model.operating_cost) == pytest.approx(1475, abs=0.01)
     assert [model.output_mw[period, "G2"].value for period in range(4)] == pytest.approx([5, 15, 25, 25], abs=1e-3)
+    assert [model.offset[period] for period in range(4)] == [0, 1, 2, 3]
     assert files_in(folder) == before
 
 
@@ -59,6 +60,22 @@ def test_ramps_start_from_the_labels_last_dispatch(ingested_market, cli, tmp_pat
     assert (objective, values["output_mw(0_G2)"]) == pytest.approx((1200, 15), abs=0.01)
 
 
+def test_a_label_that_would_move_where_ramps_start_is_not_passed_over(ingested_market, cli, tmp_path):
+    folder = clear(ingested_market("ramp"))
+    export = ["export", folder, "--at", (TEN + QUARTER).isoformat(), "--out", tmp_path / "window.lp"]
+    slip = cli(*export, "--label", "lvie")
+    assert (slip.status, "one of: live" in slip.err) == (2, True)
+    assert '"common-4" has no result for the interval before' in cli(*export, "--model", "common").err
+    assert "interval before" not in cli(*export, "--model", "common", "--label", "live").err
+
+
+def test_a_deadline_that_cuts_the_linearisation_short_is_warned_of(ingested_market, caplog):
+    folder = ingested_market("competition")
+    set_keys(folder, deadline_seconds=1e-6)
+    flexclear.open(folder).model(AT)
+    assert "Raise deadline_seconds" in caplog.text
+
+
 def test_changed_files_are_warned_of_and_a_version_is_as_it_was_cleared(ingested_market, cli, tmp_path):
     folder, out = clear(ingested_market("congestion")), tmp_path / "window.lp"
     (stored,) = column(folder, "select objective from runs")
@@ -66,7 +83,7 @@ def test_changed_files_are_warned_of_and_a_version_is_as_it_was_cleared(ingested
 
     assert "give --version 1" in " ".join(cli("export", folder, "--at", AT, "--out", out).err.split())
     assert by_highs(out)[0] < stored - 1
-    assert "stored" not in cli("export", folder, "--at", AT, "--out", out, "--version", 1).err
+    assert "stored" not in cli("export", folder, "--out", out, "--version", 1).err
     assert by_highs(out)[0] == pytest.approx(stored, abs=0.01)
     assert files_in(folder / "lake") == lake
 

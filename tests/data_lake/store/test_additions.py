@@ -20,6 +20,7 @@ from flexclear.data_lake.config.settings import Settings, Sources
 from flexclear.data_lake.errors import FlexclearError, InputError
 from flexclear.data_lake.schemas.input_tables import INPUT_TABLES
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
+from flexclear.data_lake.store.additions import tables_footer, tables_stored_with
 from flexclear.data_lake.store.checks import CHECK_VIEWS, read_checks, write_checks
 from flexclear.data_lake.store.compaction import compact
 from flexclear.data_lake.store.formats import current_format
@@ -143,6 +144,8 @@ def test_compaction_keeps_the_columns_and_tables_of_a_later_release(old_market):
     with_column(day.path / "superseded" / "dispatch.parquet", 1.5)
     orders = pq.read_table(last.path / "prices_lookahead.parquet")
     pq.write_table(orders, last.path / "later.parquet")
+    runs = pq.read_table(last.path / "runs.parquet")
+    pq.write_table(runs.replace_schema_metadata(tables_footer([*RESULT_TABLES, "later"])), last.path / "runs.parquet")
     before = lake.arrow("from runs_history order by all")
     assert "later" not in before.column_names + read_results(lake, "live", "runs", *EVER).column_names
 
@@ -152,6 +155,18 @@ def test_compaction_keeps_the_columns_and_tables_of_a_later_release(old_market):
     assert set(pq.read_table(merged.path / "superseded" / "dispatch.parquet")["later"].to_pylist()) == {1.5}
     assert pq.read_table(merged.path / "later.parquet") == orders
     assert lake.arrow("from runs_history order by all") == before
+
+
+def test_a_stray_file_in_a_part_is_no_table(old_market):
+    lake = Lake(old_market)
+    before = lake.arrow("from prices_history order by all")
+    last = list_parts(lake.path, "live")[-1]
+    shutil.copy(last.path / "prices.parquet", last.path / "prices copy.parquet")
+    pq.write_table(pa.table({"mine": [1]}), last.path / "mine.parquet")
+    compact(lake, "live", EVER[1])
+    (merged,) = list_parts(lake.path, "live")
+    assert tables_stored_with(merged.path / "runs.parquet") == list(RESULT_TABLES)
+    assert lake.arrow("from prices_history order by all") == before
 
 
 def test_the_catalogue_keeps_the_columns_of_a_later_release(old_market):

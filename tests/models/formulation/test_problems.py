@@ -43,14 +43,15 @@ def seeded(seed):
 @pytest.mark.parametrize("seed", sweep(range(6), quick=[0, 1, 2]))
 def test_the_optimum_is_the_one_that_is_cleared(optimum_of, design, seed):
     window = seeded(seed)
-    model, _ = formulate(window, design)
+    model = formulate(window, design).model
     assert optimum_of(model) == pytest.approx(clear(window, model=design).objective, abs=0.01)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6, 66))
 def test_two_solvers_agree_on_more_markets(optimum_of, seed):
-    model, solution = formulate(seeded(seed), "embedded")
+    found = formulate(seeded(seed), "embedded")
+    model, solution = found.model, found.solution
     assert [optimum_of(model), optimum_of(model, by_scip)] == pytest.approx([solution.objective] * 2, abs=0.01)
 
 
@@ -62,7 +63,7 @@ def test_price_steps_and_a_ramp_that_gives_way(optimum_of):
     unit = replace(make_unit("G1", 1, 60, 0, ramp_down_mw_per_h=5), prices=(10.0, 30.0), breaks_mw=(20.0,))
     network, spare = make_network(TWO_BUSES, [0, 40]), make_unit("G2", 1, 99, 50)
     window = chain([(network, [unit, spare], []), (network, [replace(unit, p_max_mw=8.0), spare], [])])
-    assert optimum_of(formulate(window, "embedded")[0]) == pytest.approx(2480)
+    assert optimum_of(formulate(window, "embedded").model) == pytest.approx(2480)
 
 
 def test_the_bound_on_multipliers_admits_limits_that_oppose_each_other(optimum_of):
@@ -76,7 +77,7 @@ def test_the_bound_on_multipliers_admits_limits_that_oppose_each_other(optimum_o
     window = chain(
         [(make_network(TWO_BUSES, [0, 0]), [make_unit("G1", 1, 99, 5)], [make_feeder(town, [0, 10, 0], bids)])]
     )
-    linear = formulate(window, "embedded")[1].linear
+    linear = formulate(window, "embedded").solution.linear
     ((place, feeder),) = linear.feeders.items()
     block = replace(feeder.block, G=np.array([[-1, 0.9], [0.9, -1]]), h=np.array([-0.1, -0.1]))
     linear = replace(linear, feeders={place: replace(feeder, block=block, rows=np.arange(2))})
@@ -91,7 +92,8 @@ def test_variables_carry_the_users_names():
     """The line carries 10 of the 14 MW at bus 3, so the DSO turns 4 MW down. At 5 the TSO wants none."""
     town = make_grid("town", 3, [(1, 2, 0, 1e-4, None), (2, 3, 0, 1e-4, 10)])
     feeder = make_feeder(town, [0, 0, 14], [make_bid("oven", 3, "turn_down", 6, 20, provider="Mill")])
-    model, _ = formulate(chain([(make_network(TWO_BUSES, [0, 0]), [make_unit("G1", 1, 99, 5)], [feeder])]), "embedded")
+    window = chain([(make_network(TWO_BUSES, [0, 0]), [make_unit("G1", 1, 99, 5)], [feeder])])
+    model = formulate(window, "embedded").model
     pyo.assert_optimal_termination(pyo.SolverFactory("highs").solve(model))
     market = model.market[0, "town"]
     found = [model.output_mw[0, "G1"], model.flow_mw[0, "1-2"], market.dso_mw["Mill", "oven"], model.operating_cost]

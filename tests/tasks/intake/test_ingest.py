@@ -237,3 +237,10 @@ def test_a_stored_part_that_was_deleted_is_made_again(dropped):
     with pytest.raises(FlexclearError, match="missing or damaged"):
         dropped.source(2).window(at(0), 1)
     assert set(offers(dropped.source().window(at(0), 1))) == {"a", "b"}
+
+
+def test_a_grid_that_lost_one_of_its_stored_tables_is_read_again(market):
+    lost = next((market.folder / "lake" / "inputs" / "grid_branches").glob("[!_]*"))
+    lost.unlink()
+    market.ingest()
+    assert lost.exists()
