@@ -27,6 +27,7 @@ def folder(copy_market, tmp_path_factory):
     return clear(clear(configured(folder, currency="<b>%{x}")), label=TAG, model="common")
 
 
+@pytest.mark.slow
 def test_in_the_page(folder):
     with opened(write_report(folder)) as page:
         assert page.inner_text("h1") == SCRIPT

@@ -64,6 +64,7 @@ def test_every_query_of_the_page_has_an_answer_here():
 
 
 @pytest.mark.parametrize("title", ANSWERS)
+@pytest.mark.slow
 def test_ready_query(markets, title):
     market, expected = ANSWERS[title]
     rows = [tuple(row.values()) for row in Lake(markets / market).arrow(QUERIES[title]).to_pylist()]

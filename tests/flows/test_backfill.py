@@ -34,6 +34,7 @@ def test_it_gives_what_the_live_runs_gave(market):
     assert_same(results(market.folder, "embedded-4"), live)
 
 
+@pytest.mark.slow
 def test_a_correction_clears_again_only_what_it_reaches(ingested_market):
     loads = [90, 90, 90, 100, 100, 100, 90, 90, 90, 90]
     market = flexclear.open(stretch_ramp(ingested_market("ramp"), TEN, 10, loads=loads))

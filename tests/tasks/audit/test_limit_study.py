@@ -82,6 +82,7 @@ def test_a_bid_above_what_is_deliverable_fails_and_is_kept(market):
 
 
 @pytest.mark.parametrize(("kind", "mw", "limit_pu"), [("undervoltage", 1.0, 0.9), ("overvoltage", -14.0, 1.1)])
+@pytest.mark.slow
 def test_the_voltages_are_pandapowers(market, kind, mw, limit_pu):
     market.write("town.m", WEAK_TOWN)
     (town,) = check_market(market.tables(forecasts=[FORECASTS + ",q_mvar", forecast(0, mw, 0, bus=4)]).folder).limits
