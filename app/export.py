@@ -41,6 +41,8 @@ def model_at(
     else:
         found = stored_model(options, None if at is None else interval_at(at, options.settings), version)
     observer.problems(found.problems)
+    for note in found.notes:
+        observer.warn_once(note)
     observer.finish()
     return found
 

@@ -8,7 +8,6 @@ from flexclear.data_lake.store.lake import Lake
 from flexclear.tasks.intake.ingest import ingest
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.options import intervals_between, run_options
-from flexclear.tasks.run.solve_with_fallback import solve_window
 
 
 def clear_span(folder: Path, start: datetime, end: datetime, label: str, **keys: object) -> IntervalClearer:
@@ -21,10 +20,7 @@ def clear_span(folder: Path, start: datetime, end: datetime, label: str, **keys:
     for index in range((last - first) // settings.interval + 1):
         at = first + index * settings.interval
         assembled = clearer.assemble(at)
-        solved = solve_window(
-            assembled.window, at, settings, options.method, clearer.history, None, clearer.block_cache
-        )
-        clearer.settle(at, assembled, solved)
+        clearer.settle(at, assembled, clearer.solve(at, assembled))
         if index % 96 == 95:
             clearer.history.commit()
     clearer.history.commit()

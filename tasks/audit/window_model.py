@@ -1,12 +1,12 @@
 """One interval's window as a Pyomo model. It writes nothing."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
 from flexclear.data_lake.config.settings import Settings
-from flexclear.data_lake.errors import FlexclearError, InputError, Problem
-from flexclear.data_lake.microseconds import micros
+from flexclear.data_lake.errors import FlexclearError, Problem
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.scratch_store import ScratchStore
@@ -15,7 +15,7 @@ from flexclear.models.market.results import SolverError
 from flexclear.models.tolerances import allowed_gap
 from flexclear.tasks.audit.stored_interval import stored_interval
 from flexclear.tasks.forecasting.predicted_window import WindowPredictor
-from flexclear.tasks.intake.ingest import Ingestion, stored_problems
+from flexclear.tasks.intake.ingest import Ingestion
 from flexclear.tasks.run.options import RunOptions
 from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
 from flexclear.tasks.window.label_history import LabelHistory
@@ -27,13 +27,14 @@ class WindowModel:
     design: str
     objective: float  # of the best solution that flexclear found
     lower_bound: float
-    problems: tuple[Problem, ...]  # what was left out of it, and other warnings
+    problems: tuple[Problem, ...]  # in the inputs
+    notes: tuple[str, ...]  # on the window and its model
 
 
 def stored_model(options: RunOptions, start: datetime | None, version: int) -> WindowModel:
     """The window that a stored version was cleared from; by default, of the label's latest interval."""
     stored = stored_interval(options.folder, options.label, start, version, options.settings.timezone)
-    return _formulated(stored.assembled, stored.clearer.options.settings, stored.run, [], as_stored=True)
+    return _formulated(stored.assembled, stored.clearer.options.settings, stored.run, as_stored=True)
 
 
 def current_model(options: RunOptions, start: datetime) -> WindowModel:
@@ -42,24 +43,23 @@ def current_model(options: RunOptions, start: datetime) -> WindowModel:
     history = LabelHistory(lake, options.label)
     ingestion = Ingestion(options.folder, settings, ScratchStore(lake.path), span)
     inputs = ingestion.gather()
-    if ingestion.errors:
-        raise InputError(dict.fromkeys(ingestion.errors))
+    problems = ingestion.problems(inputs)
     assembled = WindowPredictor(WindowSource(options.folder, settings, inputs), history).window(start)
-    problems = [*ingestion.warnings, *stored_problems(inputs, *map(micros, span))]
-    before = start - settings.interval
+    found = _formulated(assembled, settings, history.run(start), as_stored=False)
+    notes = (*_missing_dispatch(history, start - settings.interval), *found.notes)
+    return replace(found, problems=(*problems, *found.problems), notes=notes)
+
+
+def _missing_dispatch(history: LabelHistory, before: datetime) -> Iterator[str]:
+    lake = history.lake
     if not history.run(before) and (others := [one for one in lake.labels() if LabelHistory(lake, one).run(before)]):
-        problems.append(
-            _warning(
-                f'The label "{options.label}" has no result for the interval before, so ramps do not start from one. '
-                f"To start from a stored dispatch, give --label with one of: {', '.join(others)}."
-            )
+        yield (
+            f'The label "{history.label}" has no result for the interval before, so ramps do not start from one. '
+            f"To start from a stored dispatch, give --label with one of: {', '.join(others)}."
         )
-    return _formulated(assembled, settings, history.run(start), problems, as_stored=False)
 
 
-def _formulated(
-    assembled: AssembledWindow, settings: Settings, run: Row | None, problems: list[Problem], *, as_stored: bool
-) -> WindowModel:
+def _formulated(assembled: AssembledWindow, settings: Settings, run: Row | None, *, as_stored: bool) -> WindowModel:
     try:
         found = formulate(assembled.window, settings.model, settings.deadline_seconds)
     except SolverError as error:
@@ -67,14 +67,8 @@ def _formulated(
     solution, notes = found.solution, [*assembled.notes, *found.notes]
     if run and (difference := _difference(run, solution.objective, as_stored)):
         notes.append(difference)
-    problems += [bid.problem for bid in assembled.rejected] + [bid.problem for bid in assembled.trimmed]
-    problems += map(_warning, notes)
-    return WindowModel(found.model, settings.model, solution.objective, solution.lower_bound, tuple(problems))
-
-
-def _warning(text: str) -> Problem:
-    """Each is its own kind, since only the first few problems of a kind are shown."""
-    return Problem(text, code=text, severity="warning")
+    problems = (*(bid.problem for bid in assembled.rejected), *(bid.problem for bid in assembled.trimmed))
+    return WindowModel(found.model, settings.model, solution.objective, solution.lower_bound, problems, tuple(notes))
 
 
 def _difference(run: Row, objective: float, as_stored: bool) -> str | None:

@@ -118,13 +118,17 @@ class Ingestion:
         self._tables(inputs, sources)
         return inputs
 
-    def commit(self, inputs: Snapshot) -> IngestReport:
-        """Makes these the inputs in force. Raises InputError with every error, and then changes nothing."""
+    def problems(self, inputs: Snapshot) -> tuple[Problem, ...]:
+        """The warnings and rejected rows that bear on the span. Raises InputError with every error, if there is any."""
         if self.errors:
             raise InputError(dict.fromkeys(self.errors))
-        snapshot = self._store.commit(entry for entries in inputs.entries.values() for entry in entries)
         start, end = map(micros, self._span) if self._span else (LONG_AGO, FOREVER)
-        problems = (*self.warnings, *stored_problems(inputs, start, end))
+        return (*self.warnings, *stored_problems(inputs, start, end))
+
+    def commit(self, inputs: Snapshot) -> IngestReport:
+        """Makes these the inputs in force. Raises as `problems` does, and then changes nothing."""
+        problems = self.problems(inputs)
+        snapshot = self._store.commit(entry for entries in inputs.entries.values() for entry in entries)
         return IngestReport(snapshot, problems, tuple(dict.fromkeys(self.degraded)), self.new_files)
 
     def _fetch_grid(self, network: str) -> Fetched:
