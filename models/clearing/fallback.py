@@ -67,7 +67,7 @@ def follow_plan(
         violations=(*found, *left),
         outcomes=(),
         shed_for=(),
-        secure=not left,
+        secure=not left and not result.shedding,
     )
 
 

@@ -29,7 +29,16 @@ def period_result(
     for activation in activations:
         paid[activation.buyer] += activation.mw * activation.bid.price
     costs = (window.hours * paid["tso"], window.hours * paid["dso"])
-    return PeriodResult(tuple(activations), dispatch, tuple(prices), tuple(shedding), *costs)
+    return PeriodResult(tuple(activations), dispatch, tuple(prices), (*shedding, *_cut_off(period)), *costs)
+
+
+def _cut_off(period: Period) -> Iterator[Shed]:
+    for name, network in period.networks.items():
+        for bus, load_mw, generation_mw in network.cut_off:
+            if load_mw > tolerances.BOUGHT_MW:
+                yield Shed(name, bus, "load", load_mw, cut_off=True)
+            if generation_mw > tolerances.BOUGHT_MW:
+                yield Shed(name, bus, "generation", generation_mw, cut_off=True)
 
 
 def shed_in(grid: Grid, load_mw: Floats, generation_mw: Floats) -> Iterator[Shed]:

@@ -41,6 +41,7 @@ class Shed:
     bus: int
     kind: Literal["load", "generation"]
     mw: float
+    cut_off: bool = False  # by an outage, and not by the market: the bus is not in the interval's grid
 
 
 @dataclass(frozen=True)

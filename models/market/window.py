@@ -60,6 +60,7 @@ class Generator:
     q_min_mvar: float = 0.0
     q_max_mvar: float = 0.0
     v_set_pu: float | None = None
+    schedule_mw: float | None = None  # its forward position, which only settlement uses
 
     def steps(self) -> list[tuple[float, float, float]]:
         """Each step's (from MW, to MW, price)."""
@@ -75,6 +76,14 @@ class Generator:
         return cost
 
 
+class CutOff(NamedTuple):
+    """The forecast at a bus that an outage has left without supply. The bus is not in the interval's grid."""
+
+    bus: int
+    load_mw: float
+    generation_mw: float
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """A grid with its firm injections, one entry a node, and its bids, in one interval."""
@@ -85,6 +94,7 @@ class Network:
     generation_mw: Floats  # PV, wind and other fixed injections
     generation_mvar: Floats
     bids: tuple[Bid, ...] = ()
+    cut_off: tuple[CutOff, ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
