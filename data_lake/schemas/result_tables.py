@@ -17,6 +17,7 @@ BID = (
     Column("direction", "text", "turn_up or turn_down"),
 )
 BID_PRICE = Column("price", "number", "the bid's price, per MWh")
+RESOURCE = Column("resource", "text", "the provider's name for the plant; by default the `bid_id`", since=2)
 
 
 def _binding(name: str, doc: str, *columns: Column, since: int = 1) -> Table:
@@ -68,6 +69,7 @@ RUNS = _binding(
     Column("pricing", "text", "pay_as_bid or pay_as_clear"),
     Column("currency", "text", "of every price, cost and amount"),
     Column("cleared_at", "time", "when this version was made"),
+    Column("provisional", "flag", "a `live` interval that was cleared before its gate closure", since=2),
 )
 PROVENANCE = _binding(
     "provenance",
@@ -85,6 +87,7 @@ ACTIVATIONS = _binding(
     Column("buyer", "text", "tso or dso"),
     Column("mw", "number", "the quantity bought"),
     BID_PRICE,
+    RESOURCE,
 )
 DISPATCH = _binding(
     "dispatch",
@@ -193,6 +196,7 @@ BID_OUTCOMES = _binding(
     Column("opposed", "flag", "its bus was turned the other way"),
     Column("deliverable_mw", "number", "the most that it can deliver with its feeder within limits"),
     Column("deliverable_limit", "text", "the limit that stops it short of its quantity"),
+    RESOURCE,
 )
 WINDOW_REJECTIONS = _binding(
     "window_rejections",

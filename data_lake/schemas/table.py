@@ -26,10 +26,11 @@ _TYPES = {
 @dataclass(frozen=True)
 class Column:
     name: str
-    type: str  # a key of _TYPES
+    type: str  # a key of _TYPES, or "rows" for a list of rows that have `fields`
     doc: str
     required: bool = False
     since: int = 1  # the release that brought it
+    fields: tuple["Column", ...] = ()
 
     @property
     def added(self) -> bool:
@@ -38,10 +39,14 @@ class Column:
 
     @property
     def arrow_type(self) -> pa.DataType:
+        if self.fields:
+            return pa.list_(pa.struct([(field.name, field.arrow_type) for field in self.fields]))
         return _TYPES[self.type][0]
 
     @property
     def sql_type(self) -> str:
+        if self.fields:
+            return "STRUCT(" + ", ".join(f'"{field.name}" {field.sql_type}' for field in self.fields) + ")[]"
         return _TYPES[self.type][1]
 
 

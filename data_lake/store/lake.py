@@ -16,11 +16,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flexclear.data_lake.errors import FlexclearError, InputError
+from flexclear.data_lake.schemas.journal_tables import JOURNALS
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
 from flexclear.data_lake.store.checks import CHECK_VIEWS, check_views, create_checks
 from flexclear.data_lake.store.formats import in_current_format, migrate, stored_format
 from flexclear.data_lake.store.input_store import create_inputs
 from flexclear.data_lake.store.input_views import input_views, require_parts
+from flexclear.data_lake.store.journal import Journal
+from flexclear.data_lake.store.journal.views import JOURNAL_VIEWS, WITH_ADJUSTMENTS, JournalViews
 from flexclear.data_lake.store.parts import list_labels, list_parts, replacing, table_file
 from flexclear.data_lake.store.sql import sql_text
 from flexclear.data_lake.store.views import EMPTY_PART, RESULT_VIEWS, ResultViews, views_script, with_results
@@ -58,6 +61,8 @@ class Lake:
                     with replacing(file) as staged:
                         pq.write_table(table.arrow_schema.empty_table(), staged)
             create_checks(self.path)
+            for journal in JOURNALS.values():
+                Journal(self.path, journal).create()
             script = views_script(input_views(self.path, root_sql="getvariable('lake')").items()).encode()
             if not (file := self.path / "views.sql").exists() or file.read_bytes() != script:
                 with replacing(file) as staged:
@@ -134,6 +139,9 @@ class Lake:
     def _views(self, wanted: set[str] | None) -> dict[str, str]:
         results = ResultViews(self.path)
         views = {name: results.sql(name) for name in RESULT_VIEWS if wanted is None or name in wanted}
+        journals = JournalViews(self.path, results.sql)
+        views |= {name: journals.with_adjustments(name, views[name]) for name in WITH_ADJUSTMENTS if name in views}
+        views |= {name: journals.sql(name) for name in JOURNAL_VIEWS if wanted is None or name in wanted}
         for name, select in input_views(self.path).items():
             if wanted is None or name in wanted:
                 views[name] = with_results(name, select, results.sql)

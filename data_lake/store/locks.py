@@ -18,6 +18,10 @@ def inputs_lock(lake: Path) -> FileLock:
     return FileLock(lake / "inputs" / ".lock")
 
 
+def journal_lock(lake: Path, journal: str) -> FileLock:
+    return FileLock(lake / _FOLDER / f".{journal}")
+
+
 def format_lock(lake: Path) -> FileLock:
     """A migration holds it throughout, and a writer for the moment in which it checks the format."""
     return FileLock(lake / _FOLDER / _FORMAT)

@@ -9,6 +9,7 @@ from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, RUNS, WINDO
 from flexclear.data_lake.schemas.table import Table
 from flexclear.data_lake.store.additions import TABLES_KEY, holds_table
 from flexclear.data_lake.store.checks import check_views
+from flexclear.data_lake.store.journal.views import JOURNAL_VIEWS, WITH_ADJUSTMENTS, JournalViews
 from flexclear.data_lake.store.parts import SUPERSEDED, Part, list_labels, list_parts, overlap_groups, table_file
 from flexclear.data_lake.store.sql import added_last, no_rows, scan, sql_names, sql_path
 
@@ -83,12 +84,16 @@ def views_script(input_views: Collection[tuple[str, str]]) -> str:
             f"    getvariable('lake') || '/{EMPTY_PART}/runs.parquet');",
             *(f"SET VARIABLE runs_with_{name} = stored_with('{name}');" for name in added),
         ]
+    journals = JournalViews(Path(), lambda name: f"FROM {name}", "getvariable('lake')")
     for view in RESULT_VIEWS:
         table, every_version = RESULT_TABLES[view.removesuffix(HISTORY)], view.endswith(HISTORY)
         runs = f"getvariable('{'all_runs' if every_version else 'current_runs'}')"
         holders = f"getvariable('runs_with_{table.name}')" if table.added else runs
         select = _one_copy(table, f"beside({holders}, '{table.name}.parquet')", runs, every_version)
+        if view in WITH_ADJUSTMENTS:
+            select = journals.with_adjustments(view, select)
         lines.append(f"\nCREATE OR REPLACE TEMP VIEW {view} AS {select};")
+    lines += [f"\nCREATE OR REPLACE TEMP VIEW {view} AS {journals.sql(view)};" for view in JOURNAL_VIEWS]
     for view, select in input_views:
         select = with_results(view, select, lambda name: f"FROM {name}")
         lines.append(f"\nCREATE OR REPLACE TEMP VIEW {view} AS {select};")
