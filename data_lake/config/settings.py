@@ -1,9 +1,9 @@
 """market.toml: what it may say, and how it is read."""
 
 import difflib
+import posixpath
 import re
 import zoneinfo
-from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -20,8 +20,15 @@ from pydantic import (
 )
 
 from flexclear.data_lake import limits
-from flexclear.data_lake.config.source_spec import SourceSpec
-from flexclear.data_lake.config.url_template import check_url, is_url
+from flexclear.data_lake.config.cross_checks import (
+    CONTROL,
+    control_characters,
+    listed_tables,
+    misplaced_folders,
+    repeated_names,
+)
+from flexclear.data_lake.config.source_spec import Channel, SourceSpec
+from flexclear.data_lake.config.url_template import check_url, is_url, names_span
 from flexclear.data_lake.errors import InputError, Problem
 
 FILE = "market.toml"
@@ -44,7 +51,14 @@ def _rising(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
+def _market_code(code: str) -> str:
+    if not re.fullmatch(r"[0-9A-Z-]{16}|[0-9]{13}", code):
+        raise ValueError("give an EIC code of 16 capitals, digits and hyphens, or a GS1 number of 13 digits")
+    return code
+
+
 VoltageLimits = Annotated[tuple[Number, Number], AfterValidator(_rising)]
+MarketCode = Annotated[str, AfterValidator(_market_code)]
 
 
 class _Section(BaseModel):
@@ -64,7 +78,7 @@ class Shares(_Section):
 class FeederSettings(_Section):
     name: Text
     grid: Text
-    pcc_bus: Whole
+    pcc_bus: Whole | None = None  # given whenever the market has a transmission network
     head_voltage_pu: float | Literal["coupled"] | None = None
     voltage_limits_pu: VoltageLimits | None = None
     anticipated_share: Shares | Literal["learned"] = "learned"
@@ -117,6 +131,42 @@ class Sources(_Section):
     generators: SourceList = ()
     branches: SourceList = ()
     actuals: SourceList = ()
+    meters: SourceList = ()
+
+    def of(self, table: str) -> tuple[SourceSpec, ...]:
+        """Responses have no source: only providers send them."""
+        return getattr(self, table, ())
+
+
+class ProviderSettings(Channel):
+    """A party with a folder of its own, which holds in/ and out/."""
+
+    model_config = ConfigDict(str_strip_whitespace=True)
+
+    name: Text
+    folder: Text
+    format: Literal["csv", "iec62325"] = "csv"  # of what goes to out/
+    url: str | None = None  # each order is also posted here
+    eic: MarketCode | None = None  # its name in IEC 62325 documents
+
+    @model_validator(mode="after")
+    def _usable_url(self) -> Self:
+        if self.url is not None:
+            check_url(self.url, has_token=self.token_env is not None)
+            if names_span(self.url):
+                raise ValueError("a provider's URL is the same for every order: take {start} and {end} out of it")
+        return self
+
+    @property
+    def path(self) -> str:
+        """Its folder, spelled alike on every system."""
+        return posixpath.normpath(self.folder.replace("\\", "/"))
+
+    @property
+    def source(self) -> SourceSpec:
+        """Its in/, as a source."""
+        shared = {name: getattr(self, name) for name in Channel.model_fields}
+        return SourceSpec(path=f"{self.path}/in", provider=self.name, **shared)
 
 
 class OwnExpectation(_Section):
@@ -125,7 +175,7 @@ class OwnExpectation(_Section):
     model_config = ConfigDict(extra="allow")
 
     type: Text
-    table: Literal["bids", "forecasts", "generators", "branches", "actuals"] = "bids"
+    table: Literal["bids", "forecasts", "generators", "branches", "actuals", "meters"] = "bids"
     where: dict[str, str | int] = {}
     on_failure: Literal["reject", "warn", "stop"] = "reject"
     message: Text | None = None
@@ -150,8 +200,13 @@ class Settings(_Section):
     scenarios: Annotated[Whole, Field(ge=1, le=100)] = 1
     scenario_seed: Annotated[Whole, Field(ge=0)] = 0
     correct_forecasts: Annotated[bool, Field(strict=True)] = False
-    transmission: TransmissionSettings
+    energy_settlement: Literal["nodal", "redispatch"] = "nodal"
+    shortfall_penalty: Annotated[Number, Field(ge=0, le=1e9)] = 0.0  # per MWh that was ordered and not delivered
+    eic: MarketCode | None = None  # the market operator's name in IEC 62325 documents
+    area_eic: MarketCode | None = None  # and that of its area
+    transmission: TransmissionSettings | None = None
     feeder: tuple[FeederSettings, ...] = ()
+    provider: tuple[ProviderSettings, ...] = ()
     sources: Sources = Sources()
     expectation: tuple[OwnExpectation, ...] = ()
 
@@ -172,7 +227,7 @@ class Settings(_Section):
             raise ValueError(f"{minutes} must divide an hour (5, 15, 30, 60), or be whole hours that divide a day")
         return minutes
 
-    @field_validator("feeder", "expectation", mode="before")
+    @field_validator("feeder", "provider", "expectation", mode="before")
     @classmethod
     def _listed(cls, value: object) -> object:
         return [value] if isinstance(value, dict) else value  # [feeder] written for [[feeder]]
@@ -181,6 +236,8 @@ class Settings(_Section):
     def _consistent(self) -> Self:
         if self.correct_forecasts and not self.sources.actuals:
             raise ValueError("correct_forecasts needs measurements: add actuals under [sources]")
+        if self.transmission is None and not self.feeder:
+            raise ValueError("the market has no grid: add a [[feeder]], or [transmission]")
         return self
 
     @classmethod
@@ -201,8 +258,14 @@ class Settings(_Section):
         return self.feeder
 
     @property
+    def providers(self) -> tuple[ProviderSettings, ...]:
+        return self.provider
+
+    @property
     def networks(self) -> dict[str, TransmissionSettings | FeederSettings]:
-        return {TRANSMISSION: self.transmission} | {feeder.name: feeder for feeder in self.feeder}
+        """Those that have a grid file."""
+        above = {TRANSMISSION: self.transmission} if self.transmission else {}
+        return above | {feeder.name: feeder for feeder in self.feeder}
 
     @property
     def interval(self) -> timedelta:
@@ -246,10 +309,14 @@ def load_settings(folder: str | Path) -> Settings:
     if len(data) > _MAX_BYTES:
         raise InputError(Problem(f"is larger than the limit of {_MAX_BYTES // 10**6} MB.", FILE))
 
-    document = {"name": Path(folder).resolve().name or "market"} | parse_toml(data, FILE)
-    faults = list(_repeated_feeders(document))
+    document = parse_toml(data, FILE)
+    faults = [*control_characters(document), *repeated_names(document), *_uncoupled(document)]
+    own_name = CONTROL.sub("", Path(folder).resolve().name).strip()
     try:
-        settings = Settings.model_validate(document)
+        settings = Settings.model_validate({"name": own_name or "market"} | document)
+        own = [network.grid for network in settings.networks.values()]
+        own += [spec.path for _, specs in settings.sources for spec in specs if not is_url(spec.path)]
+        faults = faults or list(misplaced_folders(Path(folder), {p.name: p.path for p in settings.providers}, own))
     except ValidationError as error:
         # The deadline's default is not worked out after an earlier fault, which is no fault of its own.
         faults += [_explain(fault) for fault in error.errors() if fault["type"] != "default_factory_not_called"]
@@ -260,15 +327,9 @@ def load_settings(folder: str | Path) -> Settings:
     return settings
 
 
-def _repeated_feeders(document: dict[str, Any]) -> Iterator[str]:
-    feeders = document.get("feeder")
-    seen = set()
-    for feeder in feeders if isinstance(feeders, list) else ():
-        name = feeder.get("name") if isinstance(feeder, dict) else None
-        if isinstance(name, str):
-            if name.strip().casefold() in seen:
-                yield f'two feeders are named "{name}". Give each its own name'
-            seen.add(name.strip().casefold())
+def _uncoupled(document: dict[str, Any]) -> list[str]:
+    feeders = enumerate(listed_tables(document, "feeder"), 1) if TRANSMISSION in document else ()
+    return [f"feeder[{number}].pcc_bus is missing. Add it" for number, feeder in feeders if "pcc_bus" not in feeder]
 
 
 def _section(path: tuple[str, ...]) -> type[BaseModel]:
@@ -277,6 +338,7 @@ def _section(path: tuple[str, ...]) -> type[BaseModel]:
         ("transmission",): TransmissionSettings,
         ("feeder",): FeederSettings,
         ("feeder", "anticipated_share"): Shares,
+        ("provider",): ProviderSettings,
         ("sources",): Sources,
     }
     return sections.get(path, SourceSpec)

@@ -23,24 +23,18 @@ class Resource(BaseModel):
         return {"bus": value} if isinstance(value, int | str) else value
 
 
-class SourceSpec(BaseModel):
-    """A file, glob or URL, with how to read it. A bare string stands for its path."""
+class Channel(BaseModel):
+    """What a source and a provider have in common: how their files are read, and how their URL is called."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    path: str
 
     # Constants, for a column that the file lacks or a cell that it leaves empty.
     network: str | None = None
     bus: int | None = None
     kind: str | None = None
-    provider: str | None = None
     direction: str | None = None
 
     columns: dict[str, str] = {}  # our name -> the file's header
-    series: str | tuple[str, ...] | None = None  # several of one kind are added up
-    where: dict[str, str | int] = {}  # the file's header -> the value of the rows to take
-    scale: float = 1.0
     resources: dict[str, Resource] = {}
     convention: Literal["flexclear", "entsoe"] | None = None  # whose "up" and "down", and whose sign of down prices
 
@@ -61,11 +55,6 @@ class SourceSpec(BaseModel):
     timeout_seconds: float = Field(default=20.0, gt=0, le=3600)
     retries: int = Field(default=3, ge=0, le=10)
 
-    @model_validator(mode="before")
-    @classmethod
-    def _from_path(cls, value: Any) -> Any:
-        return {"path": value} if isinstance(value, str) else value
-
     @field_validator("timezone")
     @classmethod
     def _known_zone(cls, value: str | None) -> str | None:
@@ -83,3 +72,18 @@ class SourceSpec(BaseModel):
         except (LookupError, ValueError):
             raise ValueError(f'"{value}" is not an encoding. Use a name such as "cp1252" or "utf-16"') from None
         return value
+
+
+class SourceSpec(Channel):
+    """A file, glob or URL, with how to read it. A bare string stands for its path."""
+
+    path: str
+    provider: str | None = None  # a constant, as `network` is
+    series: str | tuple[str, ...] | None = None  # several of one kind are added up
+    where: dict[str, str | int] = {}  # the file's header -> the value of the rows to take
+    scale: float = 1.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_path(cls, value: Any) -> Any:
+        return {"path": value} if isinstance(value, str) else value

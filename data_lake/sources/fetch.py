@@ -13,7 +13,7 @@ from urllib.parse import quote
 import httpx
 
 from flexclear.data_lake import limits
-from flexclear.data_lake.config.source_spec import SourceSpec
+from flexclear.data_lake.config.source_spec import Channel, SourceSpec
 from flexclear.data_lake.config.url_template import TOKEN
 from flexclear.data_lake.errors import InputError, Problem
 
@@ -32,12 +32,8 @@ class _Failure(Exception):
 
 def fetch(url: str, spec: SourceSpec, *, give_up_at: float = inf) -> bytes:
     """The whole reply, or InputError. `url` may hold the token's placeholder; `give_up_at` is on monotonic()."""
-    token = _token(url, spec)
-    headers = {}
-    if token and spec.token_header:
-        headers[spec.token_header] = token
-    elif token and TOKEN not in url:
-        headers["Authorization"] = f"Bearer {token}"
+    token = read_token(url, spec)
+    headers = token_headers(url, spec, token)
 
     try:
         client = httpx.Client()
@@ -48,7 +44,7 @@ def fetch(url: str, spec: SourceSpec, *, give_up_at: float = inf) -> bytes:
         raise InputError(Problem(message, url, code="source_down")) from None
 
     attempt = 0
-    with _unlogged(bool(token)), client:
+    with unlogged(bool(token)), client:
         while True:
             attempt += 1
             try:
@@ -67,13 +63,20 @@ def fetch(url: str, spec: SourceSpec, *, give_up_at: float = inf) -> bytes:
     raise InputError(Problem(f"could not be fetched{tries}: {cause}.", url, code="source_down"))
 
 
-def _token(url: str, spec: SourceSpec) -> str:
+def token_headers(url: str, spec: Channel, token: str) -> dict[str, str]:
+    if token and spec.token_header:
+        return {spec.token_header: token}
+    return {"Authorization": f"Bearer {token}"} if token and TOKEN not in url else {}
+
+
+def read_token(url: str, spec: Channel) -> str:
+    """Empty if the URL needs none. Raises InputError."""
     if spec.token_env is None:
         return ""
     token = os.environ.get(spec.token_env, "").strip()
     if not token or not (token.isascii() and token.isprintable()):
         state = "holds characters that a token cannot have" if token else "is not set"
-        message = f"the environment variable {spec.token_env} {state}. Set it to this source's token."
+        message = f"the environment variable {spec.token_env} {state}. Set it to the token for this URL."
         raise InputError(Problem(message, url, code="source_down"))
     return token
 
@@ -161,7 +164,7 @@ def _without(token: str, data: bytes) -> bytes:
 
 
 @contextmanager
-def _unlogged(secret: bool) -> Iterator[None]:
+def unlogged(secret: bool) -> Iterator[None]:
     """httpx logs every URL that it requests, and httpcore every header that it gets back."""
 
     def drop(record: logging.LogRecord) -> bool:

@@ -227,7 +227,7 @@ class Ingestion:
         errors = [
             Problem(f'pcc_bus of feeder "{one.name}": {not_a_bus(one.pcc_bus, TRANSMISSION, buses)}', FILE, code="pcc")
             for one in self._settings.feeders
-            if one.pcc_bus not in buses
+            if one.pcc_bus is not None and one.pcc_bus not in buses
         ]
         placed_as_before = {(e.source, e.reading) for e in grids} == {(e.source, e.reading) for e in before}
         if errors and self._unattended and placed_as_before:

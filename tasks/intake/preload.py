@@ -48,6 +48,6 @@ def looks_new(folder: Path, settings: Settings, span: InputSpan) -> bool:
 def _local_files(folder: Path, settings: Settings) -> Iterator[str]:
     yield from (source_files.portable(network.grid) for network in settings.networks.values())
     for table in INPUT_TABLES:
-        for path in (spec.path for spec in getattr(settings.sources, table) if not is_url(spec.path)):
+        for path in (spec.path for spec in settings.sources.of(table) if not is_url(spec.path)):
             is_pattern = source_files.is_pattern(folder, path)
             yield from source_files.matches(folder, path) if is_pattern else [source_files.portable(path)]

@@ -63,7 +63,7 @@ class Puller:
 
     def requests(self, table: str, held: Sequence[Entry]) -> Iterator[SourceRequest]:
         """Starts the downloads of a table, of which `held` is stored."""
-        for spec in getattr(self._settings.sources, table):
+        for spec in self._settings.sources.of(table):
             if not is_url(spec.path):
                 yield SourceRequest(spec, source_files.portable(spec.path))
             elif not names_span(spec.path):

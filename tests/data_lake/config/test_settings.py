@@ -108,3 +108,54 @@ def test_a_folder_without_settings(tmp_path):
     (tmp_path / "market.toml.txt").write_text(TOML)
     with pytest.raises(InputError, match=r"Rename market\.toml\.txt"):
         load_settings(tmp_path)
+
+
+def provider(name, folder, more=""):
+    return f'\n[[provider]]\nname = "{name}"\nfolder = "{folder}"\n{more}\n'
+
+
+def test_a_market_of_feeders_alone_with_a_provider(tmp_path):
+    text = 'shortfall_penalty = 11\n[[feeder]]\nname = "town"\ngrid = "town.m"'
+    settings = load(tmp_path, text + provider("Mill", r"providers\new", 'network = "town"\neic = "7080003195234"'))
+    assert list(settings.networks) == ["town"]
+    source = settings.providers[0].source
+    assert (source.path, source.provider, source.network) == ("providers/new/in", "Mill", "town")
+    assert Settings.model_validate_json(settings.model_dump_json()) == settings
+    assert "has no grid" in faults(tmp_path, 'name = "empty"')
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (provider("A", "p/a") + provider("B", "p/b/../a/"), "overlap"),
+        (provider("A", "p") + provider("B", "p/b"), "overlap"),
+        (provider("A", "p/a") + provider("B", "link"), "overlap"),
+        (provider("A", "p/a") + provider("a", "p/b"), 'two providers are named "a"'),
+        (provider("A", "."), "the market's own files"),
+        (provider("A", ".."), "the market's own files"),
+        (provider("A", "lake/a"), "overlaps the lake"),
+        (provider("A", "grids"), '"grids/t.m" reaches into'),
+        (provider("A", "bids"), '"bids/*.csv" reaches into'),
+        ('meters = "**/*.csv"' + provider("A", "p/a"), '"**/*.csv" reaches into'),
+        ('meters = "p/*/in/*"' + provider("A", "p/a"), "reaches into"),
+        (provider("A", "p/a", 'url = "https://example.org/?token=hunter22"'), "token_env"),
+        (provider("A", "p/a", 'eic = "Mill"'), "an EIC code"),
+        (provider("A", "p/a", 'formt = "csv"'), 'Did you mean "format"?'),
+    ],
+)
+def test_a_providers_folder_is_its_own(tmp_path, text, expected):
+    (tmp_path / "link").symlink_to("p/a")
+    assert expected in faults(tmp_path, TOML + text)
+
+
+def test_a_providers_folder_may_lie_beside_the_operators_files(tmp_path):
+    assert len(load(tmp_path, TOML + provider("A", "bids/a") + provider("B", "bids/ab")).providers) == 2
+
+
+@pytest.mark.parametrize("control", [r"\u001b[2J", r"\u0000", r"\n", r"\u009b", r"\u202e"])
+@pytest.mark.parametrize("name", ['"Süd', 'name = "town', 'network = "town', '"Mill', '"EUR'])
+def test_a_control_character_in_a_name_is_refused(tmp_path, control, name):
+    text = 'currency = "EUR"\n' + TOML + provider("Mill", "mill")
+    message = faults(tmp_path, text.replace(name, name + control))
+    assert "holds the control character U+" in message
+    assert message.isprintable()
