@@ -14,6 +14,7 @@ from flexclear.models.clearing.clear import clear
 from flexclear.models.market.window import Window
 from flexclear.tasks.audit.stored_interval import stored_interval
 from flexclear.tasks.run.interval_clearer import IntervalClearer
+from flexclear.tasks.run.release import release_digest
 from flexclear.tasks.run.solve_with_fallback import SolvedWindow, last_plan
 
 COMPARED = (
@@ -52,7 +53,10 @@ def replay(folder: Path, label: str, start: datetime | None, version: int | None
         before = stored.rows(name)
         differences += _compare(name, before, record[name].to_pylist() if name in record else [])
         rows += len(before)
-    if differences and clearer.fingerprint(assembled) != stored.provenance["fingerprint"]:
+    same_code = stored.provenance["fingerprint"].endswith(release_digest())
+    if differences and not same_code:
+        differences.insert(0, "It was cleared by the code of another release.")
+    elif differences and clearer.fingerprint(assembled) != stored.provenance["fingerprint"]:
         differences.insert(0, "The window that the stored inputs give is not the one that was cleared.")
     release = stored.provenance["flexclear_version"]
     return Replay(label, start, run["version"], run["status"], release, rows, tuple(differences))

@@ -3,8 +3,7 @@
 import json
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
-from functools import cache, cached_property
-from importlib.metadata import version
+from functools import cached_property
 from typing import Any
 
 from flexclear.data_lake.store.lake import Lake
@@ -16,9 +15,25 @@ from flexclear.tasks.forecasting.verify import Verifier
 from flexclear.tasks.results.rows import RunKey, result_rows
 from flexclear.tasks.results.settlement_rows import settlement_rows
 from flexclear.tasks.run.options import LIVE, RunOptions
+from flexclear.tasks.run.release import release_digest, release_version
 from flexclear.tasks.run.solve_with_fallback import SolvedWindow, solve_window
 from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
 from flexclear.tasks.window.label_history import LabelHistory
+
+# These act on a result only through its window, or not at all. Any other setting is part of the fingerprint.
+_SEEN_IN_THE_WINDOW = {
+    *("name", "timezone", "gate_closure_minutes", "max_hold_minutes", "deadline_seconds"),
+    *(
+        "scenarios",
+        "scenario_seed",
+        "correct_forecasts",
+        "transmission",
+        "feeder",
+        "provider",
+        "sources",
+        "expectation",
+    ),
+}
 
 
 class IntervalClearer:
@@ -83,12 +98,9 @@ class IntervalClearer:
         return self.history.rows("provenance", start)[0]["fingerprint"] == self.fingerprint(assembled)
 
     def fingerprint(self, assembled: AssembledWindow) -> str:
-        settings = self.options.settings
-        return digest(
-            assembled.fingerprint,
-            (settings.model, self.options.method, settings.look_ahead),
-            (settings.pricing, settings.scarcity_price_cap, settings.currency),
-        )
+        """Of what is cleared, and after a hyphen of the code that clears it."""
+        rules = self.options.settings.model_dump(exclude=_SEEN_IN_THE_WINDOW)
+        return f"{digest(assembled.fingerprint, self.options.method, rules)}-{release_digest()}"
 
     def settle(self, start: datetime, assembled: AssembledWindow, solved: SolvedWindow) -> None:
         self.history.add(start, self.record(start, assembled, solved))
@@ -121,7 +133,7 @@ class IntervalClearer:
             "cleared_at": now,
         }
         provenance = {
-            "flexclear_version": _release(),
+            "flexclear_version": release_version(),
             "settings": self._settings_json,
             "inputs": json.dumps(self.snapshot),
             "hold_forecasts": self.hold_forecasts,
@@ -131,8 +143,3 @@ class IntervalClearer:
         key = RunKey(options.label, start, stored["version"] + 1 if stored else 1)
         rows = {"runs": [run], "provenance": [provenance], "settlement": payments}
         return result_rows(key, assembled, clearing, {**rows, **prediction_rows(assembled, clearing)})
-
-
-@cache
-def _release() -> str:
-    return version("flexclear")

@@ -64,17 +64,40 @@ def test_an_interval_replays_the_same_without_its_sources(stored, label, at, ver
     assert (replay.same, list(replay.differences)) == (True, [])
 
 
-def test_what_is_stored_is_not_cleared_again(stored):
-    stored.backfill("2026-03-01T23:00Z", "2026-03-02T00:30Z", "exogenous")
-    stored.backfill("2026-03-01T23:30Z", "2026-03-02T00:00Z")
-    stored.backfill("2026-03-01T23:30Z", "2026-03-02T00:00Z", "common", 1, label="Trial 1")
+def assert_kept_whole(query):
+    for view, rows in rows_of(query, {view: VIEWS[view]["columns"] for view in HISTORIES}).items():
+        assert [row for row in VIEWS[view]["rows"] if row not in rows] == [], view
+
+
+def test_a_backfill_clears_again_once_what_release_1_cleared(stored):
+    def backfill():
+        stored.backfill("2026-03-01T23:00Z", "2026-03-02T00:30Z", "exogenous")
+        stored.backfill("2026-03-01T23:30Z", "2026-03-02T00:00Z")
+        stored.backfill("2026-03-01T23:30Z", "2026-03-02T00:00Z", "common", 1, label="Trial 1")
+        return stored.query("select label, start, version from runs_history where label <> 'live' order by all")
+
+    def values(view):
+        names = ", ".join(f'"{name}"' for name, _ in VIEWS[view]["columns"] if name != "version")
+        return stored.query(f"select {names} from {view} order by all")
+
+    before = {view: values(view) for view in ("activations", "dispatch", "prices", "settlement")}
+    versions = backfill()
+    assert list(versions["version"]) == [1, 2] * 10
+    for view, was in before.items():
+        pd.testing.assert_frame_equal(values(view), was, atol=1e-6, obj=view)
+    assert_kept_whole(stored.query)
+    pd.testing.assert_frame_equal(backfill(), versions)
+
+
+def test_a_live_interval_of_release_1_stays_final(stored):
     stored.run("2026-03-02T00:15Z")
+    stored.backfill("2026-03-01T23:00Z", "2026-03-02T00:30Z", label="live")
     assert_as_stored(stored.query, ["runs_history", "settlement_history"])
 
 
 def test_a_longer_backfill_goes_on_from_the_stored_intervals(stored):
     runs = stored.backfill("2026-03-01T23:00Z", "2026-03-02T01:00Z", "exogenous")
-    assert list(runs["version"]) == [1] * 8
+    assert list(runs["version"]) == [2] * 6 + [1] * 2
     assert list(runs["tso_cost"][6:]) == pytest.approx([546.5748, 463.3767], abs=1e-3)
     learned = stored.query("select share from anticipation where direction = 'turn_down' order by start")
     assert list(learned["share"][6:]) == pytest.approx([0.2485, 0.0232], abs=1e-4)
@@ -82,8 +105,7 @@ def test_a_longer_backfill_goes_on_from_the_stored_intervals(stored):
     # Old parts and new ones are read together, by flexclear and by the views.sql that it leaves.
     for query in (stored.query, plain_duckdb(stored)):
         assert len(query("select * from runs")) == len(VIEWS["runs"]["rows"]) + 2
-        for view, rows in rows_of(query, {view: VIEWS[view]["columns"] for view in HISTORIES}).items():
-            assert [row for row in VIEWS[view]["rows"] if row not in rows] == [], view
+        assert_kept_whole(query)
 
 
 def test_a_forced_run_adds_a_version_to_a_compacted_day(stored):
