@@ -79,6 +79,9 @@ PROVENANCE = _binding(
     Column("inputs", "text", "which stored inputs were current, as JSON"),
     Column("hold_forecasts", "flag", "a forecast that had run out could be held beyond `max_hold_minutes`"),
     Column("fingerprint", "text", "a digest of the window's data, starting state, model and pricing"),
+    Column("refused", "text", "the bids that were left out because their orders were refused, as JSON", since=2),
+    Column("again_because", "text", "why it was cleared again: provisional, refusal or earlier_interval", since=2),
+    Column("sends_orders", "flag", "orders are due from this version", since=2),
 )
 ACTIVATIONS = _binding(
     "activations",
@@ -156,6 +159,7 @@ SHEDDING = _binding(
     BUS,
     Column("kind", "text", "load or generation"),
     Column("mw", "number", "how much"),
+    Column("cut_off", "flag", "an outage had cut its bus off, so the market could not have served it", since=2),
 )
 SETTLEMENT = _binding(
     "settlement",

@@ -4,16 +4,15 @@ A file of an earlier release reads with what it lacks empty. What a later releas
 the file is written again. Anything else that differs is damage.
 """
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from flexclear.data_lake.errors import FlexclearError
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, RUNS
 from flexclear.data_lake.schemas.table import Table
+from flexclear.data_lake.store.damage.faults import reading
 from flexclear.data_lake.store.parts import table_file
 
 # Of tables that are stored together, the first names them all in its footer. That tells a lost file from one that was
@@ -60,18 +59,3 @@ def filled(rows: pa.Table, schema: pa.Schema) -> pa.Table:
 def widened(declared: pa.Schema, stored: pa.Schema) -> pa.Schema:
     """The declared columns, and after them any others that a stored file has."""
     return pa.unify_schemas([declared, stored], promote_options="permissive").remove_metadata()
-
-
-@contextmanager
-def reading(file: Path) -> Iterator[None]:
-    """Explains a damaged file. A missing one is left to the caller, since a compaction may just have taken it."""
-    try:
-        yield
-    except FileNotFoundError:
-        raise
-    except (OSError, ValueError, pa.ArrowException) as error:
-        raise FlexclearError(f"{file} cannot be read; restore it from a backup. {error}") from None
-
-
-def missing_file(error: FileNotFoundError) -> FlexclearError:
-    return FlexclearError(f"A file of the lake is missing; restore it from a backup. {error}")

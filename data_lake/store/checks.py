@@ -15,6 +15,7 @@ import pyarrow.parquet as pq
 from flexclear.data_lake.schemas.result_tables import LABEL, NETWORK, START, VERSION, VIOLATIONS
 from flexclear.data_lake.schemas.table import Column, Table
 from flexclear.data_lake.store.additions import widened
+from flexclear.data_lake.store.damage.faults import DamageError, reading
 from flexclear.data_lake.store.parts import folder_name, replacing, writing_to
 from flexclear.data_lake.store.sql import added_last, no_rows, read_parquet, sql_path
 
@@ -121,9 +122,9 @@ def _file(lake: Path, label: str, day: datetime) -> Path:
 
 def _read_day(file: Path) -> pa.Table:
     try:
-        with file.open("rb") as stream:
+        with reading(file), file.open("rb") as stream:
             return pq.ParquetFile(stream).read(use_threads=False)
-    except (OSError, pa.ArrowException):
+    except DamageError:
         return _SCHEMA.empty_table()
 
 

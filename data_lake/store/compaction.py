@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, RUNS
-from flexclear.data_lake.store.additions import missing_file, reading, tables_stored_with, widened
+from flexclear.data_lake.store.additions import tables_stored_with, widened
+from flexclear.data_lake.store.damage.faults import reading
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import (
     SUPERSEDED,
@@ -61,10 +62,7 @@ def _merge(lake: Lake, label: str, parts: Sequence[Part]) -> None:
     """The new part is committed before the old ones go. In between they overlap, which the views resolve."""
     if len(parts) < 2:
         return
-    try:
-        runs, schemas = stored_runs(parts, superseded=True), _schemas(parts)
-    except FileNotFoundError as error:
-        raise missing_file(error) from None
+    runs, schemas = stored_runs(parts, superseded=True), _schemas(parts)
     current = newest(runs)
     with new_part(lake.path, label, current[0].start, current[-1].start) as folder:
         _write_runs(folder, schemas, current)

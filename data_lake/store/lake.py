@@ -4,29 +4,35 @@ from __future__ import annotations
 
 import os
 import re
-import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from uuid import uuid4
 
 import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from flexclear.data_lake.errors import FlexclearError, InputError
+from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.schemas.journal_tables import JOURNALS
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
 from flexclear.data_lake.store.checks import CHECK_VIEWS, check_views, create_checks
+from flexclear.data_lake.store.damage.survey import require_sound
 from flexclear.data_lake.store.formats import in_current_format, migrate, stored_format
 from flexclear.data_lake.store.input_store import create_inputs
-from flexclear.data_lake.store.input_views import input_views, require_parts
+from flexclear.data_lake.store.input_views import input_views
 from flexclear.data_lake.store.journal import Journal
 from flexclear.data_lake.store.journal.views import JOURNAL_VIEWS, WITH_ADJUSTMENTS, JournalViews
 from flexclear.data_lake.store.parts import list_labels, list_parts, replacing, table_file
-from flexclear.data_lake.store.sql import sql_text
-from flexclear.data_lake.store.views import EMPTY_PART, RESULT_VIEWS, ResultViews, views_script, with_results
+from flexclear.data_lake.store.read_only import ReadOnly, run_read_only
+from flexclear.data_lake.store.views import (
+    EMPTY_PART,
+    RESULT_VIEWS,
+    VIEWS_SCRIPT,
+    ResultViews,
+    views_script,
+    with_results,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,10 +41,6 @@ ATTEMPTS = 20  # a read starts again when a compaction takes its files away
 Parameters = Sequence[Any] | Mapping[str, Any] | None
 
 _ABOUT_THE_CATALOGUE = re.compile(r"\b(show|information_schema|duckdb_\w+|pragma\w*|sqlite_\w+|pg_\w+)\b")
-_BEFORE_THE_VERB = (b"", b"explain", b"analyze", b"analyse")
-_READING = ("select", "from", "with", "pivot", "unpivot")
-# These are called from a SELECT, and yet write files.
-_WRITING_FUNCTIONS = {"enable_logging", "enable_profiling", "write_log", "truncate_duckdb_logs"}
 
 
 class Lake:
@@ -55,16 +57,16 @@ class Lake:
     def create(self) -> None:
         """Makes what is missing of an empty lake. Safe to call at any time, from any number of processes."""
         create_inputs(self.path)
+        for journal in JOURNALS.values():
+            Journal(self.path, journal).create()
         with in_current_format(self.path):
             for name, table in RESULT_TABLES.items():
                 if not (file := table_file(self.path / EMPTY_PART, name)).exists():
                     with replacing(file) as staged:
                         pq.write_table(table.arrow_schema.empty_table(), staged)
             create_checks(self.path)
-            for journal in JOURNALS.values():
-                Journal(self.path, journal).create()
             script = views_script(input_views(self.path, root_sql="getvariable('lake')").items()).encode()
-            if not (file := self.path / "views.sql").exists() or file.read_bytes() != script:
+            if not (file := self.path / VIEWS_SCRIPT).exists() or file.read_bytes() != script:
                 with replacing(file) as staged:
                     staged.write_bytes(script)
 
@@ -96,14 +98,19 @@ class Lake:
         words = set(re.findall(r"\w+", sql.lower()))
         wanted = None if _ABOUT_THE_CATALOGUE.search(sql.lower()) else words
         failure: Exception | None = None
-        require_parts(self.path, words)
+
+        def ask(views: dict[str, str], database: ReadOnly) -> Any:
+            for name, select in views.items():
+                database.connection.execute(f"CREATE VIEW {name} AS {select}")
+            return getattr(database.sql(sql, parameters), fetch)()
+
         for _ in range(ATTEMPTS):
             before = self._parts_now()
             try:
-                with self._connect(wanted) as connection:
-                    _refuse_writing(connection, sql)
-                    return getattr(connection.sql(sql, params=parameters), fetch)()
-            except duckdb.Error as error:
+                require_sound(self.path, words)
+                views = self._views(wanted)  # only those that are wanted: each costs a look at its files
+                return run_read_only(partial(ask, views), self.timezone)
+            except (duckdb.Error, UnicodeError) as error:
                 failure = error
                 if isinstance(error, duckdb.CatalogException) and wanted is not None:
                     wanted = None  # so that DuckDB can suggest the nearest name
@@ -111,30 +118,14 @@ class Lake:
                     break
             finally:
                 stored_format(self.path)  # refuses what was read while a later release migrated the lake
-        if str(self.path) in str(failure) and not isinstance(failure, duckdb.PermissionException):
-            raise FlexclearError(f"A file of the lake cannot be read; restore it from a backup. {failure}")
+        if not isinstance(failure, duckdb.ParserException | duckdb.CatalogException):
+            # DuckDB does not always say which file it stumbled on, and one with no seal has not been tested yet.
+            require_sound(self.path, self._views(wanted), deep=True)
         raise InputError(f"The query failed. {failure}")
 
     def _parts_now(self) -> list[str]:
         folders = (self.path / "results").glob("*/")
         return sorted(name for folder in folders for name in os.listdir(folder))
-
-    @contextmanager
-    def _connect(self, wanted: set[str] | None) -> Iterator[duckdb.DuckDBPyConnection]:
-        """A database in memory, with only the views that are wanted: each costs a look at its files."""
-        config: dict[str, Any] = {
-            "autoinstall_known_extensions": False,
-            "python_enable_replacements": False,
-            "temp_directory": os.path.join(tempfile.gettempdir(), f"flexclear-{uuid4().hex}"),
-        }
-        with duckdb.connect(config=config) as connection:
-            connection.execute(
-                f"SET TimeZone = {sql_text(self.timezone)}; SET enable_progress_bar = false; "
-                "SET parquet_metadata_cache = true"
-            )
-            for name, select in self._views(wanted).items():
-                connection.execute(f"CREATE VIEW {name} AS {select}")
-            yield connection
 
     def _views(self, wanted: set[str] | None) -> dict[str, str]:
         results = ResultViews(self.path)
@@ -148,18 +139,3 @@ class Lake:
         if wanted is None or wanted & CHECK_VIEWS.keys():
             views |= check_views(self.path, results.sql)
         return views
-
-
-def _refuse_writing(connection: duckdb.DuckDBPyConnection, sql: str) -> None:
-    statements = connection.extract_statements(sql)
-    if not statements:
-        raise InputError('The query is empty. Try "select * from runs", or "show tables".')
-    for statement in statements:
-        # EXPLAIN ANALYZE runs its statement, and a PIVOT's type hides what it is part of: go by the first word.
-        text = statement.query.encode()
-        tokens = (re.match(rb"\w*", text[at:].lower()) for at, _ in duckdb.tokenize(statement.query))
-        verb = next((found[0].decode() for found in tokens if found and found[0] not in _BEFORE_THE_VERB), "")
-        if statement.type.name != "SELECT" and not (statement.type.name in ("EXPLAIN", "MULTI") and verb in _READING):
-            raise InputError(f"A query only reads, so {verb.upper()} is refused. To keep an answer, use --csv > FILE.")
-    if called := _WRITING_FUNCTIONS & set(re.findall(r"(\w+)\W*\(", sql.lower())):
-        raise InputError(f"A query only reads, so {called.pop()}() is refused.")

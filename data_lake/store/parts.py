@@ -17,6 +17,7 @@ from urllib.parse import unquote
 from uuid import uuid4
 
 from flexclear.data_lake.errors import FlexclearError, InputError
+from flexclear.data_lake.store.damage.seals import seal
 
 SUPERSEDED = "superseded"  # a part's subfolder, for the versions that it no longer shows
 MAX_LABEL_LENGTH = 60
@@ -84,6 +85,8 @@ def new_part(lake: Path, label: str, first: datetime, last: datetime) -> Iterato
         with writing_to(lake):
             staged.mkdir(parents=True)
             yield staged
+            for path in staged.rglob("*.parquet"):
+                seal(path)
             for path in (*staged.rglob("*"), staged):
                 sync(path)
             home.mkdir(exist_ok=True)
@@ -127,6 +130,8 @@ def replacing(file: Path, scratch: Path | None = None) -> Iterator[Path]:
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
         yield staged
+        if file.suffix == ".parquet":
+            seal(staged)
         sync(staged)
         staged.replace(file)
         sync(file.parent)

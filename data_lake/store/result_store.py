@@ -14,7 +14,8 @@ from filelock import Timeout
 
 from flexclear.data_lake.errors import FlexclearError
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, RUNS, run_column
-from flexclear.data_lake.store.additions import check_columns, filled, holds_table, missing_file, reading, tables_footer
+from flexclear.data_lake.store.additions import check_columns, filled, holds_table, tables_footer
+from flexclear.data_lake.store.damage.faults import reading
 from flexclear.data_lake.store.formats import admit_writer
 from flexclear.data_lake.store.lake import ATTEMPTS, Lake
 from flexclear.data_lake.store.locks import label_file_lock
@@ -86,9 +87,9 @@ def read_results(
             runs = stored_runs(parts, superseded=as_of is not None, span=(since, until))
             shown = newest(run for run in runs if as_of is None or run.cleared_at < as_of)
             return read_rows(name, RESULT_TABLES[name].arrow_schema, shown)
-        except FileNotFoundError as error:
+        except FileNotFoundError:
             if attempt + 1 == ATTEMPTS:
-                raise missing_file(error) from None
+                raise
     raise AssertionError("unreachable")
 
 

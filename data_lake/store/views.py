@@ -14,6 +14,7 @@ from flexclear.data_lake.store.parts import SUPERSEDED, Part, list_labels, list_
 from flexclear.data_lake.store.sql import added_last, no_rows, scan, sql_names, sql_path
 
 HISTORY = "_history"
+VIEWS_SCRIPT = "views.sql"
 RESULT_VIEWS = [name + suffix for name in RESULT_TABLES for suffix in ("", HISTORY)]
 EMPTY_PART = "results/_empty/part"  # has every table, with no rows: DuckDB refuses an empty list of files
 

@@ -9,7 +9,7 @@ import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -19,7 +19,8 @@ import pyarrow.parquet as pq
 
 from flexclear.data_lake.schemas.journal_tables import JournalTable
 from flexclear.data_lake.schemas.table import Row
-from flexclear.data_lake.store.additions import filled, missing_file, reading, widened
+from flexclear.data_lake.store.additions import filled, widened
+from flexclear.data_lake.store.damage.faults import DamageError, reading, set_aside
 from flexclear.data_lake.store.formats import admit_writer
 from flexclear.data_lake.store.locks import journal_lock
 from flexclear.data_lake.store.parts import replacing, writing_to
@@ -40,7 +41,8 @@ class Journal:
 
     def create(self) -> None:
         if not (file := self.folder / _EMPTY).exists():
-            self._write(file, self.table.arrow_schema.empty_table())
+            with self.locked():
+                self._write(file, self.table.arrow_schema.empty_table())
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -66,13 +68,8 @@ class Journal:
         with self.locked():
             names = self._names()
             for day, new in sorted(days.items()):
-                names.add(self._extend(day, [name for name in sorted(names) if name.startswith(day)], new))
-            with writing_to(self._lake):
-                if names != self._indexed():
-                    with replacing(self.folder / _INDEX, self._scratch) as staged:
-                        staged.write_text(json.dumps(sorted(names)), encoding="utf-8")
-                for leftover in self._scratch.iterdir():  # of a writer that was killed
-                    leftover.unlink()
+                names.add(self._extend(day, max((name for name in names if name.startswith(day)), default=None), new))
+            self._index(names)
 
     def read(self, since: datetime | None = None, until: datetime | None = None) -> pa.Table:
         """The rows whose time is in a span, `until` excluded: day by day, in the order in which they were appended."""
@@ -89,10 +86,26 @@ class Journal:
         first, last = _day(since or datetime(1000, 1, 1, tzinfo=UTC)), _day(until or datetime(9999, 1, 1, tzinfo=UTC))
         return [self.folder / name for name in sorted(self._names()) if first <= name[:8] <= last]
 
-    def _extend(self, day: str, names: list[str], rows: list[Row]) -> str:
-        """Adds rows to a day that has these files, and gives the name of the file that took them."""
-        number, added = len(names), pa.Table.from_pylist(rows, self.table.arrow_schema)
-        if names and len(stored := _read(self.folder / names[-1])) < FULL_ROWS:
+    def stamp(self, since: datetime | None = None, until: datetime | None = None) -> list[tuple[int, ...]]:
+        """Changes whenever the rows of a span may have, and costs far less than reading them."""
+        found = [file.stat() for file in self.files(since, until) if file.exists()]
+        return [(one.st_ino, one.st_size, one.st_mtime_ns) for one in found]
+
+    def give_up(self, file: Path) -> Path:
+        """Goes on without a file that is damaged or lost, and says where it was put."""
+        with self.locked():
+            self._index(self._names() - {file.name})
+            return set_aside(file, self._lake)
+
+    def _extend(self, day: str, last: str | None, rows: list[Row]) -> str:
+        """Adds rows after a day's last file, and gives the name of the one that took them."""
+        added = pa.Table.from_pylist(rows, self.table.arrow_schema)
+        number = int(last[9:15]) if last else 0
+        stored = None
+        if last:
+            with suppress(DamageError):  # it is left for the operator, and need not cost these rows too
+                stored = _read(self.folder / last)
+        if stored is not None and len(stored) < FULL_ROWS:
             schema = widened(added.schema, stored.schema)
             added = pa.concat_tables([filled(stored, schema), filled(added, schema)])
         else:
@@ -100,6 +113,14 @@ class Journal:
         name = f"{day}_{number:06}.parquet"
         self._write(self.folder / name, added)
         return name
+
+    def _index(self, names: set[str]) -> None:
+        with writing_to(self._lake):
+            if names != self._indexed():
+                with replacing(self.folder / _INDEX) as staged:
+                    staged.write_text(json.dumps(sorted(names)), encoding="utf-8")
+            for leftover in self.folder.glob(".*.tmp"):  # of a writer that was killed
+                leftover.unlink()
 
     def _names(self) -> set[str]:
         return self._indexed() | {file.name for file in self.folder.glob("*.parquet") if _NAME.fullmatch(file.name)}
@@ -111,15 +132,9 @@ class Journal:
         except (OSError, ValueError, TypeError):
             return set()
 
-    @property
-    def _scratch(self) -> Path:
-        return self._lake / ".scratch" / f".{self.table.name}"
-
     def _write(self, file: Path, rows: pa.Table) -> None:
-        with writing_to(self._lake):
-            self._scratch.mkdir(parents=True, exist_ok=True)
-            with replacing(file, self._scratch if file.name != _EMPTY else None) as staged, staged.open("wb") as stream:
-                pq.write_table(rows, stream, compression="zstd", store_schema=False)
+        with writing_to(self._lake), replacing(file) as staged, staged.open("wb") as stream:
+            pq.write_table(rows, stream, compression="zstd", store_schema=False)
 
 
 def _day(time: datetime) -> str:
@@ -127,8 +142,5 @@ def _day(time: datetime) -> str:
 
 
 def _read(file: Path) -> pa.Table:
-    try:
-        with reading(file), file.open("rb") as stream:
-            return pq.ParquetFile(stream).read(use_threads=False)
-    except FileNotFoundError as error:
-        raise missing_file(error) from None
+    with reading(file), file.open("rb") as stream:
+        return pq.ParquetFile(stream).read(use_threads=False)

@@ -15,7 +15,7 @@ from support.times import QUARTER, TEN
 
 from flexclear.data_lake.errors import FlexclearError, InputError
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
-from flexclear.data_lake.store import compaction, result_store
+from flexclear.data_lake.store import compaction, read_only, result_store
 from flexclear.data_lake.store.compaction import compact
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import list_parts
@@ -187,15 +187,41 @@ def test_labels_stay_text_and_inside_the_lake(lake):
         "from enable_logging(storage = 'file', storage_path = '{}')",
         "copy (pivot runs on label) to '{}'",
         "delete from runs",
+        "with t as (copy (select 1) to '{}') select 1",
+        "(with t as materialized /* x */ (COPY (select 1) to '{}') from runs)",
+        "explain analyze with t as (copy (select 1) to '{}') select 1",
+        "with t as (copy (select 1 a) to '{}') pivot (select 1 a) on a",
+        "from json_execute_serialized_sql(json_serialize_sql('with t as (copy (select 1) to ''{}'') select 1'))",
+        "from query('from enable_' || 'profiling(format = ''json'', save_location = ''{}'')')",
     ],
 )
-def test_a_query_cannot_write(tmp_path, sql):
-    lake = Lake(tmp_path)
-    lake.create()
-    before = sorted(tmp_path.rglob("*"))
+@pytest.mark.parametrize("landlock", [True, False])
+def test_a_query_cannot_write(tmp_path, monkeypatch, sql, landlock):
+    if not landlock:
+        monkeypatch.setattr(read_only, "_give_up_writing", lambda _: False)
     with pytest.raises(InputError):
-        lake.query(sql.format(lake.path / "written"))
-    assert sorted(tmp_path.rglob("*")) == before
+        Lake(tmp_path).query(sql.format(tmp_path / "written"))
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("options", ["", "(use_tmp_file false)", "(partition_by a, overwrite)"])
+def test_the_engine_cannot_write_even_if_a_statement_gets_past(tmp_path, monkeypatch, options):
+    if not read_only.run_read_only(lambda database: database.confined, "UTC"):
+        pytest.skip("this system has no Landlock")
+    monkeypatch.setattr(read_only, "_refuse_writing", lambda *_: None)
+    (kept := tmp_path / "kept.csv").write_text("kept")
+    with pytest.raises(InputError, match="Permission denied"):
+        Lake(tmp_path).query(f"copy (select 1 a, 2 b) to '{tmp_path if 'partition' in options else kept}' {options}")
+    assert (list(tmp_path.iterdir()), kept.read_text()) == ([kept], "kept")
+
+
+def test_a_query_reads_the_users_own_files_and_leaves_the_program_free_to_write(rerun, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert rerun.query("from runs").shape[0] == 3
+    (tmp_path / "mine.csv").write_text("copy\n2\n")
+    assert list(rerun.query("select (copy) * count(*) as n from 'mine.csv', runs group by copy").n) == [6]
+    pq.write_to_dataset(rerun.arrow("from runs"), "out", partition_cols=["version"])  # in Arrow's own threads
+    assert len(rerun.query("from 'out/*/*.parquet'")) == 3
 
 
 @pytest.mark.parametrize(
