@@ -3,6 +3,7 @@
 Flexibility is paid by its buyer straight to its provider. Energy passes through the market's account, which must end
 each interval at zero. The congestion rent comes from the branch flows, and the payments from the injections, so they
 cancel only if dispatch, flows and prices agree. Three lines take up what is left: imbalance, rounding and unreconciled.
+Where forward markets have settled the energy, the TSO pays only for what it makes generators depart from them by.
 """
 
 from collections.abc import Iterator
@@ -15,8 +16,8 @@ import numpy as np
 
 from flexclear.models import tolerances
 from flexclear.models.clearing.designs import DESIGNS
-from flexclear.models.market.results import Activation, BidOutcome, Clearing
-from flexclear.models.market.window import Window
+from flexclear.models.market.results import Activation, BidOutcome, Clearing, PeriodResult, Shed
+from flexclear.models.market.window import Generator, Window
 from flexclear.models.network.grid import Floats
 
 CENT = Decimal("0.01")
@@ -59,12 +60,31 @@ def to_cents(value: float) -> Decimal:
 
 
 def settle_interval(
-    window: Window, clearing: Clearing, *, pay_as_clear: bool = False, scarcity_price_cap: float = inf
+    window: Window,
+    clearing: Clearing,
+    *,
+    pay_as_clear: bool = False,
+    scarcity_price_cap: float = inf,
+    redispatch_only: bool = False,
 ) -> list[Line]:
     """The ledger of the window's binding interval."""
-    prices = clearing.binding.prices[0].price
     lines = [
         *_flexibility(window, clearing, pay_as_clear, scarcity_price_cap),
+        *(_redispatch if redispatch_only else _energy)(window, clearing),
+    ]
+    # A delivery at a price of zero is still on record.
+    deliveries = ("flexibility", "generation", "redispatch", "infeed", "load", "import")
+    return [
+        line
+        for line in lines
+        if line.amount or (line.item in deliveries and abs(line.energy_mwh or 0) > tolerances.NOISE_MW * window.hours)
+    ]
+
+
+def _energy(window: Window, clearing: Clearing) -> list[Line]:
+    """All that is taken and given in transmission, at nodal prices."""
+    prices = clearing.binding.prices[0].price
+    lines = [
         *_generators(window, clearing, prices),
         *_buses(window, clearing, prices),
         *_feeders(window, clearing, prices),
@@ -73,16 +93,25 @@ def settle_interval(
     lines.append(_uplift(lines))
     if clearing.status == "failed":
         lines.append(_imbalance(window, lines, prices))
-    lines += _closing(
+    return lines + _closing(
         lines, tolerance=tolerances.HALF_A_CENT + tolerances.BALANCE_MW * window.hours * float(np.abs(prices).sum())
     )
-    # A delivery at a price of zero is still on record.
-    deliveries = ("flexibility", "generation", "infeed", "load", "import")
-    return [
-        line
-        for line in lines
-        if line.amount or (line.item in deliveries and abs(line.energy_mwh or 0) > tolerances.NOISE_MW * window.hours)
-    ]
+
+
+def _redispatch(window: Window, clearing: Clearing) -> list[Line]:
+    """Each departure from a forward position, at the nodal price. A unit with no position has none."""
+    period, prices, lines = window.periods[0], clearing.binding.prices[0].price, []
+    network = period.transmission.grid.name
+    for unit in period.generators:
+        mw = clearing.binding.dispatch_mw[unit.name]
+        if unit.schedule_mw is None or abs(mw - unit.schedule_mw) <= tolerances.BALANCE_MW:
+            continue
+        mwh, price = (mw - unit.schedule_mw) * window.hours, prices[unit.node]
+        lines.append(_priced(TSO, Party("generator", unit.name), "redispatch", mwh, price, network, unit.bus))
+        # What its own limits keep it from delivering, it buys back at its own risk.
+        possible_mw = min(max(unit.schedule_mw, unit.p_min_mw), unit.p_max_mw)
+        lines += _make_whole(window, unit, possible_mw, mw, price)
+    return [*lines, _uplift(lines)]
 
 
 def _dso(feeder: str) -> Party:
@@ -104,10 +133,9 @@ def _flexibility(window: Window, clearing: Clearing, pay_as_clear: bool, cap: fl
         bid, price = bought.bid, bought.bid.price
         if pay_as_clear and clearing.status != "failed":  # a fallback on an old plan has no marginal values
             value = _marginal_value(bought, outcomes[bought.network, bid.provider, bid.bid_id], clearing.model)
-            if _scarce(bought, window, clearing):
+            # With nothing shed, a value beyond that of lost load is a jump in the DSO's reaction, and no price.
+            if value <= window.value_of_lost_load or _scarce(bought, window, clearing):
                 price = max(price, min(value, cap))
-            elif value <= window.value_of_lost_load:  # a value beyond it is a jump in the DSO's reaction, and no price
-                price = max(price, value)
         buyer = TSO if bought.buyer == "tso" else _dso(bought.network)
         provider = Party("provider", bid.provider)
         line = _priced(buyer, provider, "flexibility", bought.mw * window.hours, price, bought.network, bid.bus)
@@ -123,12 +151,17 @@ def _marginal_value(bought: Activation, outcome: BidOutcome, model: str) -> floa
 
 def _scarce(bought: Activation, window: Window, clearing: Clearing) -> bool:
     """Whether the value of lost load may be in this purchase's value. Ramps carry it in from later intervals."""
-    if any(shed.network == bought.network for shed in clearing.binding.shedding):
+    if any(shed.network == bought.network for shed in _shedding(clearing.binding)):
         return True
     transmission = window.periods[0].transmission.grid.name
     return bought.buyer == "tso" and any(
-        shed.network == transmission for period in clearing.periods for shed in period.shedding
+        shed.network == transmission for period in clearing.periods for shed in _shedding(period)
     )
+
+
+def _shedding(period: PeriodResult) -> list[Shed]:
+    """What the market shed. A bus that an outage has cut off is not in the grid, and has no price."""
+    return [shed for shed in period.shedding if not shed.cut_off]
 
 
 def _generators(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Line]:
@@ -138,24 +171,37 @@ def _generators(window: Window, clearing: Clearing, prices: Floats) -> Iterator[
         mw = clearing.binding.dispatch_mw[unit.name]
         if abs(mw) <= tolerances.NOISE_MW:
             continue
-        party = Party("generator", unit.name)
-        paid = _priced(MARKET, party, "generation", mw * window.hours, prices[unit.node], network, unit.bus)
-        yield paid
-        offer = unit.cost_per_hour(mw) * window.hours
-        if to_cents(offer) > paid.amount:
-            short = to_cents(offer) - paid.amount
-            yield Line(MARKET, party, "make_whole", short, offer - paid.exact, network=network, bus=unit.bus)
+        party, price = Party("generator", unit.name), prices[unit.node]
+        yield _priced(MARKET, party, "generation", mw * window.hours, price, network, unit.bus)
+        yield from _make_whole(window, unit, 0.0, mw, price)
+
+
+def _make_whole(window: Window, unit: Generator, from_mw: float, mw: float, price: float) -> Iterator[Line]:
+    """Tops up a move that the price does not cover. A unit on a fixed schedule was not moved by the market."""
+    if unit.p_max_mw - unit.p_min_mw <= tolerances.NOISE_MW:
+        return
+    before, after = (unit.cost_per_hour(at) if abs(at) > tolerances.NOISE_MW else 0.0 for at in (from_mw, mw))
+    offer, paid = (after - before) * window.hours, float((mw - from_mw) * window.hours * price)
+    if (short := to_cents(offer) - to_cents(paid)) > 0:
+        place = window.periods[0].transmission.grid.name, unit.bus
+        yield Line(MARKET, Party("generator", unit.name), "make_whole", short, offer - paid, None, None, *place)
 
 
 def _buses(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Line]:
     """What each transmission bus really takes and gives: the forecast, moved by its bids and by shedding."""
     transmission = window.periods[0].transmission
     grid = transmission.grid
-    load, infeed, spill = (
-        transmission.load_mw.astype(float),
-        transmission.generation_mw.astype(float),
-        np.zeros(grid.size),
-    )
+    load, infeed = transmission.load_mw.astype(float), transmission.generation_mw.astype(float)
+    unserved, spill = np.zeros((2, grid.size))
+    for shed in _shedding(clearing.binding):
+        if shed.network != grid.name:
+            continue
+        if shed.kind == "load":
+            unserved[grid.nodes[shed.bus]] += shed.mw
+        else:  # a surplus at a node with no bus number shows there as the lowest price
+            spill[grid.nodes.get(shed.bus, int(prices.argmin()))] += shed.mw
+    shunt = grid.shunt_mw - np.clip(unserved - load.clip(0), 0, grid.shunt_mw.clip(0))  # shed once the load is gone
+    load -= unserved - (grid.shunt_mw - shunt)
     for bought in clearing.binding.activations:
         if bought.network != grid.name:
             continue
@@ -163,14 +209,9 @@ def _buses(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Line]
             infeed[bought.bid.node] -= bought.bid.sign * bought.mw
         else:
             load[bought.bid.node] += bought.bid.sign * bought.mw
-    for shed in clearing.binding.shedding:
-        if shed.network != grid.name:
-            continue
-        if shed.kind == "load":
-            load[grid.nodes[shed.bus]] -= shed.mw
-        else:  # a surplus at a node with no bus number shows there as the lowest price
-            spill[grid.nodes.get(shed.bus, int(prices.argmin()))] += shed.mw
-    for item, mw in (("load", load), ("infeed", infeed), ("shunt", grid.shunt_mw), ("spill", spill)):
+    # Negative load, as of a battery that gives more than its bus takes, is infeed; and negative infeed is load.
+    load, infeed = load.clip(0) - infeed.clip(max=0), infeed.clip(0) - load.clip(max=0)
+    for item, mw in (("load", load), ("infeed", infeed), ("shunt", shunt), ("spill", spill)):
         for node in np.flatnonzero(mw):
             bus = grid.bus(int(node))
             party = Party(item, f"{item}:{bus}") if item in ("load", "infeed") else TSO

@@ -1,10 +1,14 @@
 """A cleared window's payments, as rows of the settlement view."""
 
+from collections.abc import Sequence
+
 from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.schemas.table import Row
 from flexclear.models.market.results import Clearing
 from flexclear.models.market.window import Window
-from flexclear.models.settlement.ledger import settle_interval
+from flexclear.models.settlement.ledger import Line, Party, settle_interval
+
+_UNITS_NAMED = 5
 
 
 def settlement_rows(window: Window, clearing: Clearing, settings: Settings) -> list[Row]:
@@ -14,20 +18,46 @@ def settlement_rows(window: Window, clearing: Clearing, settings: Settings) -> l
         clearing,
         pay_as_clear=settings.pricing == "pay_as_clear",
         scarcity_price_cap=settings.scarcity_price_cap,
+        redispatch_only=settings.energy_settlement == "redispatch",
     )
-    return [
-        {
-            "payer": line.payer.name,
-            "payee": line.payee.name,
-            "item": line.item,
-            "energy_mwh": line.energy_mwh,
-            "price": line.price,
-            "amount": line.amount,
-            "payer_role": line.payer.role,
-            "payee_role": line.payee.role,
-            "network": line.network,
-            "bus": line.bus,
-            "bid_id": line.bid_id,
-        }
-        for line in lines
+    return [row_of(line) for line in lines]
+
+
+def settlement_notes(window: Window, payments: Sequence[Row], settings: Settings) -> list[str]:
+    """What the operator should be told of an interval's ledger."""
+    notes = [
+        f"The ledger does not add up: {line['amount']} {settings.currency} is posted as unreconciled."
+        for line in payments
+        if line["item"] == "unreconciled"
     ]
+    units = window.periods[0].generators if settings.energy_settlement == "redispatch" else ()
+    if names := [unit.name for unit in units if unit.schedule_mw is None and unit.p_min_mw < unit.p_max_mw]:
+        more = f" and {len(names) - _UNITS_NAMED:,} more" if len(names) > _UNITS_NAMED else ""
+        notes.append(
+            f"No redispatch is paid to {', '.join(names[:_UNITS_NAMED])}{more}, for want of a schedule_mw. "
+            "Give one in the table of generators: 0 for a unit that has sold nothing."
+        )
+    return notes
+
+
+def row_of(line: Line) -> Row:
+    return {
+        "payer": line.payer.name,
+        "payee": line.payee.name,
+        "item": line.item,
+        "energy_mwh": line.energy_mwh,
+        "price": line.price,
+        "amount": line.amount,
+        "payer_role": line.payer.role,
+        "payee_role": line.payee.role,
+        "network": line.network,
+        "bus": line.bus,
+        "bid_id": line.bid_id,
+    }
+
+
+def line_of(row: Row) -> Line:
+    payer, payee = (Party(row[f"{side}_role"], row[side]) for side in ("payer", "payee"))
+    exact = 0.0 if row["price"] is None else row["energy_mwh"] * row["price"]
+    details = (row[name] for name in ("energy_mwh", "price", "network", "bus", "bid_id"))
+    return Line(payer, payee, row["item"], row["amount"], exact, *details)

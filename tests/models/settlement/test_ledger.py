@@ -7,11 +7,14 @@ import pytest
 from support.cleared import clear, configured
 from support.random_markets import chain, make_bid, make_feeder, make_grid, make_network, make_unit, random_window
 
+from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.store.lake import Lake
 from flexclear.models.clearing.clear import clear as clear_window
 from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.clearing.fallback import follow_plan
+from flexclear.models.market.window import CutOff
 from flexclear.models.settlement.ledger import MARKET, settle_interval, to_cents
+from flexclear.tasks.results.settlement_rows import settlement_notes
 
 CENT = 0.0100001
 
@@ -84,7 +87,7 @@ def two_buses(loads, units, bids=(), generation=None, **changes):
     return chain([(make_network(grid, load, bids, generation), units, []) for load in loads])
 
 
-def test_shed_load_pays_nothing_and_the_cap_binds_only_then():
+def test_shed_load_pays_nothing_and_the_cap_binds_with_or_without_it():
     bids, units = [make_bid("b", 2, "turn_down", 5, 70, kind="dr")], [make_unit("G1", 1, 100, 10)]
     window = two_buses([[0, 120]], units, bids)
     lines = settle_interval(window, clear_window(window), pay_as_clear=True, scarcity_price_cap=500)
@@ -92,7 +95,20 @@ def test_shed_load_pays_nothing_and_the_cap_binds_only_then():
 
     window = two_buses([[0, 120]], [*units, make_unit("G2", 1, 100, 900)], bids)
     lines = settle_interval(window, clear_window(window), pay_as_clear=True, scarcity_price_cap=500)
-    assert by_item(lines)["flexibility"] == 5 * 900
+    assert by_item(lines)["flexibility"] == 5 * 500
+    assert {line.price for line in lines if line.item == "generation"} == {900}
+
+
+@pytest.mark.parametrize(
+    ("direction", "asked", "marginal", "paid"),
+    [("turn_up", -20, -900, 500), ("turn_up", -20, -300, 300), ("turn_down", 700, 900, 700), ("turn_up", -20, 5, -5)],
+)
+def test_the_cap_holds_in_either_direction_and_never_undercuts_a_bid(direction, asked, marginal, paid):
+    window = two_buses([[0, 50]], [make_unit("G1", 1, 100, marginal)], [make_bid("b", 2, direction, 5, asked)])
+    clearing = clear_window(window)
+    for pay_as_clear, price in ((True, paid), (False, asked)):
+        lines = settle_interval(window, clearing, pay_as_clear=pay_as_clear, scarcity_price_cap=500)
+        assert by_item(lines)["flexibility"] == 5 * price
 
 
 def test_the_cap_also_holds_where_ramps_bring_later_shedding_into_the_price():
@@ -123,6 +139,92 @@ def test_curtailed_wind_shunts_and_spill_have_their_lines():
     )
     assert sum(line.amount for line in lines if line.payee.name == "G1") == 200
     assert not {"unreconciled", "rounding"} & by_item(lines).keys()
+
+
+def energies(lines):
+    return {(line.item, line.bus): pytest.approx(line.energy_mwh) for line in lines if line.energy_mwh}
+
+
+def test_a_battery_that_gives_more_than_its_bus_takes_is_infeed():
+    window = two_buses([[50, 2]], [make_unit("G1", 1, 100, 40)], [make_bid("b", 2, "turn_down", 5, 30, kind="battery")])
+    assert energies(settle_interval(window, clear_window(window))) == {
+        ("flexibility", 2): 5,
+        ("generation", 1): 47,
+        ("load", 1): 50,
+        ("infeed", 2): 3,
+    }
+
+
+def test_a_shunt_that_is_shed_is_not_paid_to_a_load():
+    window = two_buses([[0, 1]], [make_unit("G1", 1, 2, 10)], shunt_mw=np.array([0.0, 5.0]))
+    assert energies(settle_interval(window, clear_window(window))) == {("generation", 1): 2, ("shunt", 2): 2}
+
+
+def test_load_that_an_outage_cut_off_is_neither_billed_nor_scarce():
+    window = two_buses([[0, 50]], [make_unit("G1", 1, 100, 40)], [make_bid("b", 2, "turn_down", 5, 30)])
+    (period,) = window.periods
+    cut = replace(period, transmission=replace(period.transmission, cut_off=(CutOff(9, 7.0, 3.0),)))
+    window = replace(window, periods=(cut,))
+    clearing = clear_window(window)
+    assert (clearing.shed_mw, clearing.spilled_mw) == (7, 3)
+    jumped = replace(clearing, outcomes=(replace(clearing.outcomes[0], direct_value=2e6),))
+    lines = settle_interval(window, jumped, pay_as_clear=True, scarcity_price_cap=500)
+    assert by_item(lines) == {"flexibility": 5 * 30, "generation": 45 * 40, "load": 45 * 40}
+
+
+@pytest.mark.parametrize("redispatch_only", [False, True])
+@pytest.mark.parametrize(("p_max_mw", "top_up"), [(20, 0), (21, 20 * (60 - 10))])
+def test_a_unit_on_a_fixed_schedule_is_not_made_whole(redispatch_only, p_max_mw, top_up):
+    units = [make_unit("G1", 1, 100, 10), make_unit("G2", 1, p_max_mw, 60, p_min_mw=20, schedule_mw=20.0)]
+    window = two_buses([[0, 50]], units)
+    lines = settle_interval(window, clear_window(window), redispatch_only=redispatch_only)
+    assert by_item(lines).get("uplift", 0) == (0 if redispatch_only else top_up)
+
+
+def redispatched(window):
+    lines = settle_interval(window, clear_window(window), redispatch_only=True)
+    return [(line.payer.name, line.payee.name, line.item, line.amount) for line in lines]
+
+
+def test_redispatch_pays_only_flexibility_and_departures():
+    """The branch lets 30 MW through, so G1 buys back 20 MW at 10, and G2 sells what the bid leaves at 25."""
+    grid = make_grid("transmission", 2, [(1, 2, 0, 0.1, 30)])
+    units = [make_unit("G1", 1, 99, 10, schedule_mw=50.0), make_unit("G2", 2, 99, 25, schedule_mw=0.0)]
+    bid = make_bid("b", 2, "turn_down", 5, 20)
+    assert redispatched(chain([(make_network(grid, [0, 50], [bid]), units, [])])) == [
+        ("tso", bid.provider, "flexibility", 5 * 20),
+        ("tso", "G1", "redispatch", -20 * 10),
+        ("tso", "G2", "redispatch", 15 * 25),
+    ]
+
+
+def test_a_redispatched_unit_is_made_whole_but_not_for_its_own_derating():
+    """At a price of 40, its ramp holds G2 10 MW above its position, and G3 can give only 10 of the 30 MW it sold."""
+    units = [
+        make_unit("G1", 1, 100, 40),
+        make_unit("G2", 1, 100, 60, ramp_down_mw_per_h=10, schedule_mw=10.0),
+        make_unit("G3", 1, 10, 5, schedule_mw=30.0),
+    ]
+    window = replace(two_buses([[0, 80]], units), initial_mw={"G2": 30})
+    assert redispatched(window) == [
+        ("tso", "G2", "redispatch", 10 * 40),
+        ("market", "G2", "make_whole", 10 * (60 - 40)),
+        ("tso", "G3", "redispatch", -20 * 40),
+        ("tso", "market", "uplift", 200),
+    ]
+    settings = Settings(name="m", transmission={"grid": "t.m"}, energy_settlement="redispatch")
+    (note,) = settlement_notes(window, [], settings)
+    assert note.startswith("No redispatch is paid to G1, for want of a schedule_mw")
+
+
+@pytest.mark.slow
+def test_the_fixed_schedules_of_paper_1_cost_no_uplift(cli, tmp_path):
+    """Were they made whole, G51 would get 35,429.83 and G39 224.09, of an uplift of 36,677.20."""
+    cli("init", tmp_path / "paper", "--example", "paper-1")
+    lines = ledger(clear(tmp_path / "paper", intervals=6))
+    assert {payee for _, payee, item, _ in lines if item == "make_whole"} == {"G1", "G14"}
+    uplift = sum(float(amount) for *_, item, amount in lines if item == "uplift")
+    assert uplift == pytest.approx(36_677.20 - 35_429.83 - 224.09, abs=0.5)
 
 
 def test_a_fallback_that_falls_short_has_an_imbalance_line():
@@ -198,7 +300,8 @@ def check_ledger(window, clearing, lines, pay_as_clear):
     for bought in clearing.binding.activations:
         line, offer = paid[bought.network, bought.bid.bid_id, bought.buyer], bought.mw * hours * bought.bid.price
         assert line.amount >= to_cents(offer) if pay_as_clear else line.amount == to_cents(offer)
-        assert line.price <= max(3000, bought.bid.price) * 1.5  # the value of lost load never gets through
+        assert line.price <= max(1000, bought.bid.price)
+    assert all(line.energy_mwh > 0 for line in lines if line.item in ("load", "infeed"))
     for unit in window.periods[0].generators:
         offer = clearing.binding.dispatch_mw[unit.name] * hours * unit.prices[0]
         assert float(sum(x.amount for x in lines if x.payee.name == unit.name)) >= offer - CENT / 2
