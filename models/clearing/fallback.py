@@ -39,7 +39,7 @@ def follow_plan(
     planned = np.array([dispatch_mw.get(unit.name, -np.inf) for unit in period.generators])
     output, marginal = merit_order(window, demand.sum(), planned)
 
-    check = SecurityCheck(window)
+    check = SecurityCheck(window, with_solver=False)
     before, found = check.before(list(period.feeders))
     after, left = check.dispatched("after", flows, demand, output)
     grid = period.transmission.grid

@@ -41,9 +41,9 @@ def transmission_demand(period: Period, imports_mw: list[float]) -> Floats:
 
 
 class SecurityCheck:
-    def __init__(self, window: Window) -> None:
+    def __init__(self, window: Window, with_solver: bool = True) -> None:
         self.window, self.period = window, window.periods[0]
-        self._reactive = ReactiveModel(self.period)
+        self._reactive = ReactiveModel(self.period, optimised=with_solver)
 
     def before(self, feeders: list[Feeder]) -> tuple[list[GridState], list[Violation]]:
         """With no flexibility bought, and the generators in merit order as if no branch had a rating."""

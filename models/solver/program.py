@@ -4,6 +4,9 @@ Blocks use this and not Pyomo, because they are solved in threads, thousands of 
 """
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from math import inf
 from typing import Any
@@ -17,10 +20,11 @@ from flexclear.models.market.results import SolverError
 from flexclear.models.network.grid import Floats, Ints
 
 _Status = highspy.HighsModelStatus
+_NO_SOLUTION = (_Status.kInfeasible, _Status.kObjectiveBound)
 
 _LP_OPTIONS: dict[str, Any] = {
     "output_flag": False,
-    "threads": 1,  # HiGHS fails if two values meet in one process
+    "threads": 1,  # blocks are shared out between processes instead
     "presolve": "off",
     "primal_feasibility_tolerance": tolerances.HIGHS_PRIMAL,
     "dual_feasibility_tolerance": tolerances.HIGHS_DUAL,
@@ -41,9 +45,23 @@ _MIP_OPTIONS = {
     "mip_pscost_minreliable": 0,
 }
 
+_LONGEST_LP_SECONDS = 300.0  # where there is no deadline, as in `check` or on a worker
+_LONGEST_SEARCH_SECONDS = 3600.0
+_stop_at: ContextVar[float] = ContextVar("stop_at", default=inf)
+
 
 class OutOfTime(SolverError):
     """The deadline came before any solution."""
+
+
+@contextmanager
+def solves_end_by(at: float) -> Iterator[None]:
+    """No solve in this context runs past a time.time(). Nothing else can stop one, since it is native code."""
+    token = _stop_at.set(min(at, _stop_at.get()))
+    try:
+        yield
+    finally:
+        _stop_at.reset(token)
 
 
 def _spread(values: ArrayLike, count: int) -> Floats:
@@ -165,9 +183,15 @@ class ProgramSolution:
 
 
 class Solver:
-    """A program loaded into HiGHS. Changes are solved from the last basis."""
+    """A program loaded into HiGHS. Changes are solved from the last basis.
 
-    def __init__(self, program: Program, *, presolve: bool = False, gap: float | None = None) -> None:
+    `dearest` is a cost that no solution can pass. An LP whose bound passes it is infeasible, which the simplex method
+    may otherwise never prove.
+    """
+
+    def __init__(
+        self, program: Program, *, presolve: bool = False, gap: float | None = None, dearest: float = inf
+    ) -> None:
         self.low, self.high, cost, self.preference, integer = program.column_table().copy()
         self.row_low, self.row_high = program.row_table().copy()
         self.integers = np.flatnonzero(integer)
@@ -177,6 +201,7 @@ class Solver:
         self._highs: Any = highspy._Highs()  # type: ignore[attr-defined]
         options = _LP_OPTIONS | (_MIP_OPTIONS if self._mixed else {})
         options |= ({"presolve": "on"} if presolve else {}) | ({"mip_abs_gap": gap} if gap else {})
+        options |= {"objective_bound": dearest} if dearest < inf else {}
         for name, value in options.items():
             self._check(self._highs.setOptionValue(name, value), f"the option {name}")
 
@@ -224,7 +249,10 @@ class Solver:
         self.set_bounds(self.integers, chosen, chosen)
 
     def solve(self, deadline: float = inf) -> ProgramSolution | None:
-        """The optimum, or None if the program is infeasible. `deadline` is a time.time(), and binds only a search."""
+        """The optimum, or None if the program is infeasible.
+
+        `deadline` is a time.time(), and binds only a search: its best solution must then still be finished by LPs.
+        """
         highs = self._highs
         if not len(self.low):
             feasible = (self.row_low <= tolerances.HIGHS_NOISE).all() and (
@@ -236,32 +264,43 @@ class Solver:
                 if feasible
                 else None
             )
-        if deadline < inf or not self._mixed:
-            highs.setOptionValue("time_limit", max(deadline - time.time(), 0.0) if self._mixed else inf)
-        status = self._run()
-        if status == _Status.kInfeasible:
+        longest = _LONGEST_SEARCH_SECONDS if self._mixed else _LONGEST_LP_SECONDS
+        status = self._run(min(time.time() + longest, deadline if self._mixed else inf, _stop_at.get()))
+        if status in _NO_SOLUTION:
             return None
         finished = status == _Status.kOptimal
         if not finished and status != _Status.kTimeLimit:
             raise SolverError(f"HiGHS ended with the status '{highs.modelStatusToString(status)}'.")
         solution = highs.getSolution()
         objective = highs.getObjectiveValue() + self.constant
-        if not finished and not (solution.value_valid and objective < inf):
-            raise OutOfTime("The deadline came before the solver had a solution.")
+        if not finished and not (self._mixed and solution.value_valid and objective < inf):
+            raise OutOfTime("The time ran out before the solver had a solution.")
         values = np.array(solution.col_value)
         if self._mixed:
             bound = min(objective, highs.getInfoValue("mip_dual_bound")[1] + self.constant)
             return ProgramSolution(values, objective, bound, np.empty(0), np.empty(0), finished)
         return ProgramSolution(values, objective, objective, np.array(solution.row_dual), np.array(solution.col_dual))
 
-    def _run(self) -> highspy.HighsModelStatus:
+    def _run(self, until: float) -> highspy.HighsModelStatus:
         highs = self._highs
-        highs.run()
-        if highs.getModelStatus() not in (_Status.kOptimal, _Status.kInfeasible, _Status.kTimeLimit):
+        status = self._run_once(until)
+        if status == _Status.kNotset:
+            # HiGHS has one pool of threads, and refuses any other size than that of the first run, which may have been
+            # our caller's. 0 takes the pool as it is.
+            highs.setOptionValue("threads", 0)
+            status = self._run_once(until)
+        if status not in (_Status.kOptimal, _Status.kTimeLimit, *_NO_SOLUTION):
             # Numerical trouble usually passes on another path: from no basis, with presolve turned the other way.
             highs.clearSolver()
             highs.setOptionValue("presolve", "on" if highs.getOptionValue("presolve")[1] == "off" else "off")
-            highs.run()
+            status = self._run_once(until)
+        return status
+
+    def _run_once(self, until: float) -> highspy.HighsModelStatus:
+        highs = self._highs
+        spent = 0.0 if self._mixed else highs.getRunTime()  # an LP's clock runs on from the solves before it
+        highs.setOptionValue("time_limit", spent + max(until - time.time(), 0.0))
+        highs.run()
         return highs.getModelStatus()
 
     def must_solve(self, what: str, deadline: float = inf) -> ProgramSolution:

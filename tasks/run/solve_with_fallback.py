@@ -5,7 +5,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from datetime import datetime
 from math import inf
-from time import perf_counter
+from time import perf_counter, time
 from typing import Any
 
 from flexclear.data_lake.config.settings import Settings
@@ -17,10 +17,12 @@ from flexclear.models.clearing.fallback import follow_plan
 from flexclear.models.market.results import Clearing, MethodError, SolverError
 from flexclear.models.market.window import Window
 from flexclear.models.solver.block_cache import BlockCache
+from flexclear.models.solver.program import solves_end_by
 from flexclear.tasks.run.options import LIVE
 from flexclear.tasks.window.label_history import LabelHistory
 
 GRACE_SECONDS = 15.0
+_LONGEST_TIMER_SECONDS = 1e8
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,12 @@ def solve_window(
 ) -> SolvedWindow:
     """The model's solution; else the sequential model's; else the last plan for this interval."""
     began = perf_counter()
+    # A method needs time past its deadline, to finish its best solution.
+    allowed = min(1.25 * settings.deadline_seconds + GRACE_SECONDS, _LONGEST_TIMER_SECONDS)
     failures: list[str] = []
     for model in dict.fromkeys((settings.model, "sequential")):
         try:
-            with _watchdog(settings.deadline_seconds) if history.label == LIVE else nullcontext():
+            with solves_end_by(time() + allowed), _watchdog(allowed) if history.label == LIVE else nullcontext():
                 clearing = clear(
                     window,
                     model=model,
@@ -73,11 +77,10 @@ def solve_window(
 
 
 @contextmanager
-def _watchdog(deadline_seconds: float) -> Iterator[None]:
-    """Interrupts a method that overruns its deadline by more than it needs to finish its best solution."""
+def _watchdog(allowed: float) -> Iterator[None]:
+    """Interrupts a method that overruns outside its solves."""
     from prefect.utilities.timeout import timeout
 
-    allowed = min(1.25 * deadline_seconds + GRACE_SECONDS, 1e8)  # the most that a timer takes
     try:
         with timeout(allowed):
             yield
