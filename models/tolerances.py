@@ -1,6 +1,6 @@
 """Every tolerance of the optimisation and its results. Those on users' inputs are in data_lake/tolerances.py.
 
-"Scaled" rows have a largest entry of 1, and "scaled" prices are at most 1.
+"Scaled" rows have a largest entry of 1, and "scaled" prices are divided by their block's `price_unit`.
 """
 
 # What AC power flow must confirm. Users are promised these.
@@ -54,11 +54,12 @@ ROW_REACHED = 1e-6  # a scaled row with less room than this is priced
 ROW_KEPT = 1e-9  # a scaled row may be passed by this much
 ROW_ADMITTED = 1e-11  # room given to purchases that pass a scaled row only through rounding
 ROW_IMPLIED = 1e-12  # another row implies one that it leaves this much room
-LEAST_SHEDDING_MW = 1e-6  # shedding this much more still counts as the least
+SHEDDING_GAP_MW = 1e-9  # of the search among shaped bids and shedding, in MW of lost load
+ANOTHER_START = 1e-3  # a DSO's solution from another operating point must cost this share less to replace the first
 SHEDDING_ORDER = 1e-3  # the weight of a bus's place, beside scaled prices, in choosing among equal cuts
 
 # The DSO's optimum.
-LEAST_PRICE_SHARE = 1e-4  # a DSO counts a price as at least this share of the largest, or it would buy for nothing
+LEAST_PRICE = 0.01  # a DSO counts a lower price only by its rank. Were this relative, an absurd bid could raise it
 ZERO_DUAL = 1e-9  # on scaled prices
 DSO_INDIFFERENT = 1e-7  # a DSO that could save less than this, at scaled prices, is at its optimum
 DSO_MOVES_MW = 1e-5  # nor does a smaller change in its purchases count

@@ -125,7 +125,10 @@ class AcLoop:
             changes = self._at_first_solution(bought) if attempt == 0 and not self.context.deadline.passed else {}
             points = [None if place in changes else self._point(place, bought[place]) for place in self.binding]
             for place, point in zip(self.binding, points, strict=True):
-                if place not in changes and (better := self._better_model(place, point, bought[place], attempt)):
+                if place not in changes and (
+                    better := self._without_dear_relief(place, solution)
+                    or self._better_model(place, point, bought[place], attempt)
+                ):
                     changes[place] = better
             if not changes and attempt < _MOST_ATTEMPTS and not self.context.deadline.passed:
                 changes = self._follow_heads(points)
@@ -155,6 +158,13 @@ class AcLoop:
             "linearise", _relinearised_if_off, jobs, lambda job: digest(job[0].feeder.fingerprint, job[1])
         )
         return {place: feeder for place, feeder in found.items() if feeder}
+
+    def _without_dear_relief(self, place: Place, solution: WindowSolution) -> LinearFeeder | None:
+        """The TSO may not make a DSO shed, and so neither make it buy what is dearer than shedding."""
+        if not self.design.foresees_dso:
+            return None
+        purchases = solution.tso_mw[place], solution.bought_mw[place], self.alone[place].bought
+        return self.linear.feeders[place].declining_dear_relief(*purchases)
 
     def _better_model(
         self, place: Place, point: OperatingPoint | None, bought: Floats, attempt: int

@@ -13,7 +13,7 @@ from flexclear.models.network.grid import Floats, Ints, digest
 from flexclear.models.physics.linearisation import limits_of
 from flexclear.models.solver.program import Program, Solver
 
-_FAR = 1e4  # nudges: as good as no bound
+_FAR = 1e4  # nudges, or units of price: as good as no bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,23 +61,20 @@ def marginals(point: PricingPoint) -> Marginals:
     on_rows[:, block.nodes] = linear.per_bid.on_rows[reached] * block.sign  # so that a marginal bid sets its own price
     scale = np.maximum(abs(on_rows).max(axis=1, keepdims=True), tolerances.TINY)
     if point.import_price is None:
-        low, high, objective = point.held, np.where(block.shaped, point.held, block.ceiling), block.counted_price
+        low, high = point.held, np.where(block.closed_to_dso, point.held, block.ceiling)
+        objective = block.counted_price
     else:
         (low, high), objective = chosen_bounds(block, bought), block.price + point.import_price * block.a
 
     # The columns are changes from the purchases, in units of the nudge.
-    program, nudge, unit = (
-        Program(),
-        tolerances.FEEDER_NUDGE_SHARE * max(block.quantity.sum(), tolerances.SMALLEST_SCALE_MW),
-        abs(objective).max(initial=1.0),
-    )
-    program.columns(
-        len(bought), np.minimum(low - bought, 0) / nudge, np.maximum(high - bought, 0) / nudge, objective / unit
-    )
+    nudge = tolerances.FEEDER_NUDGE_SHARE * max(block.quantity.sum(), tolerances.SMALLEST_SCALE_MW)
+    unit = min(abs(objective).max(initial=1.0), lost_load)
+    program, costs = Program(), np.clip(objective / unit, -_FAR, _FAR)
+    program.columns(len(bought), np.minimum(low - bought, 0) / nudge, np.maximum(high - bought, 0) / nudge, costs)
     shed = _effects_of_shedding(linear)
-    if count := shed.shape[1]:  # they came last, so they are the first to go
+    if count := shed.shape[1]:
         on_shed, shed_imports = shed[reached] / scale, shed[-1]
-        program.columns(count, -_FAR, _FAR, 1 / tolerances.NEGLIGIBLE_EFFECT)
+        program.columns(count, -_FAR, _FAR, lost_load / unit)
     else:
         on_shed, shed_imports = -np.eye(len(reached)), -np.sign(on_rows.sum(axis=1))
         program.columns(len(reached), cost=lost_load / unit)

@@ -11,7 +11,7 @@ from flexclear.models.dso.block import Block, unlimited_block
 from flexclear.models.dso.follower_lp import solve_dso_lp
 from flexclear.models.dso.linear_feeder import LinearFeeder, eliminate
 from flexclear.models.dso.sensitivities import Sensitivities, sensitivities_of
-from flexclear.models.dso.shedding import Shedding, least_shedding
+from flexclear.models.dso.shedding import Shedding, cheapest_shedding
 from flexclear.models.market.results import SolverError
 from flexclear.models.market.window import Feeder
 from flexclear.models.network.ac_power_flow import Phasors
@@ -34,6 +34,18 @@ class DsoSolution:
         return max(self.linear.errors(self.point, self.bought))
 
     @cached_property
+    def within_limits(self) -> bool:
+        """By AC power flow, with any widening."""
+        return self.linear.errors(self.point, self.bought).beyond <= 1
+
+    @cached_property
+    def cost(self) -> float:
+        """For an hour, as the DSO counts it, with all that is shed or given up."""
+        feeder = self.linear.feeder
+        lost = feeder.value_of_lost_load * self.linear.shedding.lost_mw(feeder)
+        return float(self.linear.block.counted_price @ self.bought) + lost
+
+    @cached_property
     def held_still(self) -> LinearFeeder:
         """The feeder with nothing for sale but what the DSO takes, which is known to be safe."""
         block = self.linear.block.held_at(self.bought)
@@ -43,26 +55,58 @@ class DsoSolution:
 
 def solve_dso_in_ac(feeder: Feeder, held: Floats | None = None) -> DsoSolution:
     """The DSO's cheapest purchases on top of `held`."""
-    bids = unlimited_block(feeder.bids)
+    absurd = frozenset(at for at, bid in enumerate(feeder.bids) if bid.price > feeder.value_of_lost_load)
+    bids = replace(unlimited_block(feeder.bids), declined=absurd)
     bids = bids if held is None else replace(bids, floor=held)
-    best = min(_successive_solutions(feeder, bids), key=lambda dso: dso.error, default=None)
+    best = None
+    for demand, at_point in _starting_points(feeder, bids):
+        found = _settled_from(feeder, bids, demand, at_point)
+        if found and (best is None or _improves(found, best)):
+            best = found
+        if best and best.within_limits and not best.linear.shedding.made:
+            break
     if best is None:
         raise SolverError(f'No purchases or shedding gave feeder "{feeder.grid.name}" an AC power flow.')
-    # Where the solutions do not settle, as on a branch that carries mostly Q, the limits passed are tightened.
-    for _ in range(_MOST_STEPS):
-        if best.error <= 1 or best.linear.errors(best.point, best.bought).beyond <= 1:
-            break
-        tightening = best.linear.tightened_by(best.point, best.bought)
-        best = _checked(*_solve_linearised(feeder, best.linear.per_bid, bids, tightening), best.point) or best
     linear = best.linear.reduced()
     return _checked(linear, _dso_purchases(linear.block), best.point) or replace(best, linear=linear)
 
 
-def _successive_solutions(feeder: Feeder, bids: Block) -> Iterator[DsoSolution]:
-    at_point, untightened = bids.floor, np.zeros(limits_of(feeder.grid).count)
-    point = _towards(
-        feeder, None, firm_demand(feeder) + np.bincount(bids.nodes, bids.sign * at_point, feeder.grid.size)
-    )
+def _starting_points(feeder: Feeder, bids: Block) -> Iterator[tuple[Phasors, Floats]]:
+    """Demands to linearise at first, each with what is bought there.
+
+    In a stressed feeder the tangent at the forecast can point away from the cure: past the peak of voltage against
+    export, curtailing raises the voltage at first. So before anything is shed, other points are tried.
+    """
+
+    def with_bought(mw: Floats) -> tuple[Phasors, Floats]:
+        return firm_demand(feeder) + np.bincount(bids.nodes, bids.sign * mw, feeder.grid.size), mw
+
+    yield with_bought(bids.floor)
+    yield np.zeros(feeder.grid.size, dtype=complex), bids.floor
+    for sign in (1, -1):
+        if (way := (bids.sign == sign) & ~bids.closed_to_dso & (bids.left > 0)).any():
+            yield with_bought(np.where(way, bids.ceiling, bids.floor))
+
+
+def _improves(found: DsoSolution, best: DsoSolution) -> bool:
+    if found.within_limits != best.within_limits:
+        return found.within_limits
+    return found.cost < (1 - tolerances.ANOTHER_START) * best.cost
+
+
+def _settled_from(feeder: Feeder, bids: Block, demand: Phasors, at_point: Floats) -> DsoSolution | None:
+    best = min(_successive_solutions(feeder, bids, demand, at_point), key=lambda dso: dso.error, default=None)
+    # Where the solutions do not settle, as on a branch that carries mostly Q, the limits passed are tightened.
+    for _ in range(_MOST_STEPS):
+        if best is None or best.within_limits:
+            break
+        tightening = best.linear.tightened_by(best.point, best.bought)
+        best = _checked(*_solve_linearised(feeder, best.linear.per_bid, bids, tightening), best.point) or best
+    return best
+
+
+def _successive_solutions(feeder: Feeder, bids: Block, demand: Phasors, at_point: Floats) -> Iterator[DsoSolution]:
+    point, untightened = _towards(feeder, None, demand), np.zeros(limits_of(feeder.grid).count)
     for step in range(_MOST_STEPS):
         linear, bought = _solve_linearised(
             feeder, sensitivities_of(linearise(point), bids, at_point), bids, untightened
@@ -87,13 +131,14 @@ def _checked(linear: LinearFeeder, bought: Floats, near: OperatingPoint) -> DsoS
 def _solve_linearised(
     feeder: Feeder, per_bid: Sensitivities, bids: Block, tightening: Floats
 ) -> tuple[LinearFeeder, Floats]:
-    """The DSO's purchases on one linearisation, after shedding if none would do."""
+    """The DSO's purchases on one linearisation, after shedding if none would do, or if that costs less."""
     for reversible in (False, True) if bids.floor.any() else (False,):
         bids = replace(bids, reversible=reversible)
         linear = eliminate(feeder, per_bid, Shedding.none(feeder), bids, tightening)
-        if not linear.beyond_bids and (bought := solve_dso_lp(linear.block, bids.floor)) is not None:
+        bought = None if linear.beyond_bids else solve_dso_lp(linear.block, bids.floor)
+        if bought is not None and not linear.dearer_than_shedding(bought):
             return linear, bought
-    shedding, bids = least_shedding(feeder, per_bid, bids, tightening)
+    shedding, bids = cheapest_shedding(feeder, per_bid, bids, tightening)
     linear = eliminate(feeder, per_bid, shedding, bids, tightening)
     return linear, _dso_purchases(linear.with_room().block)
 

@@ -17,6 +17,9 @@ from flexclear.models.solver.program import Program, Solver
 
 # A block of no more bids than this, all divisible, is searched without a MILP, and needs room only for rounding.
 _FEW_BIDS = 16
+# Prices that a DSO cannot count as they are go down in steps of up to this ratio, and this far in all.
+_STEP_DOWN, _ALL_STEPS_DOWN = 2.0, 100.0
+_LEAST_PER_UNIT = 1e-5  # no scaled price is less, so that solvers can tell the cheapest apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class Block:
     G: Floats  # each row scaled to a largest entry of 1
     h: Floats
     reversible: bool = False  # whether a bus may be turned against its floor
+    declined: frozenset[int] = frozenset()  # bids that the DSO will not buy, since shedding would cost less
 
     @cached_property
     def price(self) -> Floats:
@@ -46,20 +50,34 @@ class Block:
         return np.array([bid.shaped for bid in self.bids], dtype=bool)
 
     @cached_property
+    def closed_to_dso(self) -> Flags:
+        return self.shaped | np.isin(np.arange(len(self.bids)), list(self.declined))
+
+    @cached_property
     def counted_price(self) -> Floats:
-        """The prices that the DSO counts: never 0, or it would buy what it does not need."""
-        return np.maximum(self.price, tolerances.LEAST_PRICE_SHARE * max(1.0, abs(self.price).max(initial=0)))
+        """The prices that the DSO counts: above 0, or it would buy what it does not need, and in their true order."""
+        low, counted = self.price <= tolerances.LEAST_PRICE, self.price.copy()
+        distinct, steps = np.unique(-self.price[low], return_inverse=True)
+        ratio = min(_STEP_DOWN, _ALL_STEPS_DOWN ** (1 / max(len(distinct), 1)))
+        counted[low] = tolerances.LEAST_PRICE / ratio**steps
+        return counted
+
+    @cached_property
+    def price_unit(self) -> float:
+        wanted = self.counted_price[self.useful]
+        return float(min(wanted.max(), wanted.min() / _LEAST_PER_UNIT)) if len(wanted) else 1.0
 
     @cached_property
     def dso_price(self) -> Floats:
-        """The same, scaled to at most 1."""
-        return self.counted_price / self.counted_price.max(initial=tolerances.LEAST_PRICE_SHARE)
+        """The counted prices, scaled. That of a bid which the DSO never wants need only be positive."""
+        return np.where(self.useful, self.counted_price / self.price_unit, 1.0)
 
     @property
     def margin(self) -> float:
-        return (
-            tolerances.FEW_BIDS_ROOM if len(self.bids) <= _FEW_BIDS and not self.shaped.any() else tolerances.MILP_ROOM
-        )
+        if len(self.bids) <= _FEW_BIDS and not self.shaped.any():
+            return tolerances.FEW_BIDS_ROOM
+        # A feeder of kilowatts could not spare the room that one of megawatts is given.
+        return max(tolerances.MILP_ROOM * min(1.0, float(self.quantity.sum())), tolerances.FEW_BIDS_ROOM)
 
     @cached_property
     def rank(self) -> Floats:
@@ -96,12 +114,12 @@ class Block:
 
     @cached_property
     def useful(self) -> Flags:
-        """The bids that the DSO could ever want: divisible, and easing some row."""
-        return ~self.shaped & (self.G < 0).any(axis=0) & (self.ceiling > self.floor)
+        """The bids that the DSO could ever want: open to it, and easing some row."""
+        return ~self.closed_to_dso & (self.G < 0).any(axis=0) & (self.ceiling > self.floor)
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest(self.bids, self.quantity, self.floor, self.a, self.G, self.h, self.reversible)
+        return digest(self.bids, self.quantity, self.floor, self.a, self.G, self.h, self.reversible, self.closed_to_dso)
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -134,7 +152,7 @@ def clearance(block: Block) -> float:
     if (block.h - block.G @ block.floor >= 2 * tolerances.MILP_ROOM).all():
         return 2 * tolerances.MILP_ROOM
     program = Program()
-    bought = program.columns(len(block.bids), block.floor, np.where(block.shaped, block.floor, block.ceiling))
+    bought = program.columns(len(block.bids), block.floor, np.where(block.useful, block.ceiling, block.floor))
     spare = program.columns(1, -inf, 2 * tolerances.MILP_ROOM, cost=-1.0)
     program.constrain(np.column_stack([block.G, np.ones(len(block.h))]), np.append(bought, spare), high=block.h)
     return -Solver(program).must_solve("a feeder's clearance").objective

@@ -16,7 +16,7 @@ from flexclear.models.solver.program import Program, ProgramSolution, Solver
 def _dso_problem(block: Block, held: Floats, h: Floats) -> Solver:
     """The cheapest u ≥ held within the limits. `held` is the floor and what the TSO bought."""
     program = Program()
-    most = np.where(block.shaped, held, np.maximum(block.ceiling, held))
+    most = np.where(block.closed_to_dso, held, np.maximum(block.ceiling, held))
     bought = program.columns(len(block.bids), held, most, block.dso_price, 1 + block.rank)
     program.constrain(block.G, bought, high=h)
     return Solver(program)
@@ -69,7 +69,7 @@ def pattern_of(block: Block, reduced: Floats, tight: Flags, bought: Floats) -> P
 
     Where its reduced cost is not positive, the DSO buys whatever the TSO leaves, so the TSO buys only to be paid.
     """
-    wanted = ~block.shaped & (reduced <= tolerances.ZERO_DUAL)
+    wanted = ~block.closed_to_dso & (reduced <= tolerances.ZERO_DUAL)
     low, high = chosen_bounds(block, bought, free=wanted)
     used_up = wanted & (reduced < -tolerances.ZERO_DUAL)
     low[used_up] = high[used_up] = block.ceiling[used_up]
@@ -82,7 +82,7 @@ def pattern_of_duals(block: Block, dso: ProgramSolution, bought: Floats) -> Patt
 
 def _dso_at(block: Block, tso_mw: Floats, bought: Floats) -> tuple[ProgramSolution, Floats]:
     held = np.clip(block.floor + tso_mw, block.floor, block.ceiling)
-    bought = np.where(block.shaped, held, np.clip(bought, held, block.ceiling))
+    bought = np.where(block.closed_to_dso, held, np.clip(bought, held, block.ceiling))
     return solve_dso_lp_with_duals(block, held, bought), bought
 
 
@@ -93,7 +93,7 @@ def pattern_at(block: Block, tso_mw: Floats, bought: Floats) -> Pattern:
 
 def limit_prices(block: Block, tso_mw: Floats, bought: Floats) -> Floats:
     """What one more unit of each row would save the DSO there, per hour."""
-    return -_dso_at(block, tso_mw, bought)[0].row_duals * block.counted_price.max()
+    return -_dso_at(block, tso_mw, bought)[0].row_duals * block.price_unit
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 With c the DSO's prices and r its reduced costs,
 
-    λ0 + Σ λj = 1,  λ ≥ 0,  ri = λ0·ci + Σj Gji·λj,  so |ri| ≤ 1
+    λ0 + Σ λj = 1,  λ ≥ 0,  ri = λ0·ci + Σj Gji·λj,  so ri is bounded
 
 and binaries z (row j is tight), l (the DSO leaves bid i alone) and k (bid i is used up) hold complementarity.
 """

@@ -7,8 +7,9 @@ import numpy as np
 
 from flexclear.models import tolerances
 from flexclear.models.dso.block import Block, clearance, greatest, needed_rows
+from flexclear.models.dso.follower_lp import limit_prices
 from flexclear.models.dso.sensitivities import Sensitivities, sensitivities_of
-from flexclear.models.dso.shedding import Shedding
+from flexclear.models.dso.shedding import Shedding, relief_by_shedding
 from flexclear.models.market.window import Feeder
 from flexclear.models.network.ac_power_flow import Phasors
 from flexclear.models.network.grid import Floats, Ints
@@ -77,6 +78,32 @@ class LinearFeeder:
                 (self.row_scale == 0) & (self.room < -tolerances.OUT_OF_REACH * limits_of(self.feeder.grid).tolerance)
             ).any()
         )
+
+    def dearer_than_shedding(self, bought: Floats) -> bool:
+        """Whether the DSO would save by shedding, in place of some of what it buys by itself."""
+        if (bought - self.block.floor).max(initial=0) <= tolerances.BOUGHT_MW:
+            return False
+        prices = limit_prices(self.block, np.zeros(len(bought)), bought) / self.row_scale[self.rows]
+        relief = relief_by_shedding(self.feeder, self.linearisation, self.rows[prices > 0])
+        return bool((prices[prices > 0] @ relief > self.feeder.value_of_lost_load).any())
+
+    def declining_dear_relief(self, tso_mw: Floats, bought: Floats, needed: Floats) -> "LinearFeeder | None":
+        """Closes to the DSO the bids that ease the limits reached here only at more than shedding would cost.
+
+        Those that it has `needed` on its own stay open. None if it buys none of the others.
+        """
+        block = self.block
+        rows = self.rows[block.h - block.G @ bought < tolerances.ROW_REACHED]
+        if not len(rows):
+            return None
+        best = relief_by_shedding(self.feeder, self.linearisation, rows).max(axis=1, initial=0)
+        eased = -self.per_bid.on_rows[rows]
+        dear = block.price * best[:, None] > self.feeder.value_of_lost_load * eased
+        declined = block.useful & (dear | (eased <= 0)).all(axis=0) & (eased > 0).any(axis=0) & (needed <= block.floor)
+        if (bought - tso_mw - block.floor)[declined].max(initial=0) <= tolerances.BOUGHT_MW:
+            return None
+        closed = replace(block, declined=block.declined | set(np.flatnonzero(declined).tolist()))
+        return replace(self, block=closed).with_room()
 
     def with_room(self) -> "LinearFeeder":
         """Where the DSO cannot clear every row by the margin, add the margin; and more, if it cannot clear them."""

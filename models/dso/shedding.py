@@ -1,4 +1,4 @@
-"""What is done for a feeder that divisible bids cannot keep within its limits."""
+"""What is done for a feeder that divisible bids cannot keep within its limits, or only at more than lost load costs."""
 
 from dataclasses import dataclass, replace
 
@@ -10,10 +10,13 @@ from flexclear.models.dso.block import Block, greatest
 from flexclear.models.dso.sensitivities import Sensitivities, at_nodes
 from flexclear.models.market.window import Feeder
 from flexclear.models.network.ac_power_flow import Phasors
-from flexclear.models.network.grid import Flags, Floats
-from flexclear.models.physics.linearisation import limits_of
+from flexclear.models.network.grid import Flags, Floats, Ints
+from flexclear.models.physics.linearisation import Linearisation, limits_of
 from flexclear.models.physics.operating_point import firm_demand
 from flexclear.models.solver.program import Program, Solver
+
+_DEAREST = 1e6  # times the value of lost load: a dearer bid counts as this, which a solver can still work with
+_OFFERED_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,15 @@ class Shedding:
     def none(feeder: Feeder) -> "Shedding":
         size = feeder.grid.size
         return Shedding(np.zeros(size), np.zeros(size), np.zeros(limits_of(feeder.grid).count))
+
+    @property
+    def made(self) -> bool:
+        return bool(self.load_mw.any() or self.generation_mw.any() or self.widening.any())
+
+    def lost_mw(self, feeder: Feeder) -> float:
+        """All that it gives up, as the lost load that would be as bad."""
+        given_up = (self.widening / limits_of(feeder.grid).tolerance).sum()
+        return float(self.load_mw.sum() + self.generation_mw.sum() + _mw_per_tolerance(feeder) * given_up)
 
     def demand(self, feeder: Feeder) -> Phasors:
         if not self.load_mw.any() and not self.generation_mw.any():
@@ -46,17 +58,34 @@ def shedding_effects(feeder: Feeder) -> tuple[Phasors, Phasors]:
     return -per_mw(feeder.load_mw, feeder.load_mvar), per_mw(feeder.generation_mw, feeder.generation_mvar)
 
 
-def _drawing_on(block: Block) -> tuple[Flags, Flags]:
+def relief_by_shedding(feeder: Feeder, linearisation: Linearisation, rows: Ints) -> Floats:
+    """How far a MW shed eases each of these rows, for each load and generation that there is."""
+    kinds = zip(shedding_effects(feeder), (feeder.load_mw, feeder.generation_mw), strict=True)
+    return -np.hstack([linearisation.by_node(rows, per_mw)[:-1, supply > 0] for per_mw, supply in kinds])
+
+
+def _mw_per_tolerance(feeder: Feeder) -> float:
+    """A limit is given up only as far as shedding the whole feeder would not move it by its tolerance.
+
+    In a feeder with next to nothing to shed, it is still worth buying bids for.
+    """
+    offered = sum(bid.quantity_mw for bid in feeder.bids if bid.price <= feeder.value_of_lost_load)
+    present = np.maximum(feeder.load_mw, 0).sum() + np.maximum(feeder.generation_mw, 0).sum()
+    return float(max(present, _OFFERED_SHARE * offered, tolerances.SMALLEST_SCALE_MW))
+
+
+def drawing_on(block: Block) -> tuple[Flags, Flags]:
     """The bids that cut the same load, and the same generation, as shedding would."""
     kinds = np.array([bid.kind for bid in block.bids], dtype=str)
     return (kinds == "dr") & (block.sign < 0), np.isin(kinds, ("pv", "wind"))
 
 
-def least_shedding(feeder: Feeder, per_bid: Sensitivities, bids: Block, tightening: Floats) -> tuple[Shedding, Block]:
-    """The least shedding that makes the feeder feasible, and the bids as it leaves them.
+def cheapest_shedding(
+    feeder: Feeder, per_bid: Sensitivities, bids: Block, tightening: Floats
+) -> tuple[Shedding, Block]:
+    """The shedding that makes the feeder feasible at least cost, with the bids' own; and the bids as it leaves them.
 
-    Shaped bids count before any shedding, and the cheapest that serve become the floor. A limit is given up only as far
-    as shedding the whole feeder would not move it by its tolerance.
+    Costs are in MW of lost load. The shaped bids that serve become the floor.
     """
     size, tolerance = feeder.grid.size, limits_of(feeder.grid).tolerance
     supplies = (feeder.load_mw, feeder.generation_mw)
@@ -73,14 +102,15 @@ def least_shedding(feeder: Feeder, per_bid: Sensitivities, bids: Block, tighteni
     rows = np.flatnonzero(greatest(effects, np.zeros(len(most)), most) > room)
 
     program = Program()
-    bought = program.columns(len(bids.bids), bids.floor, bids.ceiling, preference=bids.dso_price)
+    price = np.minimum(bids.counted_price / feeder.value_of_lost_load, _DEAREST)
+    bought = program.columns(len(bids.bids), bids.floor, bids.ceiling, price, preference=1 + bids.rank)
     order = np.arange(len(available)) / max(len(available), 1)
     sheds = program.columns(len(available), high=available, cost=1.0, preference=tolerances.SHEDDING_ORDER * order)
-    widened = program.columns(len(rows), cost=max(available.sum(), tolerances.SMALLEST_SCALE_MW))
+    widened = program.columns(len(rows), cost=_mw_per_tolerance(feeder))
     limits = program.constrain(effects[rows], np.concatenate([bought, sheds]), high=room[rows])
     program.put(limits, widened, -1.0)
     by_kind = np.split(sheds, [len(places[0])])
-    for supply, nodes, shed, drawing in zip(supplies, places, by_kind, _drawing_on(bids), strict=True):
+    for supply, nodes, shed, drawing in zip(supplies, places, by_kind, drawing_on(bids), strict=True):
         sharing = (bids.nodes == nodes[:, None]) & drawing
         already = sharing @ bids.floor
         program.put(program.constrain(sharing * 1.0, bought, high=np.maximum(supply[nodes], already)), shed, 1.0)
@@ -88,10 +118,10 @@ def least_shedding(feeder: Feeder, per_bid: Sensitivities, bids: Block, tighteni
         add_bid_shapes(program, bought, bids)
         add_one_direction_per_bus(program, bought, bids, free=np.isin(bids.nodes, bids.nodes[bids.shaped]))
 
-    solver = Solver(program)
+    solver = Solver(program, gap=tolerances.SHEDDING_GAP_MW)
     if len(solver.integers):
-        _choose_cheapest_shapes(solver, program)
-    optimum = solver.must_solve("the least shedding")
+        solver.fix_integers(solver.must_solve("the choice of bids and shedding").values)
+    optimum = solver.must_solve("the choice of bids and shedding")
     values = solver.break_ties(optimum)
     values[values < tolerances.BOUGHT_MW] = 0.0
 
@@ -99,27 +129,23 @@ def least_shedding(feeder: Feeder, per_bid: Sensitivities, bids: Block, tighteni
     for kind, (nodes, shed) in enumerate(zip(places, by_kind, strict=True)):
         shed_mw[kind, nodes] = values[shed]
     widening[rows] = values[widened] * tolerance[rows]
-    causes = rows[optimum.row_duals[limits] < -tolerances.ZERO_DUAL] if shed_mw.any() else rows[:0]
+    # What each row makes each shedding worth. A row that bids could ease adds little.
+    worth = optimum.row_duals[limits, None] * effects[rows][:, sheds[values[sheds] > 0]]
+    causes = rows[(worth >= worth.max(axis=0, initial=tolerances.TINY) / 2).any(axis=1)]
     shedding = Shedding(shed_mw[0], shed_mw[1], widening, tuple(map(int, causes)))
-    floor = np.where(bids.shaped, np.maximum(values[bought], bids.floor), bids.floor)
-    return shedding, replace(bids, floor=floor, quantity=_left_by_shedding(bids, supplies, shed_mw, values[bought]))
-
-
-def _choose_cheapest_shapes(solver: Solver, program: Program) -> None:
-    """Fix the binaries at the cheapest choice among those that shed least."""
-    sheds = program.column_table()[2]
-    least = solver.must_solve("the least shedding").objective
-    solver.add_row(np.flatnonzero(sheds), sheds[sheds != 0], -np.inf, least + tolerances.LEAST_SHEDDING_MW)
-    solver.set_costs(solver.preference)
-    solver.fix_integers(solver.must_solve("the cheapest bids that avoid shedding").values)
-    solver.set_limits(np.array([program.height]), -np.inf, np.inf)
-    solver.set_costs(sheds)
+    needed = values[bought]
+    return shedding, replace(
+        bids,
+        floor=np.where(bids.shaped, np.maximum(needed, bids.floor), bids.floor),
+        quantity=_left_by_shedding(bids, supplies, shed_mw, needed),
+        declined=frozenset(bid for bid in bids.declined if needed[bid] <= bids.floor[bid]),
+    )
 
 
 def _left_by_shedding(bids: Block, supplies: tuple[Floats, Floats], shed_mw: Floats, needed: Floats) -> Floats:
     """The quantities, trimmed dearest first so that no MW is both shed and sold."""
     quantity = bids.quantity.copy()
-    for supply, shed, drawing in zip(supplies, shed_mw, _drawing_on(bids), strict=True):
+    for supply, shed, drawing in zip(supplies, shed_mw, drawing_on(bids), strict=True):
         for node in np.flatnonzero(shed):
             here = np.flatnonzero(drawing & (bids.nodes == node))
             excess = quantity[here].sum() + shed[node] - supply[node]

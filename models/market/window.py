@@ -1,7 +1,7 @@
 """What a window is cleared from. Power is MW, prices are per MWh, and nodes index a Grid's arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
 from typing import Literal, NamedTuple
@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 from flexclear.models.network.grid import Floats, Grid, digest
 
 Direction = Literal["turn_up", "turn_down"]
+VALUE_OF_LOST_LOAD = 10_000.0
 
 
 @dataclass(frozen=True)
@@ -105,12 +106,13 @@ class Feeder(Network):
     head_voltage_pu: float = 1.0
     coupled: bool = False  # the head follows the transmission bus (4e), and head_voltage_pu is a first guess
     anticipated_share: Mapping[Direction, float] = field(default_factory=dict)  # exogenous model; missing is 0
+    value_of_lost_load: float = VALUE_OF_LOST_LOAD  # `Window.feeders` gives it the window's
 
     @cached_property
     def fingerprint(self) -> str:
         """Of all that the feeder's own problem depends on."""
         injections = (self.load_mw, self.load_mvar, self.generation_mw, self.generation_mvar)
-        return digest(self.grid.fingerprint, *injections, self.bids, self.head_voltage_pu)
+        return digest(self.grid.fingerprint, *injections, self.bids, self.head_voltage_pu, self.value_of_lost_load)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,12 +152,17 @@ class Window:
 
     periods: tuple[Period, ...]
     hours: float  # the length of an interval
-    value_of_lost_load: float = 10_000.0
+    value_of_lost_load: float = VALUE_OF_LOST_LOAD
     initial_mw: Mapping[str, float] = field(default_factory=dict)  # a unit that is not here starts free
 
     @cached_property
     def feeders(self) -> dict[Place, Feeder]:
-        return {Place(t, one.grid.name): one for t, period in enumerate(self.periods) for one in period.feeders}
+        value = self.value_of_lost_load
+        return {
+            Place(t, one.grid.name): one if one.value_of_lost_load == value else replace(one, value_of_lost_load=value)
+            for t, period in enumerate(self.periods)
+            for one in period.feeders
+        }
 
     def network(self, place: Place) -> Network:
         return self.periods[place.period].networks[place.network]

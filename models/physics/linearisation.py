@@ -106,16 +106,17 @@ class Linearisation:
         effects[-1] += demand[grid.slack].real
         return effects
 
-    def by_node(self, rows: Ints) -> Floats:
-        """The change in these rows, and last in the import, for one more MW at each node."""
+    def by_node(self, rows: Ints, demand: Phasors | float = 1.0) -> Floats:
+        """The change in these rows, and last in the import, for this much more demand at each node in turn."""
         grid = self.point.grid
         network = admittances(grid)
-        effects = np.zeros((len(rows) + 1, grid.size))
+        per_mva = np.zeros((len(rows) + 1, grid.size), dtype=complex)
         if network.states:
             adjoint = self._factors.solve(self.gradient[np.append(rows, -1)].toarray().T, trans="T")
-            effects[:, network.free] = -adjoint[: len(network.free)].T / grid.base_mva
-        effects[-1, grid.slack] = 1.0
-        return effects
+            by_p, by_q = np.split(-adjoint.T / grid.base_mva, 2, axis=1)
+            per_mva[:, network.free] = by_p - 1j * by_q
+        per_mva[-1, grid.slack] = 1.0
+        return (per_mva * demand).real.copy()
 
     def at(self, demand: Phasors) -> tuple[Floats, float]:
         """Each row's room, and the import in MW, that the linear model gives for a demand."""

@@ -16,7 +16,7 @@ from flexclear.models import tolerances
 from flexclear.models.market.results import Violation
 from flexclear.models.market.window import Period
 from flexclear.models.network.dc_flows import dc_flows_of
-from flexclear.models.network.grid import Floats, Ints
+from flexclear.models.network.grid import Floats
 from flexclear.models.physics.operating_point import Stage, voltage_violations
 from flexclear.models.solver.program import Program, Solver
 

@@ -44,8 +44,11 @@ def block_limits(linear_feeder):
 
 
 def counted_prices(bids):
-    prices = np.array([bid.price for bid in bids])
-    return np.maximum(prices, 1e-4 * max(1, abs(prices).max()))
+    """As docs/how-it-works/model.md has them, for up to six prices of a cent or less."""
+    prices = [bid.price for bid in bids]
+    low = sorted({price for price in prices if price <= 0.01}, reverse=True)
+    assert len(low) <= 6
+    return np.array([0.01 / 2 ** low.index(price) if price in low else price for price in prices])
 
 
 def least_dso_bill(bids, limits, tso_mw, slack=0.0):

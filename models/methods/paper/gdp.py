@@ -36,8 +36,8 @@ from flexclear.models.methods.paper.reading import buying_nothing, read_purchase
 from flexclear.models.solver.context import SolveContext
 from flexclear.models.tso.linear_window import LinearWindow, Purchases
 
-# The DSO's prices run from 10⁻⁴ to 1. Times this, the least of them is well clear of the solver's tolerance.
-_PRICE_SCALE = 100.0
+# The DSO's scaled prices start at 10⁻⁵. Times this, the least of them is well clear of the solver's tolerance.
+_PRICE_SCALE = 1000.0
 
 
 def solve(linear: LinearWindow, context: SolveContext) -> Purchases:
@@ -87,7 +87,7 @@ def _times(matrix: sparse.sparray, vector: Mapping[int, Any] | Sequence[Any]) ->
 
 def add_shared_bids(market: pyo.Block, block: Block) -> None:
     """The DSO may buy what the TSO leaves of any divisible bid. `unsold_mw` is what neither takes."""
-    open_to_dso(market, ~block.shaped & (block.left > 0))
+    open_to_dso(market, ~block.closed_to_dso & (block.left > 0))
     market.unsold_mw = pyo.Var(market.dso_bids, bounds={bid: market.dso_mw[bid].bounds for bid in market.dso_bids})
     market.shared_bid = pyo.Constraint(market.dso_bids)
     for bid, unsold in market.unsold_mw.items():

@@ -119,5 +119,5 @@ def test_a_bid_of_little_effect_prices_no_higher_than_shedding():
     town = make_grid("town", 3, [(1, 2, 0, 1e-4, 10.008), (2, 3, 0, 0.5, None), (1, 3, 0, 1e-3, None)])
     feeder = make_feeder(town, [0, 10, 10], [make_bid("weak", 3, "turn_down", 8, 60)])
     clearing = clear(chain([(make_network(TWO_BUSES, [0, 0]), [make_unit("G1", 1, 99, 30)], [feeder])]))
-    assert [one.mw for one in clearing.binding.activations] == pytest.approx([5], abs=0.05)
+    assert (clearing.binding.activations, clearing.shed_mw) == ((), pytest.approx(0.01, abs=1e-4))
     assert clearing.binding.prices[1].price[1] == pytest.approx(10_000, abs=0.1)

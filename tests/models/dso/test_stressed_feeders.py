@@ -1,0 +1,97 @@
+"""Nothing is shed, and no limit widened, where a search by AC power flow finds that the bids could cure the feeder."""
+
+from itertools import product
+
+import numpy as np
+import pytest
+from support.random_markets import TWO_BUSES, chain, make_bid, make_feeder, make_grid, make_network, make_unit
+from support.sweeps import sweep
+
+from flexclear.models.clearing.clear import clear
+
+DRAWS = 1_500
+
+
+def stressed_feeder(seed):
+    """A weak tree with up to twice the wind, or the load, that it can carry, and most of that on offer."""
+    rng = np.random.default_rng(seed)
+    size, exports = int(rng.integers(2, 6)), rng.random() < 0.7
+    r = rng.uniform(0.1, 0.4, size - 1) / np.sqrt(size - 1)
+    x = r * rng.uniform(1, 6)
+    ratings = np.where(rng.random(size - 1) < 0.3, rng.uniform(10, 40, size - 1), np.inf)
+    parents = [int(rng.integers(max(1, bus - 2), bus)) for bus in range(2, size + 1)]
+    grid = make_grid("town", size, list(zip(parents, range(2, size + 1), r, x, ratings, strict=True)), (0.95, 1.05))
+    heavy = np.append(0, rng.dirichlet(np.ones(size - 1))) * rng.uniform(15, 70) / (1 if exports else 2)
+    light = np.append(0, rng.uniform(0, 2, size - 1))
+    kind, way, back = ("wind", "turn_up", "turn_down") if exports else ("dr", "turn_down", "turn_up")
+    bids = [
+        make_bid(f"{kind} {bus}", bus, way, heavy[bus - 1] * min(rng.uniform(0.5, 1.5), 1), rng.uniform(5, 90), kind)
+        for bus in range(2, size + 1)
+    ]
+    if rng.random() < 0.5:
+        bids.append(make_bid("battery", int(rng.integers(2, size + 1)), back, rng.uniform(1, 8), rng.uniform(5, 90)))
+    load, wind = (light, heavy) if exports else (heavy, light)
+    head = float(rng.uniform(1.0, 1.04))
+    return make_feeder(grid, load, bids, generation_mw=wind, mvar_per_mw=rng.uniform(0, 0.4), head_voltage_pu=head)
+
+
+def passed_by(feeder, purchases):
+    """For each row of purchases, the worst breach of a limit, in pu or a fifth of its share of a rating. By sweeps."""
+    grid = feeder.grid
+    power = np.tile(feeder.load_mw - feeder.generation_mw + 1j * feeder.load_mvar, (len(purchases), 1))
+    for bid, mw in zip(feeder.bids, purchases.T, strict=True):
+        power[:, bid.node] += bid.sign * mw
+    beyond = np.eye(grid.size)
+    for start, end in reversed(list(zip(grid.from_node, grid.to_node, strict=True))):
+        beyond[start] += beyond[end]
+    carried, v = beyond[grid.to_node], np.full(power.shape, feeder.head_voltage_pu + 0j)
+    for _ in range(200):
+        current = (power / grid.base_mva / v).conj() @ carried.T
+        v, before = feeder.head_voltage_pu - current * (grid.r_pu + 1j * grid.x_pu) @ carried, v
+    mva = np.maximum(abs(v[:, grid.from_node]), abs(v[:, grid.to_node])) * abs(current) * grid.base_mva
+    volts = np.maximum(abs(v) - grid.v_max_pu, grid.v_min_pu - abs(v))[:, 1:]
+    worst = np.maximum(volts.max(axis=1), (mva / grid.rating_from_mva - 1).max(axis=1) / 5)
+    return np.where(abs(v - before).max(axis=1) < 1e-7, worst, np.inf)
+
+
+def cheapest_cure(feeder):
+    corners = np.array(list(product((0.0, 1.0), repeat=len(feeder.bids))))
+    shares = np.vstack([corners, np.random.default_rng(0).uniform(-0.3, 1.3, (DRAWS, len(feeder.bids))).clip(0, 1)])
+    purchases = shares * [bid.quantity_mw for bid in feeder.bids]
+    costs = purchases @ [bid.price for bid in feeder.bids]
+    return costs[passed_by(feeder, purchases) <= 0].min(initial=np.inf)
+
+
+def cleared(feeder, model):
+    units = [make_unit("G1", 1, 999, 40, p_min_mw=-999)]
+    return clear(chain([(make_network(TWO_BUSES, [0, 0]), units, [feeder])]), model=model)
+
+
+@pytest.mark.parametrize("first", sweep(range(0, 240, 10), quick=[20]))
+def test_what_the_bids_can_cure_is_cured(first):
+    model = ("embedded", "sequential", "common", "exogenous")[first // 10 % 4]
+    curable = [feeder for seed in range(first, first + 10) if cheapest_cure(feeder := stressed_feeder(seed)) < np.inf]
+    assert len(curable) >= 3
+    for feeder in curable:
+        clearing = cleared(feeder, model)
+        assert (clearing.binding.shedding, clearing.secure) == ((), True)
+        bought = [sum(one.mw for one in clearing.binding.activations if one.bid == bid) for bid in feeder.bids]
+        assert passed_by(feeder, np.array([bought])) <= 0.001
+
+
+def test_wind_past_the_peak_of_its_voltage_is_spilled_and_no_load_is_shed():
+    """The known answer wind_overvoltage, with no bid: 19.83 MW less brings the bus to 1.05 pu."""
+    grid = make_grid("town", 2, [(1, 2, 0.275482, 1.046832, 36)], (0.95, 1.05))
+    clearing = cleared(make_feeder(grid, [0, 1], generation_mw=[0, 30], head_voltage_pu=1.03), "embedded")
+    assert (clearing.spilled_mw, clearing.shed_mw) == (pytest.approx(19.83, abs=0.05), 0)
+    assert not [one for one in clearing.violations if one.stage == "after"]
+
+
+def test_a_cure_on_the_far_side_of_the_peak_is_found():
+    """At 18 MW more export raises the voltage, and nothing can be curtailed. Past 40 MW it is within limits again."""
+    grid = make_grid("town", 2, [(1, 2, 0.275482, 1.046832, None)], (0.95, 1.05))
+    bids = [make_bid("battery", 2, "turn_down", 26, 50)]
+    feeder = make_feeder(grid, [0, 0], bids, generation_mw=[0, 18], head_voltage_pu=1.03)
+    assert cheapest_cure(feeder) < np.inf
+    clearing = cleared(feeder, "sequential")
+    assert (clearing.secure, clearing.exchanges[0].dso_cost) == (True, pytest.approx(cheapest_cure(feeder), rel=0.01))
