@@ -14,7 +14,7 @@ from flexclear.flows.hosting.runtime import put_off_collection
 
 COMMANDS = (
     *("demo", "init", "check", "run", "backfill", "serve", "status", "query"),
-    *("compare", "settle", "explain", "report", "verify", "replay", "export", "compact"),
+    *("compare", "settle", "explain", "report", "verify", "replay", "export", "compact", "repair"),
 )
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

@@ -230,6 +230,8 @@ class Market:
         if len(failed := runs[runs["status"] == "failed"]):
             reason = failed["degraded_reason"].iloc[0]
             Observer().warn(f"{len(failed):,} of {len(runs):,} intervals were cleared by a fallback. {reason}")
+        if early := int(runs["provisional"].sum()):
+            Observer().warn(f"{early:,} of {len(runs):,} intervals are provisional, since their gates are still open.")
         return runs
 
 

@@ -2,28 +2,29 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from typing import Any
 
 from prefect import flow
 
-from flexclear.data_lake.errors import FlexclearError
 from flexclear.data_lake.store.compaction import compact_days
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.result_store import label_lock
-from flexclear.data_lake.times import parse_span
+from flexclear.data_lake.times import floor_time, parse_span, show_time
 from flexclear.flows.hosting.artifacts import publish_interval
 from flexclear.flows.hosting.observer import Observer, current_observer
 from flexclear.flows.hosting.pipeline import Pipeline
+from flexclear.flows.orders import Orders
 from flexclear.tasks import steps
 from flexclear.tasks.cut import block_mapper
 from flexclear.tasks.forecasting.verify import VERIFY_REACH
 from flexclear.tasks.intake.ingest import IngestReport, open_ingestion
 from flexclear.tasks.intake.sources import InputSpan
 from flexclear.tasks.run.interval_clearer import IntervalClearer
-from flexclear.tasks.run.options import RunOptions, interval_at, intervals_between, run_options
+from flexclear.tasks.run.options import LIVE, RunOptions, interval_at, intervals_between, run_options
 
+NOT_COMPACTED = "The results are stored, but the lake could not be compacted"
 COMMIT_SECONDS = 3.0  # a backfill publishes in batches, and so loses at most this much work if it is killed
 
 
@@ -59,18 +60,29 @@ def run(
         dask=dask,
     )
     start, pipeline, observer = interval_at(at, options.settings), Pipeline(), current_observer()
+    read_at = datetime.now(UTC)
     if snapshot is None:
         snapshot = take_in(pipeline, options, options.input_span(start, start), observer).snapshot
-    clearer = IntervalClearer(options, snapshot)
+    clearer, orders = IntervalClearer(options, snapshot, read_at=read_at), Orders(pipeline, options, observer)
     with (
+        orders,
         label_lock(clearer.history.lake, options.label, observer.warn),
         block_mapper(workers, dask, observer.warn_once, thrifty=False) as mapper,
     ):
         observer.stage("Clearing")
-        if cleared := clear_interval(pipeline, clearer, start, mapper, observer):
-            pipeline.run(steps.persist, clearer)
-            pipeline.run(steps.compact, clearer, start)
-        verify_published(pipeline, clearer, start - VERIFY_REACH, start, observer)
+        orders.take_responses()
+        # Intervals whose orders are out may have to be cleared again too, whichever was asked for.
+        amender = IntervalClearer(replace(options, force=False), snapshot, read_at=read_at)
+        for each in sorted({start, *awaiting_delivery(amender)}):
+            if each == start:
+                cleared = publish(pipeline, clearer, start, mapper, observer, orders)
+                continue
+            with observer.surviving(f"{show_time(each, options.settings.timezone)} could not be cleared again"):
+                if publish(pipeline, amender, each, mapper, observer, orders):
+                    observer.warn(f"{show_time(each, options.settings.timezone)} was not final, and was cleared again.")
+        tidy_up(pipeline, clearer, start if cleared else None, (start - VERIFY_REACH, start), observer)
+    if cleared and force and options.label == LIVE and options.settings.providers and start <= datetime.now(UTC):
+        observer.warn("The interval has begun, so no order was sent or changed. It is settled by this new result.")
     publish_interval(clearer, start)
     return Tally(int(cleared), int(not cleared))
 
@@ -97,9 +109,10 @@ def backfill(
     first, last = intervals_between(*parse_span(start, end, settings.timezone), settings)
     total, cleared = (last - first) // settings.interval + 1, 0
     pipeline, observer = Pipeline(), current_observer()
+    read_at = datetime.now(UTC)
     if snapshot is None:
         snapshot = take_in(pipeline, options, options.input_span(first, last), observer).snapshot
-    clearer = IntervalClearer(options, snapshot)
+    clearer = IntervalClearer(options, snapshot, read_at=read_at, backfill=True)
     lake = clearer.history.lake
     with (
         label_lock(lake, options.label, observer.warn),
@@ -120,12 +133,14 @@ def backfill(
                     pipeline.run(steps.persist, clearer)
                     committed = time.monotonic()
                 if day_ends:
-                    compact_days(lake, options.label, following)
+                    with observer.surviving(NOT_COMPACTED):
+                        compact_days(lake, options.label, following)
                 observer.advance(worked)
         finally:  # after Ctrl-C, or an interval that is refused, the work so far is kept
             clearer.history.commit()
-        pipeline.run(steps.compact, clearer, last + settings.interval)
-        verify_published(pipeline, clearer, first, last, observer)
+        tidy_up(pipeline, clearer, last + settings.interval, (first, last), observer)
+    if cleared and options.label == LIVE and settings.providers and last > read_at:
+        observer.warn("A backfill sends no orders, even for an interval to come. `flexclear run --force` sends them.")
     return Tally(cleared, total - cleared)
 
 
@@ -147,22 +162,55 @@ def clear_interval(
     observer.problems(bid.problem for bid in assembled.rejected)
     observer.problems(bid.problem for bid in assembled.trimmed)
     solved = pipeline.run(steps.solve, clearer, start, assembled, mapper)
-    pipeline.run(steps.settle, clearer, start, assembled, solved, tracked=track_quick_steps)
-    return True
+    if pipeline.run(steps.settle, clearer, start, assembled, solved, tracked=track_quick_steps):
+        return True
+    when = show_time(start, clearer.options.settings.timezone)
+    observer.warn(f"{when} began before it could be cleared again. Its result and its orders stand.")
+    return False
 
 
-def verify_published(
-    pipeline: Pipeline, clearer: IntervalClearer, first: datetime, last: datetime, observer: Observer
+def publish(
+    pipeline: Pipeline,
+    clearer: IntervalClearer,
+    start: datetime,
+    mapper: Callable[..., list[Any]],
+    observer: Observer,
+    orders: Orders,
+) -> bool:
+    """Clears one interval unless its result must stay, stores it and sends its orders."""
+    clearer.history.forget()  # another clearer may have written since
+    if cleared := clear_interval(pipeline, clearer, start, mapper, observer):
+        pipeline.run(steps.persist, clearer)
+        orders.send()
+    return cleared
+
+
+def awaiting_delivery(clearer: IntervalClearer) -> list[datetime]:
+    """The live intervals with a result whose gates have closed, and that have not begun."""
+    settings, now = clearer.options.settings, clearer.read_at
+    if clearer.options.label != LIVE:
+        return []
+    first, last = (floor_time(time, settings.interval) for time in (now, now + settings.gate_closure))
+    return clearer.history.table("runs", first + settings.interval, last + settings.interval)["start"].to_pylist()
+
+
+def tidy_up(
+    pipeline: Pipeline,
+    clearer: IntervalClearer,
+    compact_before: datetime | None,
+    checked: tuple[datetime, datetime],
+    observer: Observer,
 ) -> None:
-    """The results are out by now, so a check that cannot be made is only warned of."""
+    """What follows publishing. The results are out by now, so what cannot be done is only warned of."""
+    if compact_before:
+        with observer.surviving(NOT_COMPACTED):
+            pipeline.run(steps.compact, clearer, compact_before)
+    clearer.history.forget()
     if clearer.options.settings.sources.actuals:
         observer.stage("Checking against the actuals")
-        try:
-            warnings = pipeline.run(steps.verify, clearer, first, last)
-        except FlexclearError as error:
-            warnings = [f"The results could not be checked against the actuals: {error}"]
-        for warning in warnings:
-            observer.warn(warning)
+        with observer.surviving("The results could not be checked against the actuals"):
+            for warning in pipeline.run(steps.verify, clearer, *checked):
+                observer.warn(warning)
 
 
 def take_in(

@@ -11,6 +11,7 @@ from flexclear.data_lake.store.compaction import compact as compact_label
 from flexclear.data_lake.times import show_time
 from flexclear.tasks.intake.fetched import FetchedSources
 from flexclear.tasks.intake.ingest import Ingestion, IngestReport
+from flexclear.tasks.orders.desk import OrderDesk
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.solve_with_fallback import SolvedWindow
 from flexclear.tasks.window.assemble import AssembledWindow
@@ -56,15 +57,21 @@ def solve(
 
 
 @_step
-def settle(clearer: IntervalClearer, start: datetime, assembled: AssembledWindow, solved: SolvedWindow) -> None:
-    """Works out the payments, and queues the window's results."""
-    clearer.settle(start, assembled, solved)
+def settle(clearer: IntervalClearer, start: datetime, assembled: AssembledWindow, solved: SolvedWindow) -> bool:
+    """Works out the payments, and queues the window's results if they are still wanted."""
+    return clearer.settle(start, assembled, solved)
 
 
 @_step
 def persist(clearer: IntervalClearer) -> None:
     """Publishes the queued windows."""
     clearer.history.commit()
+
+
+@_step
+def order(desk: OrderDesk) -> None:
+    """Journals each provider's order, and puts it in its folder."""
+    desk.issue()
 
 
 @_step

@@ -1,3 +1,5 @@
+from datetime import UTC, datetime
+
 import typer
 
 from flexclear.commands.options import At, Dask, Folder, Force, LookAhead, Method, Model, NewLabel, Verbose, Workers
@@ -39,7 +41,8 @@ def command(
     )
     start = interval_at(at, options.settings)
     if launch_run(options, start, TerminalObserver(), verbose).kept:
-        why = "a live interval is final" if options.label == LIVE else "nothing has changed"
+        final = options.label == LIVE and start - options.settings.gate_closure <= datetime.now(UTC)
+        why = "a live interval is final" if final else "nothing has changed"
         printing.note(
             f"This interval is already cleared, and {why}. Its stored result follows; --force clears it again."
         )

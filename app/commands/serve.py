@@ -76,5 +76,5 @@ def _print_results(options: RunOptions, stopped: Event) -> None:
             if run["cleared_at"] > printed_until:
                 printed_until = run["cleared_at"]
                 printing.say(one_line(run, options.settings.timezone))
-                for text in warnings_of(run, history.rows("violations", run["start"])):
+                for text in warnings_of(history, run):
                     printing.warn(text)

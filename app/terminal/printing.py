@@ -7,7 +7,7 @@ import re
 import sys
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 from decimal import Decimal
 from numbers import Number
 from typing import TYPE_CHECKING, TextIO
@@ -18,6 +18,7 @@ from rich.console import Console
 from rich.text import Text
 
 from flexclear.data_lake.errors import Problem
+from flexclear.data_lake.messages.csv_text import csv_cell
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +29,6 @@ out = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
 err = Console(markup=False, highlight=False, emoji=False, soft_wrap=True, stderr=True)
 
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
 def plain(text: object) -> str:
@@ -103,22 +103,12 @@ def write_csv_rows(columns: Sequence[str], rows: Iterable[Sequence[object]], fil
     file = file or sys.stdout
     clean = plain if file.isatty() else str
     writer = csv.writer(file, lineterminator="\n")
-    writer.writerow([clean(_csv_cell(name)) for name in columns])
-    writer.writerows([clean(_csv_cell(cell)) for cell in row] for row in rows)
+    writer.writerow([clean(csv_cell(name)) for name in columns])
+    writer.writerows([clean(csv_cell(cell)) for cell in row] for row in rows)
 
 
 def _frame_rows(frame: pd.DataFrame) -> Iterable[Sequence[object]]:
     return frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-
-
-def _csv_cell(value: object) -> object:
-    if isinstance(value, str):
-        return "'" + value if _FORMULA.match(value) else value
-    if isinstance(value, bool):
-        return str(value).lower()
-    if isinstance(value, datetime):
-        return (value.astimezone(UTC) if value.tzinfo else value).isoformat().replace("+00:00", "Z")
-    return "" if value is None else value
 
 
 def _is_figure(value: object) -> bool:
@@ -136,7 +126,7 @@ def _shown(value: object, timezone: str) -> str:
         return f"{value:.3g}" if tiny else f"{value + 0.0:.6f}".rstrip("0").rstrip(".")
     if isinstance(value, Decimal):
         return f"{value:f}"
-    return _one_line(value if isinstance(value, str) else _csv_cell(value))
+    return _one_line(value if isinstance(value, str) else csv_cell(value))
 
 
 def _one_line(text: object) -> str:

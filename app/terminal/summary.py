@@ -1,12 +1,14 @@
 """What an operator is told after clearing. It speaks from the stored results."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from datetime import datetime
 
+from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.times import show_time
-from flexclear.tasks.run.options import RunOptions
+from flexclear.tasks.run.finality import is_provisional
+from flexclear.tasks.run.options import LIVE, RunOptions
 from flexclear.tasks.window.label_history import LabelHistory
 from flexclear.terminal import printing
 from flexclear.terminal.printing import count, print_table, say, warn
@@ -14,7 +16,12 @@ from flexclear.terminal.printing import count, print_table, say, warn
 ROWS = 12  # of each table; the lake has the rest
 WARNINGS = 5
 _ALL_WITHIN = "Nothing was beyond its limits."
-_LOSSES = {"shed_mw": "of load is shed", "spilled_mw": "of generation is spilled"}
+_LOSSES = {"load": "is shed", "generation": "is spilled"}
+_AGAIN = {
+    "provisional": "in place of a provisional result",
+    "refusal": "cleared again after a refusal",
+    "earlier_interval": "cleared again after the interval before it",
+}
 _UNITS = {"undervoltage": "pu", "overvoltage": "pu", "reactive": "Mvar", "shortage": "MW", "surplus": "MW"}
 
 
@@ -41,29 +48,41 @@ def print_interval(options: RunOptions, start: datetime) -> bool:
     ]
     columns = ("buyer", "provider", "bid", "network", "bus", "direction", "MW", f"{currency}/MWh", f"cost, {currency}")
     _print_some("Bought", columns, bought, "activations", "No flexibility was bought.")
-    shed = [(row["network"], row["bus"], row["kind"], f"{row['mw']:,.3f}") for row in history.rows("shedding", start)]
-    _print_some("Shed", ("network", "bus", "kind", "MW"), shed, "shedding", None)
+    shedding = history.rows("shedding", start)
+    for title, cut_off in (("Shed", False), ("Cut off by an outage", True)):
+        chosen = (row for row in shedding if bool(row["cut_off"]) == cut_off)
+        lost = [(row["network"], row["bus"], row["kind"], f"{row['mw']:,.3f}") for row in chosen]
+        _print_some(title, ("network", "bus", "kind", "MW"), lost, "shedding", None)
+    if run["label"] == LIVE and options.settings.providers:
+        _print_orders(history.lake, start)
 
     say()
-    say(
-        f"Cost: TSO {run['tso_cost']:,.2f} {currency} (generation and flexibility), "
-        f"DSOs {run['dso_cost']:,.2f} {currency}."
-    )
+    say(_costs(run["tso_cost"], run["dso_cost"], currency, options.settings))
     say(f"The grid is {'secure' if run['secure'] else 'NOT secure'}. {_how_solved(run)}", "bold")
-    for text in warnings_of(run, violations):
+    if is_provisional(history, run):
+        gate = show_time(start - options.settings.gate_closure, options.settings.timezone)
+        say(f"This result is provisional: bids can come until the gate closes at {gate}.", "bold")
+        say("A run after that clears the interval again, and no order is sent before.")
+    for text in warnings_of(history, run):
         warn(text)
     return run["status"] != "failed"
 
 
-def one_line(run: Row, timezone: str) -> str:
+def one_line(run: Row, timezone: str, *, transmission: bool = True, again_because: str | None = None) -> str:
     verdict = "secure" if run["secure"] else "NOT secure"
-    marks = [word for word, holds in (("degraded", run["degraded"]), ("after the fact", run["late"])) if holds]
-    costs = f"TSO {run['tso_cost']:,.2f}, DSOs {run['dso_cost']:,.2f} {run['currency']}"
+    flags = {"degraded": "degraded", "late": "after the fact", "provisional": "provisional"}
+    marks = [words for flag, words in flags.items() if run[flag]]
+    marks += [_AGAIN[again_because]] if again_because else []
+    above = f"TSO {run['tso_cost']:,.2f}, " if transmission else ""
+    costs = f"{above}DSOs {run['dso_cost']:,.2f} {run['currency']}"
     return "  ".join([show_time(run["start"], timezone), run["status"], verdict, costs, *marks])
 
 
-def warnings_of(run: Row, violations: list[Row]) -> list[str]:
-    texts = [] if run["secure"] else [f"The interval is not secure: {_why_insecure(run, violations)}."]
+def warnings_of(history: LabelHistory, run: Row) -> list[str]:
+    texts = []
+    if not run["secure"]:
+        why = _why_insecure(run, *(history.rows(name, run["start"]) for name in ("violations", "shedding")))
+        texts.append(f"The interval is not secure: {why}.")
     if run["status"] == "time_limit":
         texts.append(f"The deadline came first. {_how_solved(run)}")
     texts += [f"Degraded: {reason}" for reason in (run["degraded_reason"] or "").splitlines()]
@@ -99,18 +118,21 @@ def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) 
     columns = ("buyer", "network", "direction", "intervals", "MWh", f"cost, {currency}")
     _print_some("Bought", columns, [tuple(row.values()) for row in bought], "activations", "No flexibility was bought.")
 
-    tso, dso, shed = (sum(run[name] for run in runs) for name in ("tso_cost", "dso_cost", "shed_mw"))
+    tso, dso = (sum(run[name] for run in runs) for name in ("tso_cost", "dso_cost"))
+    lost = ask("SELECT cut_off IS TRUE, sum(mw) FROM shedding WHERE {} AND kind = 'load' GROUP BY 1 ORDER BY 1")
     statuses = Counter(run["status"] for run in runs)
     say()
-    say(f"Cost: TSO {tso:,.2f} {currency} (generation and flexibility), DSOs {dso:,.2f} {currency}.")
-    if shed:
-        say(f"Load shed: {shed * settings.hours:,.3f} MWh.")
+    say(_costs(tso, dso, currency, settings))
+    for cut_off, mw in (row.values() for row in lost):
+        say(f"Load {'cut off by an outage' if cut_off else 'shed'}: {mw * settings.hours:,.3f} MWh.")
     say(
         f"{sum(run['secure'] for run in runs):,} of {count(len(runs), 'interval')} secure; "
         + ", ".join(f"{number:,} {status}" for status, number in statuses.most_common())
         + (f"; {kept:,} already cleared, and kept." if kept else "."),
         "bold",
     )
+    if early := sum(bool(run["provisional"]) for run in runs):
+        say(f"{count(early, 'interval')} provisional: each is cleared again once its gate has closed.", "bold")
     _warn_of_span(runs, LabelHistory(lake, options.label), zone)
     return not statuses["failed"]
 
@@ -127,10 +149,24 @@ def _warn_of_span(runs: list[Row], history: LabelHistory, timezone: str) -> None
         fresh = [run for run in found if run["start"] not in told]
         for run in fresh[:WARNINGS]:
             told.add(run["start"])
-            for text in warnings_of(run, history.rows("violations", run["start"])):
+            for text in warnings_of(history, run):
                 warn(f"{show_time(run['start'], timezone)}: {text}")
         if len(fresh) > WARNINGS:
             printing.note(f"  … and {count(len(fresh) - WARNINGS, 'more interval')} {sort}: see the view runs.")
+
+
+def _costs(tso: float, dso: float, currency: str, settings: Settings) -> str:
+    above = f"TSO {tso:,.2f} {currency} (generation and flexibility), " if settings.transmission else ""
+    return f"Cost: {above}DSOs {dso:,.2f} {currency}."
+
+
+def _print_orders(lake: Lake, start: datetime) -> None:
+    sql = """SELECT provider, order_id, version, printf('%,.3f', sum(mw)),
+        concat_ws(', ', if(min(sent_at) IS NULL, 'NOT written', 'written'), if(min(posted_at) IS NULL, NULL, 'posted'),
+            string_agg(DISTINCT response, ', ' ORDER BY response), min(error))
+        FROM orders WHERE start = ? AND "current" GROUP BY provider, order_id, version ORDER BY provider"""
+    rows = [tuple(row.values()) for row in lake.arrow(sql, [start]).to_pylist()]
+    _print_some("Orders", ("provider", "order", "version", "MW", "state"), rows, "orders", None)
 
 
 def _print_limits(violations: list[Row]) -> None:
@@ -183,10 +219,14 @@ def _how_solved(run: Row) -> str:
     return f"This is the best solution found, at most {gap:,.2f} {run['currency']} above the optimum."
 
 
-def _why_insecure(run: Row, violations: list[Row]) -> str:
-    causes = [f"{run[name]:,.3f} MW {what}" for name, what in _LOSSES.items() if run[name]]
+def _why_insecure(run: Row, violations: list[Row], shedding: list[Row]) -> str:
+    lost: dict[tuple[bool, str], float] = defaultdict(float)
+    for row in shedding:
+        lost[bool(row["cut_off"]), row["kind"]] += row["mw"]
+    causes = [f"{mw:,.3f} MW of {kind} {fate}" for kind, fate in _LOSSES.items() if (mw := lost[False, kind])]
     if causes and run["shed_for"]:
         causes[-1] += f", for {run['shed_for']}"
+    causes += [f"{mw:,.3f} MW of {kind} is cut off by an outage" for kind in _LOSSES if (mw := lost[True, kind])]
     left = [f"{row['network']}: {row['element']} ({row['kind']})" for row in violations if row["stage"] == "after"]
     if left:
         more = f" and {len(left) - 3:,} more" if len(left) > 3 else ""

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-from flexclear.data_lake.errors import Problem
+from flexclear.data_lake.errors import FlexclearError, Problem
 
 SHOWN = 5  # problems of each kind
 
@@ -40,6 +40,18 @@ class Observer:
                 self._counts[problem.code] += 1
                 if self._counts[problem.code] <= SHOWN:
                     self.warn_once(str(problem))
+
+    @contextmanager
+    def surviving(self, what_failed: str) -> Iterator[None]:
+        """For work that must not stop the rest. Its fault is a warning, with a traceback if it is unforeseen."""
+        try:
+            yield
+        except Exception as error:
+            explained = isinstance(error, FlexclearError | OSError)
+            text = f"{what_failed}: {error if explained else repr(error)}"
+            if not explained and text not in self._shown:
+                logging.getLogger("flexclear").warning("%s.", what_failed, exc_info=True)
+            self.warn_once(text)
 
     def finish(self) -> None:
         if hidden := sum(max(0, count - SHOWN) for count in self._counts.values()):

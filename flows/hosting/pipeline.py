@@ -1,8 +1,12 @@
 """Runs a flow's steps one after another, so that Prefect's graph shows their order."""
 
+import logging
+from functools import cache
 from typing import Any, TypeVar
 
 from prefect import Flow, State, Task
+from prefect.context import FlowRunContext
+from prefect.logging.handlers import APILogHandler
 from prefect.utilities.annotations import quote
 
 T = TypeVar("T")
@@ -13,6 +17,7 @@ class Pipeline:
 
     def __init__(self) -> None:
         self._upstream: list[State[Any]] = []
+        _forward_tracebacks()
 
     def run(self, step: Task[..., T], *arguments: Any, tracked: bool = True) -> T:
         """Unless `tracked`, the work is done with no task run, which takes longer than a small window's quick steps."""
@@ -27,3 +32,11 @@ class Pipeline:
     def run_flow(self, flow: Flow[..., Any], **parameters: Any) -> None:
         """Flows that are run in turn all depend on the same step."""
         flow(**parameters, wait_for=self._upstream)
+
+
+@cache
+def _forward_tracebacks() -> None:
+    """A fallback logs its traceback to the logger "flexclear". It belongs in the flow run's log too."""
+    handler = APILogHandler()
+    handler.addFilter(lambda record: bool(record.exc_info and FlowRunContext.get()))
+    logging.getLogger("flexclear").addHandler(handler)

@@ -25,6 +25,12 @@ _TEMPORARY = (
     "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED",
     "PREFECT_SERVER_UI_ENABLED",
 )
+# A run leaves about 70 KB, which Prefect would keep for ever. The user's own settings come first.
+_KEPT_FOR_A_WEEK = {
+    "PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED": "events,flow_runs",
+    "PREFECT_SERVER_SERVICES_DB_VACUUM_RETENTION_PERIOD": "P7D",
+    "PREFECT_SERVER_EVENTS_RETENTION_PERIOD": "P7D",
+}
 
 
 def main(arguments: list[str]) -> None:
@@ -36,6 +42,8 @@ def main(arguments: list[str]) -> None:
     print(port, flush=True)
 
     database.parent.mkdir(parents=True, exist_ok=True)
+    for name, value in ({} if temporary else _KEPT_FOR_A_WEEK).items():
+        os.environ.setdefault(name, value)
     os.environ.update(
         dict.fromkeys(_TEMPORARY if temporary else (), "false"),
         PREFECT_API_URL=f"http://{HOST}:{port}/api",

@@ -14,6 +14,7 @@ from flexclear.data_lake.times import show_time
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.options import run_options
 from flexclear.tasks.window.assemble import AssembledWindow
+from flexclear.tasks.window.label_history import refused_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +53,13 @@ def stored_interval(
         unattended=provenance["hold_forecasts"],  # it is not stored, but only unattended runs hold forecasts
         as_of=run["cleared_at"],
     )
+    clearer.history.refusals[start] = refused_in(provenance)
     return StoredInterval(run, provenance, clearer, clearer.assemble(start))
 
 
 def _rows(lake: Lake, table: str, label: str, start: datetime, version: int | None) -> list[Row]:
     key = "window_start" if table.endswith("_lookahead") else "start"
     sql = f"SELECT * FROM {table}_history WHERE label = ? AND {key} = ?"
+    if table == "settlement":  # not the lines that were added once the delivery was known
+        sql += " AND revision IS NULL"
     return [row for row in lake.arrow(sql, [label, start]).to_pylist() if version in (None, row["version"])]

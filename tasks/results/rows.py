@@ -87,9 +87,8 @@ def _plans(key: RunKey, assembled: AssembledWindow, clearing: Clearing) -> dict[
                 for each in result.activations
             ]
         )
-        dispatch.append(
-            [when | {"generator": g.name, "bus": g.bus, "mw": result.dispatch_mw[g.name]} for g in period.generators]
-        )
+        units = period.generators if period.transmission.grid.nodes else ()  # the stand-in for no grid is no unit
+        dispatch.append([when | {"generator": g.name, "bus": g.bus, "mw": result.dispatch_mw[g.name]} for g in units])
         prices.append([when | block for block in _prices(result)])
 
     tables = {}
@@ -157,7 +156,7 @@ def _flows(state: GridState) -> Row:
 @lru_cache(maxsize=4096)
 def _named_buses(grid: Grid) -> tuple[Ints, Ints]:
     """The user's bus numbers, and the node of each."""
-    buses, nodes = np.array(sorted(grid.nodes.items()), dtype=np.int64).T
+    buses, nodes = np.array(sorted(grid.nodes.items()), dtype=np.int64).reshape(-1, 2).T
     return buses, nodes
 
 

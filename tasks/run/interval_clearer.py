@@ -1,6 +1,7 @@
 """What one writer keeps from window to window, and how it decides that a window needs clearing."""
 
 import json
+import logging
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from functools import cached_property
@@ -13,7 +14,8 @@ from flexclear.models.solver.block_cache import BlockCache
 from flexclear.tasks.forecasting.predicted_window import WindowPredictor, prediction_rows
 from flexclear.tasks.forecasting.verify import Verifier
 from flexclear.tasks.results.rows import RunKey, result_rows
-from flexclear.tasks.results.settlement_rows import settlement_rows
+from flexclear.tasks.results.settlement_rows import settlement_notes, settlement_rows
+from flexclear.tasks.run.finality import Cause, cause_to_clear_again
 from flexclear.tasks.run.options import LIVE, RunOptions
 from flexclear.tasks.run.release import release_digest, release_version
 from flexclear.tasks.run.solve_with_fallback import SolvedWindow, solve_window
@@ -22,7 +24,7 @@ from flexclear.tasks.window.label_history import LabelHistory
 
 # These act on a result only through its window, or not at all. Any other setting is part of the fingerprint.
 _SEEN_IN_THE_WINDOW = {
-    *("name", "timezone", "gate_closure_minutes", "max_hold_minutes", "deadline_seconds"),
+    *("name", "eic", "area_eic", "timezone", "gate_closure_minutes", "max_hold_minutes", "deadline_seconds"),
     *(
         "scenarios",
         "scenario_seed",
@@ -42,6 +44,9 @@ class IntervalClearer:
     `degraded` says what is wrong with those inputs. With `hold_forecasts`, a series that has run out keeps its last
     value, where otherwise the window would be refused. When `unattended`, a fault in learning from the past or in
     settling degrades the interval, where otherwise it would be raised.
+
+    `read_at` is when the sources were read, by default now: a live interval whose gate was still open then is
+    provisional. A `backfill` sends no orders, and so does not act on refusals.
     """
 
     def __init__(
@@ -53,9 +58,12 @@ class IntervalClearer:
         hold_forecasts: bool = False,
         unattended: bool = False,
         as_of: datetime | None = None,
+        read_at: datetime | None = None,
+        backfill: bool = False,
     ) -> None:
         self.options, self.snapshot = options, snapshot
         self.degraded, self.hold_forecasts, self.unattended = tuple(degraded), hold_forecasts, unattended
+        self.read_at, self.backfill = read_at or datetime.now(UTC), backfill
         self.history = LabelHistory(Lake(options.folder), options.label, as_of)
         self.block_cache = BlockCache()
 
@@ -78,6 +86,9 @@ class IntervalClearer:
         self, start: datetime, assembled: AssembledWindow, mapper: Callable[..., list[Any]] | None = None
     ) -> SolvedWindow:
         settings, method = self.options.settings, self.options.method
+        if self._is_amending(start):  # it is of use only before the interval begins, and may need a fallback
+            seconds = max(1.0, (start - datetime.now(UTC)).total_seconds() / 3)
+            settings = settings.model_copy(update={"deadline_seconds": min(seconds, settings.deadline_seconds)})
         return solve_window(assembled.window, start, settings, method, self.history, mapper, self.block_cache)
 
     def require_forecasts(self, start: datetime) -> None:
@@ -88,12 +99,27 @@ class IntervalClearer:
         return Verifier(self._source, self.history).verify(first, last).warnings(self.options.settings.timezone)
 
     def is_final(self, start: datetime) -> bool:
-        return self.options.label == LIVE and not self.options.force and self.history.run(start) is not None
+        if self.options.label != LIVE or self.options.force or self.history.run(start) is None:
+            return False
+        return self._cause(start) is None
+
+    def _is_provisional(self, start: datetime) -> bool:
+        return self.options.label == LIVE and self.read_at < start - self.options.settings.gate_closure
+
+    def _cause(self, start: datetime) -> Cause | None:
+        cause = cause_to_clear_again(self.history, start, self.read_at)
+        return None if self.backfill and cause != "provisional" else cause
+
+    def _is_amending(self, start: datetime) -> bool:
+        """Whether a result that stands by itself is being replaced unasked."""
+        return not self.options.force and self._cause(start) not in (None, "provisional")
 
     def is_unchanged(self, start: datetime, assembled: AssembledWindow) -> bool:
         """Whether clearing again could only give what is stored."""
         run = self.history.run(start)
         if self.options.force or run is None or run["status"] != "optimal":
+            return False
+        if self.options.label == LIVE and not self._is_provisional(start):  # it must be marked as final
             return False
         return self.history.rows("provenance", start)[0]["fingerprint"] == self.fingerprint(assembled)
 
@@ -102,8 +128,13 @@ class IntervalClearer:
         rules = self.options.settings.model_dump(exclude=_SEEN_IN_THE_WINDOW)
         return f"{digest(assembled.fingerprint, self.options.method, rules)}-{release_digest()}"
 
-    def settle(self, start: datetime, assembled: AssembledWindow, solved: SolvedWindow) -> None:
-        self.history.add(start, self.record(start, assembled, solved))
+    def settle(self, start: datetime, assembled: AssembledWindow, solved: SolvedWindow) -> bool:
+        """Queues the results. False if they come too late to replace those that providers are already acting on."""
+        record = self.record(start, assembled, solved)
+        if record["runs"]["late"][0].as_py() and self._is_amending(start):
+            return False
+        self.history.add(start, record)
+        return True
 
     def record(self, start: datetime, assembled: AssembledWindow, solved: SolvedWindow) -> Record:
         options, settings, clearing = self.options, self.options.settings, solved.clearing
@@ -115,20 +146,19 @@ class IntervalClearer:
                 raise
             payments = []  # the dispatch must go out even so
             reasons.append(f"The interval is not settled, because: {error!r}. Clear it again with --force.")
-        notes = [*assembled.notes, *clearing.notes]
-        notes += [
-            f"The ledger does not add up: {line['amount']} {settings.currency} is posted as unreconciled."
-            for line in payments
-            if line["item"] == "unreconciled"
-        ]
+            logging.getLogger("flexclear").warning("%s", reasons[-1], exc_info=True)
+        notes = [*assembled.notes, *clearing.notes, *settlement_notes(assembled.window, payments, settings)]
         now = datetime.now(UTC)
+        live, provisional = options.label == LIVE, self._is_provisional(start)
+        late = live and now > start
         copied = ("model", "look_ahead", "interval_minutes", "value_of_lost_load", "pricing", "currency")
         run = {name: getattr(settings, name) for name in copied} | {
             "method": options.method,
             "degraded": bool(reasons),
             "degraded_reason": "\n".join(dict.fromkeys(reasons)) or None,
             "fallback": solved.fallback,
-            "late": options.label == LIVE and now > start,
+            "late": late,
+            "provisional": provisional,
             "notes": "\n".join(dict.fromkeys(notes)) or None,
             "cleared_at": now,
         }
@@ -138,6 +168,9 @@ class IntervalClearer:
             "inputs": json.dumps(self.snapshot),
             "hold_forecasts": self.hold_forecasts,
             "fingerprint": self.fingerprint(assembled),
+            "refused": json.dumps(sorted(refused)) if (refused := self.history.refused(start)) else None,
+            "again_because": None if provisional else self._cause(start),
+            "sends_orders": live and bool(settings.providers) and not (provisional or late or self.backfill),
         }
         stored = self.history.run(start)
         key = RunKey(options.label, start, stored["version"] + 1 if stored else 1)

@@ -13,8 +13,8 @@ from flexclear.data_lake.store.parts import check_label
 from flexclear.data_lake.times import Time, ceil_time, floor_time, parse_time, show_time
 from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.market.results import MethodError
+from flexclear.tasks.window.label_history import LIVE
 
-LIVE = "live"
 MAX_WORKERS = 256
 CATCH_UP_HOURS = 24.0
 

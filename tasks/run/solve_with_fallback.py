@@ -1,5 +1,6 @@
 """Clears a window by its deadline, and falls back if that fails."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
@@ -64,6 +65,7 @@ def solve_window(
         except Exception as error:  # the interval needs a dispatch even if the fault is ours
             cause = str(error) if isinstance(error, SolverError) else f"{type(error).__name__}: {error}"
             failures.append(f"The {model} model failed: {cause.rstrip('.')}.")
+            logging.getLogger("flexclear").warning("%s", failures[-1], exc_info=True)
             continue
         if not failures:
             return SolvedWindow(clearing)

@@ -1,19 +1,23 @@
 """What a label has already cleared, as later windows need it."""
 
+import json
 from collections import OrderedDict, defaultdict
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Protocol
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from flexclear.data_lake.schemas.bids import BidKey
+from flexclear.data_lake.schemas.journal_tables import ORDER_EVENTS
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, run_column
 from flexclear.data_lake.schemas.table import Row
+from flexclear.data_lake.store.journal import Journal
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.result_store import Record, commit, read_results
 from flexclear.data_lake.times import DAY, floor_time
 
+LIVE = "live"
 _CACHED_DAYS = 8  # of one table each
 
 
@@ -23,6 +27,9 @@ class History(Protocol):
 
     def activations(self, start: datetime) -> dict[BidKey, float] | None:
         """The MW bought of each bid in that interval; None if it was not cleared."""
+
+    def refused(self, start: datetime) -> frozenset[BidKey]:
+        """The bids whose orders for that interval were refused before it began."""
 
     def table(self, name: str, since: datetime, until: datetime) -> pa.Table:
         """A result table's rows for the windows that start in a span, `until` excluded, in order of time."""
@@ -40,6 +47,9 @@ class NoHistory:
     def activations(self, start: datetime) -> dict[BidKey, float] | None:
         return None
 
+    def refused(self, start: datetime) -> frozenset[BidKey]:
+        return frozenset()
+
     def table(self, name: str, since: datetime, until: datetime) -> pa.Table:
         return RESULT_TABLES[name].arrow_schema.empty_table()
 
@@ -54,6 +64,7 @@ class LabelHistory:
         self.lake, self.label, self._as_of = lake, label, as_of
         self.pending: dict[datetime, Record] = {}
         self._days: OrderedDict[tuple[str, datetime], dict[datetime, list[Row]]] = OrderedDict()
+        self.refusals: dict[datetime, frozenset[BidKey]] = {}  # as each was first read, or as a replay gives them
 
     def add(self, start: datetime, record: Record) -> None:
         self.pending[start] = record
@@ -70,6 +81,7 @@ class LabelHistory:
     def forget(self) -> None:
         """Drops what was read, so that what another writer has stored since is seen."""
         self._days.clear()
+        self.refusals.clear()
 
     def rows(self, name: str, start: datetime) -> list[Row]:
         """A result table's rows for one window."""
@@ -98,6 +110,17 @@ class LabelHistory:
             bought[BidKey(row["provider"], row["bid_id"])] += row["mw"]
         return dict(bought)
 
+    def refused(self, start: datetime) -> frozenset[BidKey]:
+        if self.label != LIVE:
+            return frozenset()
+        if start not in self.refusals:
+            events = Journal(self.lake.path, ORDER_EVENTS).read(start, start + timedelta.resolution).to_pylist()
+            in_time = (event for event in events if event["event"] == "refused" and event["at"] < start)
+            if self._as_of:
+                in_time = (event for event in in_time if event["at"] < self._as_of)
+            self.refusals[start] = frozenset(BidKey(event["provider"], event["bid_id"]) for event in in_time)
+        return self.refusals[start]
+
     def table(self, name: str, since: datetime, until: datetime) -> pa.Table:
         stored = read_results(self.lake, self.label, name, since, until, self._as_of)
         waiting = {start: record for start, record in self.pending.items() if since <= start < until}
@@ -106,3 +129,8 @@ class LabelHistory:
         key = run_column(RESULT_TABLES[name])
         kept = stored.filter(pc.invert(pc.is_in(stored[key], pa.array(list(waiting), stored[key].type))))
         return pa.concat_tables([kept, *(record[name] for record in waiting.values() if name in record)]).sort_by(key)
+
+
+def refused_in(provenance: Row) -> frozenset[BidKey]:
+    """The refusals that a run knew of."""
+    return frozenset(BidKey(*key) for key in json.loads(provenance["refused"] or "[]"))

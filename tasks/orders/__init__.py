@@ -1,0 +1,1 @@
+"""Orders to providers: made from live results, journalled, sent, and answered."""

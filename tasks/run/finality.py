@@ -1,0 +1,36 @@
+"""When a live interval is final, and why one is cleared again without being asked."""
+
+import json
+from datetime import datetime, timedelta
+from typing import Literal
+
+from flexclear.data_lake.schemas.table import Row
+from flexclear.tasks.window.label_history import LIVE, LabelHistory, refused_in
+
+Cause = Literal["provisional", "refusal", "earlier_interval"]
+
+
+def is_provisional(history: LabelHistory, run: Row) -> bool:
+    """Release 1 did not store it. It follows from the gate closure that such a run was cleared with."""
+    if run["provisional"] is not None or run["label"] != LIVE:
+        return bool(run["provisional"])
+    (made_from,) = history.rows("provenance", run["start"])
+    gate_closure = timedelta(minutes=json.loads(made_from["settings"])["gate_closure_minutes"])
+    return run["cleared_at"] < run["start"] - gate_closure
+
+
+def cause_to_clear_again(history: LabelHistory, start: datetime, now: datetime) -> Cause | None:
+    """None if the interval is final, or has no result. Once it has begun, only a provisional one is not final."""
+    if history.label != LIVE or (run := history.run(start)) is None:
+        return None
+    if is_provisional(history, run):
+        return "provisional"
+    if start <= now:
+        return None
+    if history.refused(start) - refused_in(*history.rows("provenance", start)):
+        return "refusal"
+    # It started from that interval's dispatch and activations.
+    earlier = history.run(start - timedelta(minutes=run["interval_minutes"]))
+    if earlier and earlier["cleared_at"] > run["cleared_at"]:
+        return "earlier_interval" if history.rows("provenance", earlier["start"])[0]["again_because"] else None
+    return None
