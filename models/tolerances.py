@@ -28,6 +28,7 @@ BALANCE_MW = 1e-6  # how exactly a solver balances one bus
 TRANSMISSION_MW = 1e-5  # a transmission rating, or the system's balance, counts as kept within this
 EX_POST_BALANCE_MW = 1e-3  # the same balance, on measurements
 NEAR_RATING_MW = 1e-3  # the master takes in a rating once a flow is this near to it
+CURTAILED_SHARE = 1e-10  # of a feeder's load or generation, when the TSO has it cut
 MOVED_MW = 1e-3  # purchases that moved by less need no new linearisation
 SMALLEST_SCALE_MW = 1e-3  # stands in for a feeder's size where it has nothing to sell or to shed
 

@@ -104,15 +104,12 @@ class AcLoop:
             self.master.use(seen)
             solution = solve_linear(self.master, self.design, self.method, self.context)
             self.context.log.end_ac_round()
-            # Demand that was turned down cannot go unserved as well.
-            left = [seen.load_mw(t, solution.bought_mw) for t in range(len(self.window.periods))]
-            twice = [
-                unserved > mw + tolerances.BALANCE_MW
-                for unserved, mw in zip(solution.dispatch.unserved_mw, left, strict=True)
-            ]
-            if not any(nodes.any() for nodes in twice):
+            dispatch = solution.dispatch
+            if not (
+                lowered := seen.with_no_mw_cut_twice(solution.bought_mw, dispatch.unserved_mw, dispatch.surplus_mw)
+            ):
                 break
-            seen = replace(seen, unserved_limit_mw=tuple(map(np.where, twice, left, seen.unserved_limit_mw)))
+            seen = lowered
         return solution
 
     def _point(self, place: Place, bought: Floats) -> OperatingPoint | None:
@@ -136,11 +133,6 @@ class AcLoop:
                 break
             feeders = {**self.linear.feeders, **changes}
             self.linear = replace(self.linear, feeders=feeders).with_unserved_limits(self._alone_mw())
-        for place, point in zip(self.binding, points, strict=True):
-            feeder = self.linear.feeders[place]
-            if point and feeder.errors(point, bought[place]).exchange > 1:
-                missed = point.imported.real - feeder.scheduled_mw(bought[place])
-                self.notes.append(f'Feeder "{place.network}" imports {missed:+.3f} MW against its schedule.')
         return CheckedSolution(solution, solution, solution.linear.feeders, self.alone, points, self.notes)
 
     def _at_first_solution(self, bought: Mapping[Place, Floats]) -> dict[Place, LinearFeeder]:

@@ -1,6 +1,8 @@
 """Clear one window."""
 
 import time
+from collections.abc import Iterator
+from dataclasses import replace
 from math import inf
 
 from flexclear.models import tolerances
@@ -8,9 +10,10 @@ from flexclear.models.clearing.ac_loop import AcLoop
 from flexclear.models.clearing.designs import design_named
 from flexclear.models.clearing.read_results import ResultReader
 from flexclear.models.market.results import Clearing
+from flexclear.models.market.scaling import factor_for, scaled
 from flexclear.models.market.window import Window
 from flexclear.models.methods.registry import new_method
-from flexclear.models.physics.security_check import FeederFlow, SecurityCheck
+from flexclear.models.physics.security_check import SecurityCheck
 from flexclear.models.solver.block_cache import BlockCache
 from flexclear.models.solver.context import Deadline, SolveContext
 from flexclear.models.solver.jobs import JobRunner, Mapper, in_turn
@@ -32,26 +35,24 @@ def clear(
     jobs = JobRunner(mapper or in_turn, cache or BlockCache())
     jobs.cache.begin_window()
     context = SolveContext(jobs, Deadline(started + (inf if deadline_seconds is None else deadline_seconds)))
+    factor = factor_for(window)
+    window = scaled(window, factor)
     checked = AcLoop(window, design, new_method(method), context).run()
     solution = checked.solution
 
     reader = ResultReader(checked, design, jobs)
     periods = tuple(reader.period(index) for index in range(len(window.periods)))
-    places = window.feeder_places(0)
-    flows = [
-        FeederFlow(checked.feeders[place].feeder, checked.feeders[place].demand(solution.bought_mw[place]), point)
-        for place, point in zip(places, checked.points, strict=True)
-    ]
+    places, flows = window.feeder_places(0), reader.flows()
     check = SecurityCheck(window)
     before, found = check.before([flow.feeder for flow in flows])
-    after, left = check.states("after", flows, solution.dispatch.flows_mw[0], solution.dispatch.unserved_mw[0])
+    after, left = check.states("after", flows, solution.dispatch.flows_mw[0], reader.curtailments[0].unserved_mw)
 
     gap = solution.objective - solution.lower_bound
     proven = solution.finished and gap <= tolerances.GAPS_TO_ROUNDING * allowed_gap(solution.objective)
     if not proven:
         cause = "The search could go no further" if solution.finished else "The deadline came first"
-        checked.notes.append(f"{cause}: the objective may be up to {gap:.2f} above the optimum.")
-    return Clearing(
+        checked.notes.append(f"{cause}: the objective may be up to {gap / factor:.2f} above the optimum.")
+    clearing = Clearing(
         model=model,
         method=method,
         status="optimal" if proven else "time_limit",
@@ -69,3 +70,13 @@ def clear(
         notes=tuple(dict.fromkeys(checked.notes)),
         seconds=time.time() - started,
     )
+    clearing = scaled(clearing, 1 / factor)
+    return replace(clearing, notes=(*clearing.notes, *_off_schedule(clearing)))
+
+
+def _off_schedule(clearing: Clearing) -> Iterator[str]:
+    solved = {state.grid.name for state in clearing.after}
+    for one in clearing.exchanges:
+        missed = one.p_mw - one.scheduled_mw
+        if one.feeder in solved and abs(missed) > max(tolerances.IMPORT_SHARE * abs(one.p_mw), tolerances.IMPORT_MW):
+            yield f'Feeder "{one.feeder}" imports {missed:+.3f} MW against its schedule.'

@@ -6,6 +6,7 @@ import numpy as np
 
 from flexclear.models import tolerances
 from flexclear.models.clearing.ac_loop import CheckedSolution
+from flexclear.models.clearing.curtailment import curtailed, share_out
 from flexclear.models.clearing.deliverability import deliverable_by_place
 from flexclear.models.clearing.designs import BidValues, Design
 from flexclear.models.clearing.feeder_prices import PricingPoint, limits_met, marginals
@@ -13,6 +14,7 @@ from flexclear.models.market.results import Activation, BidOutcome, Exchange, Pe
 from flexclear.models.market.window import Period, Place, Window
 from flexclear.models.network.grid import Floats, Grid
 from flexclear.models.physics.linearisation import limits_of
+from flexclear.models.physics.security_check import FeederFlow
 from flexclear.models.solver.jobs import JobRunner
 
 
@@ -63,6 +65,25 @@ class ResultReader:
         self._marginals = jobs.run_cached("price", marginals, points, PricingPoint.fingerprint)
         binding = {place: alone.linear for place, alone in checked.alone.items() if place.period == 0}
         self._deliverable = deliverable_by_place(binding, jobs)
+        self.curtailments = [share_out(self.solution, period) for period in range(len(self.window.periods))]
+        self._curtailed = {
+            place: curtailed(checked.feeders[place], self.solution.bought_mw[place], self._scheduled_mw(place), mw > 0)
+            for curtailment in self.curtailments
+            for place, mw in curtailment.less_import_mw.items()
+        }
+
+    def _scheduled_mw(self, place: Place) -> float:
+        planned = self.linear.feeders[place].scheduled_mw(self.solution.bought_mw[place])
+        return planned - self.curtailments[place.period].less_import_mw.get(place, 0.0)
+
+    def flows(self) -> list[FeederFlow]:
+        """Of each feeder in the binding interval."""
+        flows = []
+        for place, point in zip(self.window.feeder_places(0), self.checked.points, strict=True):
+            linear = self.checked.feeders[place]
+            cleared = FeederFlow(linear.feeder, linear.demand(self.solution.bought_mw[place]), point)
+            flows.append(self._curtailed[place][1] if place in self._curtailed else cleared)
+        return flows
 
     def _pcc_price(self, place: Place) -> float:
         return float(self._prices[place.period][self.linear.pcc_node(place)])
@@ -92,7 +113,8 @@ class ResultReader:
 
     def period(self, index: int) -> PeriodResult:
         dispatch, period = self.solution.dispatch, self.window.periods[index]
-        shedding = list(shed_in(period.transmission.grid, dispatch.unserved_mw[index], dispatch.surplus_mw[index]))
+        left = self.curtailments[index]
+        shedding = list(shed_in(period.transmission.grid, left.unserved_mw, left.surplus_mw))
         activations, prices = [], []
         for place in self.window.places(index):
             grid, bids = self.window.network(place).grid, self.linear.blocks[place].bids
@@ -101,7 +123,7 @@ class ResultReader:
             activations += [Activation(grid.name, bids[i], "dso", float(dso_mw[i])) for i in np.flatnonzero(dso_mw)]
             prices.append(self._network_prices(place))
             if place in self.linear.feeders:
-                cut = self.checked.feeders[place].shedding
+                cut = self._curtailed[place][0] if place in self._curtailed else self.checked.feeders[place].shedding
                 shedding += shed_in(grid, cut.load_mw, cut.generation_mw)
         return period_result(self.window, period, activations, dispatch.output_mw[index], prices, shedding)
 
@@ -111,14 +133,15 @@ class ResultReader:
             place.network,
             imported.real,
             imported.imag,
-            scheduled_mw=self.linear.feeders[place].scheduled_mw(self.solution.bought_mw[place]),
+            scheduled_mw=self._scheduled_mw(place),
             dso_cost=hours * float(price @ self._dso_mw(place)),
             dso_alone_cost=hours * float(price @ self.checked.alone[place].bought),
         )
 
     def shed_for(self, place: Place) -> list[tuple[str, str]]:
         grid = self.window.network(place).grid
-        elements = (limits_of(grid).element(row) for row in self.checked.feeders[place].shedding.causes)
+        elements = [limits_of(grid).element(row) for row in self.checked.feeders[place].shedding.causes]
+        elements += ["the transmission grid"] * (place in self._curtailed)
         return [(grid.name, element) for element in dict.fromkeys(elements)]
 
     def bid_outcomes(self, place: Place) -> Iterator[BidOutcome]:

@@ -6,11 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
+from flexclear.models import tolerances
 from flexclear.models.dso.block import Block, unlimited_block
 from flexclear.models.dso.follower_lp import Pattern
 from flexclear.models.dso.linear_feeder import LinearFeeder
+from flexclear.models.dso.shedding import drawing_on
 from flexclear.models.market.window import Place, Window
 from flexclear.models.network.grid import Floats, Ints
+from flexclear.models.physics.generator_limits import output_limits
 from flexclear.models.physics.security_check import transmission_demand
 
 
@@ -19,6 +22,7 @@ class LinearWindow:
     window: Window
     feeders: Mapping[Place, LinearFeeder]
     unserved_limit_mw: tuple[Floats, ...] = ()  # by period and transmission node
+    spillable_mw: tuple[Floats, ...] = ()  # likewise. A surplus costs the same anywhere, and is put here first
 
     @cached_property
     def blocks(self) -> dict[Place, Block]:
@@ -46,23 +50,48 @@ class LinearWindow:
         imports = [self.feeders[place].import_mw for place in self.window.feeder_places(period)]
         return transmission_demand(self.window.periods[period], imports)
 
-    def load_mw(self, period: int, bought: Mapping[Place, Floats]) -> Floats:
-        """The demand that could go unserved at each node: its own load, and what its feeders import."""
-        network = self.window.periods[period].transmission
+    def own_mw(self, period: int, bought: Mapping[Place, Floats]) -> tuple[Floats, Floats]:
+        """The load and the infeed that these purchases leave at each transmission node, without the feeders."""
+        network, place = self.window.periods[period].transmission, self.window.places(period)[0]
+        own, size = self.blocks[place], network.grid.size
         load = network.load_mw + np.maximum(network.grid.shunt_mw, 0) + np.maximum(-network.generation_mw, 0)
-        transmission, *feeders = self.window.places(period)
-        own = self.blocks[transmission]
-        cuts_load = np.array([bid.kind == "dr" for bid in own.bids], dtype=bool) & (own.sign < 0)
-        np.add.at(load, own.nodes, -bought[transmission] * cuts_load)
-        load = np.maximum(load, 0)
-        for place in feeders:
-            load[self.pcc_node(place)] += max(self.feeders[place].scheduled_mw(bought[place]), 0.0)
-        return load
+        sold = (np.bincount(own.nodes, bought[place] * drawing, size) for drawing in drawing_on(own))
+        return np.maximum(load - next(sold), 0), np.maximum(network.generation_mw - next(sold), 0)
+
+    def cuttable_mw(self, period: int, bought: Mapping[Place, Floats]) -> tuple[Floats, Floats]:
+        """What could go unserved at each node, and what could be spilled: with its feeders, and units that must run."""
+        load, infeed = self.own_mw(period, bought)
+        for place in self.window.feeder_places(period):
+            mw = self.feeders[place].scheduled_mw(bought[place])
+            (load if mw > 0 else infeed)[self.pcc_node(place)] += abs(mw)
+        nodes = np.array([unit.node for unit in self.window.periods[period].generators], dtype=np.int64)
+        return load, infeed + np.bincount(nodes, self._must_run_mw[period], len(infeed))
+
+    @cached_property
+    def _must_run_mw(self) -> Floats:
+        return np.maximum(output_limits(self.window)[0], 0)
 
     def with_unserved_limits(self, bought: Mapping[Place, Floats]) -> "LinearWindow":
         """No more can go unserved than the load that these purchases, and elsewhere the floors, leave."""
         bought = {place: block.floor for place, block in self.blocks.items()} | dict(bought)
-        return replace(self, unserved_limit_mw=tuple(self.load_mw(t, bought) for t in range(len(self.window.periods))))
+        load, infeed = zip(*(self.cuttable_mw(t, bought) for t in range(len(self.window.periods))), strict=True)
+        return replace(self, unserved_limit_mw=load, spillable_mw=infeed)
+
+    def with_no_mw_cut_twice(
+        self, bought: Mapping[Place, Floats], unserved_mw: list[Floats], surplus_mw: list[Floats]
+    ) -> "LinearWindow | None":
+        """What a solution has turned down or curtailed, it cannot cut as well. None if it does not."""
+        if not any(mw.any() for mw in (*unserved_mw, *surplus_mw)):
+            return None
+        left = self.with_unserved_limits(bought)
+        limits = np.concatenate([*self.unserved_limit_mw, *self.spillable_mw])
+        most = np.concatenate([*left.unserved_limit_mw, *left.spillable_mw])
+        twice = np.minimum(np.concatenate([*unserved_mw, *surplus_mw]), limits) > most + tolerances.BALANCE_MW
+        if not twice.any():
+            return None
+        ends = np.cumsum([len(mw) for mw in (*unserved_mw, *surplus_mw)])[:-1]
+        lowered, count = tuple(np.split(np.where(twice, most, limits), ends)), len(unserved_mw)
+        return replace(self, unserved_limit_mw=lowered[:count], spillable_mw=lowered[count:])
 
     def anticipated_mw(self, place: Place) -> Floats:
         """What the exogenous TSO expects the DSO to buy: a share of each bid that is open to it."""

@@ -167,10 +167,12 @@ class Master:
         order = 10 + nodes / size
         most = self.linear.unserved_limit_mw[period]
         unserved = assembly.program.columns(size, high=most, cost=cost, preference=order + has_feeder)
-        surplus = assembly.program.columns(size, cost=cost, preference=order + idle)
+        spillable = np.append(self.linear.spillable_mw[period], np.full(size, inf))
+        preference = np.append(order + idle, 10 + order + idle)
+        surplus = assembly.program.columns(2 * size, high=spillable, cost=cost, preference=preference)
         assembly.unserved.append(unserved)
         assembly.surplus.append(surplus)
-        return [_Injection(unserved, np.ones(size), nodes), _Injection(surplus, -np.ones(size), nodes)]
+        return [_Injection(unserved, np.ones(size), nodes), _Injection(surplus, -np.ones(2 * size), np.tile(nodes, 2))]
 
     def _add_power_balance(self, assembly: _Assembly, period: int, injections: list[_Injection]) -> None:
         program, total = assembly.program, self._demand[period].sum()
@@ -276,7 +278,7 @@ class Master:
             },
             output_mw=values[self._generation.output],
             unserved_mw=[values[columns] for columns in assembly.unserved] or nothing,
-            surplus_mw=[values[columns] for columns in assembly.surplus] or nothing,
+            surplus_mw=[values[columns].reshape(2, -1).sum(axis=0) for columns in assembly.surplus] or nothing,
             flows_mw=[self._flows(assembly, period, values) for period in periods],
             prices=[
                 (duals[assembly.balance[t]] + duals[assembly.limits[t]] @ self._shares(t)) / self.linear.weight(t)
