@@ -236,8 +236,13 @@ class Settings(_Section):
     def _consistent(self) -> Self:
         if self.correct_forecasts and not self.sources.actuals:
             raise ValueError("correct_forecasts needs measurements: add actuals under [sources]")
-        if self.transmission is None and not self.feeder:
-            raise ValueError("the market has no grid: add a [[feeder]], or [transmission]")
+        if self.transmission is None:
+            if not self.feeder:
+                raise ValueError("the market has no grid: add a [[feeder]], or [transmission]")
+            if self.sources.generators:
+                raise ValueError("generators are the transmission grid's: add [transmission], or take that source out")
+            if any(feeder.head_voltage_pu == "coupled" for feeder in self.feeder):
+                raise ValueError('head_voltage_pu = "coupled" needs [transmission]: add it, or give a number')
         return self
 
     @classmethod

@@ -2,11 +2,12 @@
 
 Each file taken in becomes a part, `<table>/<part>.parquet`, which is never changed. The catalogue, `files.parquet`,
 says which parts were in force in each snapshot. Replacing it is the only commit point: a part that it does not name is
-invisible, so an ingestion that is killed leaves nothing half done.
+invisible, so an ingestion that is killed leaves nothing half done. A lost part can be made again from its source, but
+the catalogue cannot, so it has a spare.
 """
 
-from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, fields, replace
 from datetime import UTC, datetime
 from functools import partial
@@ -15,6 +16,7 @@ from typing import Annotated, Any, get_args
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from filelock import Timeout
 
 from flexclear.data_lake.errors import FlexclearError
 from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, micros
@@ -22,6 +24,7 @@ from flexclear.data_lake.schemas.grid_tables import GRID_BUSES, GRID_TABLES
 from flexclear.data_lake.schemas.input_tables import BIDS, INPUT_TABLES
 from flexclear.data_lake.schemas.table import Column, Row, Table
 from flexclear.data_lake.store.additions import check_columns, filled, tables_footer, tables_stored_with, widened
+from flexclear.data_lake.store.damage.faults import Damage, DamageError, reading, set_aside
 from flexclear.data_lake.store.formats import admit_writer
 from flexclear.data_lake.store.locks import inputs_lock
 from flexclear.data_lake.store.parts import replacing, writing_to
@@ -29,6 +32,7 @@ from flexclear.data_lake.store.parts import replacing, writing_to
 GRIDS = "grids"  # an entry of this kind has a part in each of the grid tables
 CONFLICTS = "conflicts"  # bids that are each valid, but contradict one another
 CATALOGUE = "files.parquet"
+_SPARE = f"_spare/{CATALOGUE}"
 _EMPTY_PART = "_empty"  # DuckDB refuses a pattern that matches nothing
 _ROW_GROUP_ROWS = 32_768  # parts are sorted by time, so a day is read without the rest
 
@@ -65,6 +69,8 @@ class Entry:
     holds_to: Annotated[int, _column("time", "From this time on, one does too.")] = FOREVER
     series: Annotated[str, _column("text", "A fingerprint of the forecast series in it.")] = ""
     warnings: Annotated[str, _column("text", "Its warnings, as JSON.")] = "[]"
+    provider: Annotated[str, _column("text", "Through whose folder it came, if any.", since=2)] = ""
+    received_at: Annotated[int, _column("time", "When it arrived there.", since=2)] = LONG_AGO
 
     @property
     def span(self) -> tuple[int, int]:
@@ -111,9 +117,9 @@ def _entry_of(row: Row) -> Entry:
 
 
 def _row_of(entry: Entry) -> Row:
-    """An open end of time is stored empty."""
-    row, times = asdict(entry), (column.name for column in _ENTRY_COLUMNS if column.type == "time")
-    return row | {name: None for name in times if row[name] == getattr(Entry, name)}
+    """An open end of time is stored empty, and so is what an earlier release would have left so."""
+    row, optional = asdict(entry), (column.name for column in _ENTRY_COLUMNS if column.type == "time" or column.added)
+    return row | {name: None for name in optional if row[name] == getattr(Entry, name)}
 
 
 def _with_micros(schema: pa.Schema) -> pa.Schema:
@@ -128,6 +134,7 @@ class InputStore:
         self._memory: dict[tuple[str, str], pa.Table] = {}
         self._tenures: list[_Tenure] = []
         self._schema = FILES.arrow_schema
+        self.set_aside: list[Path] = []  # the files that were found damaged as it was opened for writing
         if self._folder and (self._folder / CATALOGUE).exists():
             stored = _read_file(self._folder / CATALOGUE, FILES)
             self._schema = widened(self._schema, stored.schema)
@@ -149,15 +156,40 @@ class InputStore:
 
     def ever_stored(self) -> dict[str, Entry]:
         """By part, every file that was validated before and whose part is still there."""
+        found = self._found()
+        return {tenure.entry.part: tenure.entry for tenure in self._tenures if not self._lacks(tenure.entry, found)}
+
+    def versions(self, table: str) -> list[tuple[Entry, int, bool]]:
+        """Every version of a table's files whose part is there, with when it arrived and whether it is in force."""
+        found = self._found()
+        own = (one for one in self._tenures if one.entry.input == table and not self._lacks(one.entry, found))
+        return [(one.entry, one.row["arrived_at"], one.row["retired"] is None) for one in own]
+
+    def file_of(self, part: str) -> str | None:
+        """The source file that a part was made from."""
+        return next((tenure.entry.file for tenure in self._tenures if tenure.entry.part == part), None)
+
+    def damaged(self) -> list[Path]:
+        """The parts that cannot be read, and those in force that are missing."""
+        if (folder := self._folder) is None:
+            return []
+        found, entries = self._found(), self.entries()
+        missing = {_part_file(folder, table, entry.part) for entry in entries for table in self._lacks(entry, found)}
+        in_force = {entry.part for entry in entries}
+        files = (file for table in PARTS for file in (folder / table).glob("*.parquet"))
+        return sorted(missing | {file for file in files if not _is_sound(file, deep=file.stem in in_force)})
+
+    def _found(self) -> set[tuple[str, str]]:
         folder = self._folder
-        found = {(path.parent.name, path.stem) for path in folder.glob("*/*.parquet")} if folder else set(self._memory)
+        return {(path.parent.name, path.stem) for path in folder.glob("*/*.parquet")} if folder else set(self._memory)
 
-        def is_whole(entry: Entry) -> bool:
-            tables = _GRID_NAMES if entry.input == GRIDS else [entry.input]
-            missing = (table for table in tables if (table, entry.part) not in found)
-            return all(folder and _predates(folder, table, entry.part) for table in missing)
-
-        return {tenure.entry.part: tenure.entry for tenure in self._tenures if is_whole(tenure.entry)}
+    def _lacks(self, entry: Entry, found: set[tuple[str, str]]) -> list[str]:
+        """The tables in which it should have a part, and has none."""
+        tables = _GRID_NAMES if entry.input == GRIDS else [entry.input]
+        missing = [table for table in tables if (table, entry.part) not in found]
+        if self._folder is None or GRID_BUSES.name in missing:
+            return missing
+        return [table for table in missing if not _predates(self._folder, table, entry.part)]
 
     def write(self, table: str, part: str, rows: pa.Table) -> None:
         rows = rows.append_column("part", pa.repeat(pa.scalar(part), len(rows))).select(PARTS[table].names)
@@ -190,26 +222,49 @@ class InputStore:
         for entry in current.keys() - wanted:
             current[entry].row.update(retired=snapshot, replaced_at=now)
         for entry in sorted(wanted - current.keys()):
-            arrived_at = arrivals.get((entry.file, entry.sha256), now)
+            arrived_at = entry.received_at if entry.provider else arrivals.get((entry.file, entry.sha256), now)
             row = _row_of(entry) | {"added": snapshot, "retired": None, "arrived_at": arrived_at}
             self._tenures.append(_Tenure(entry, row))
         if self._folder is not None:
             rows = pa.Table.from_pylist([tenure.row for tenure in self._tenures], _with_micros(self._schema))
-            _write_file(self._folder / CATALOGUE, rows.cast(self._schema))
+            for file in (self._folder / _SPARE, self._folder / CATALOGUE):  # the spare is never behind
+                _write_file(file, rows.cast(self._schema))
         return snapshot
 
 
 @contextmanager
 def open_for_writing(lake: Path) -> Iterator[InputStore]:
-    """The store, for one writer at a time. The system frees the lock if the writer is killed."""
-    lock = inputs_lock(lake)
+    """The store, for one writer at a time, cleared of what is damaged. The system frees the lock of a killed writer."""
+    lock, folder = inputs_lock(lake), lake / "inputs"
     with writing_to(lake):
         lock.acquire()
     try:
+        admit_writer(lake)
+        restored = restore_catalogue(lake)
         _lay_out(lake)
-        for leftover in (lake / "inputs").rglob("*.tmp"):
-            leftover.unlink()
-        yield InputStore(lake)
+        store = InputStore(lake)
+        store.set_aside = store.damaged()
+        with writing_to(lake):
+            for leftover in folder.rglob("*.tmp"):
+                leftover.unlink()
+            for file in store.set_aside:  # one unreadable file fails every query of its table
+                set_aside(file, lake)
+        store.set_aside += [folder / CATALOGUE] if restored else []
+        _lay_out(lake)
+        yield store
+    finally:
+        lock.release()
+
+
+@contextmanager
+def open_if_free(lake: Path) -> Iterator[InputStore | None]:
+    """For a writer that must not wait for another, and only adds to a lake that is laid out."""
+    lock = inputs_lock(lake)
+    with writing_to(lake), suppress(Timeout):
+        lock.acquire(timeout=0)
+    try:
+        admit_writer(lake)
+        yield InputStore(lake) if lock.is_locked else None
     finally:
         lock.release()
 
@@ -221,16 +276,20 @@ def create_inputs(lake: Path) -> None:
             _lay_out(lake)
 
 
-def require_stored(lake: Path, tables: Collection[str]) -> None:
-    """Raises if a part of one of these tables is in force, and its file is missing."""
-    folder = lake / "inputs"
-    catalogue = _read_file(folder / CATALOGUE, FILES, columns=["input", "part", "retired"])
-    in_force = catalogue.filter(catalogue["retired"].is_null()).to_pylist()
-    for table in sorted(tables):
-        parts = {row["part"] for row in in_force if row["input"] == (GRIDS if table in _GRID_NAMES else table)}
-        for part in sorted(parts - {file.stem for file in (folder / table).glob("*.parquet")}):
-            if not _predates(folder, table, part):
-                raise _damaged(_part_file(folder, table, part), "no such file")
+def restore_catalogue(lake: Path) -> bool:
+    """From its spare, if it is damaged or missing and the spare is sound. The caller holds the inputs' lock."""
+    catalogue, spare = lake / "inputs" / CATALOGUE, lake / "inputs" / _SPARE
+    if _is_sound(catalogue, deep=True) or not _is_sound(spare, deep=True):
+        return False
+    with writing_to(lake), replacing(catalogue) as staged:
+        staged.write_bytes(spare.read_bytes())
+    return True
+
+
+def _is_sound(file: Path, *, deep: bool) -> bool:
+    with suppress(DamageError), reading(file, deep=deep):
+        return True
+    return False
 
 
 def _part_file(folder: Path, table: str, part: str) -> Path:
@@ -254,6 +313,10 @@ def _not_laid_out(lake: Path) -> dict[Path, Table]:
 def _lay_out(lake: Path) -> None:
     """The caller has just taken the inputs' lock."""
     admit_writer(lake)
+    catalogue = lake / "inputs" / CATALOGUE
+    # An empty one in its place would give the numbers of old snapshots to new ones.
+    if not (catalogue.exists() or restore_catalogue(lake)) and any(catalogue.parent.glob("*/[!_.]*.parquet")):
+        raise DamageError(Damage(catalogue))
     for file, table in _not_laid_out(lake).items():
         _write_file(file, table.arrow_schema.empty_table())
 
@@ -265,17 +328,9 @@ def _write_file(path: Path, rows: pa.Table) -> None:
 
 def _read_file(path: Path, table: Table, where: Any = None, columns: list[str] | None = None) -> pa.Table:
     """Of `columns`, at least those that the file has."""
-    try:
-        with path.open("rb") as stream:
-            parquet = pq.ParquetFile(stream)
-            check_columns(parquet.schema_arrow, table)
-            if where is None:
-                return parquet.read(columns, use_threads=False)
-            return pq.read_table(stream, columns=columns, filters=where, schema=table.arrow_schema, use_threads=False)
-    except (OSError, pa.ArrowException) as error:
-        raise _damaged(path, error) from None
-
-
-def _damaged(path: Path, cause: object) -> FlexclearError:
-    remedy = "Restore it from a copy." if path.name == CATALOGUE else "Restore it, or delete it and run again."
-    return FlexclearError(f"The stored input {path} is missing or damaged ({cause}). {remedy}")
+    with reading(path), path.open("rb") as stream:
+        parquet = pq.ParquetFile(stream)
+        check_columns(parquet.schema_arrow, table)
+        if where is None:
+            return parquet.read(columns, use_threads=False)
+        return pq.read_table(stream, columns=columns, filters=where, schema=table.arrow_schema, use_threads=False)

@@ -1,12 +1,11 @@
 """The SQL of the views of the stored inputs."""
 
-from collections.abc import Collection
 from pathlib import Path
 
 from flexclear.data_lake.schemas.grid_tables import GRID_TABLES
-from flexclear.data_lake.schemas.input_tables import BIDS, INPUT_TABLES
+from flexclear.data_lake.schemas.input_tables import INPUT_TABLES
 from flexclear.data_lake.schemas.table import Table
-from flexclear.data_lake.store.input_store import CATALOGUE, CONFLICTS, FILES, PARTS, require_stored
+from flexclear.data_lake.store.input_store import CATALOGUE, CONFLICTS, FILES, PARTS
 from flexclear.data_lake.store.sql import added_last, no_rows, scan, sql_names, sql_path
 
 
@@ -48,10 +47,3 @@ def input_views(lake: Path, root_sql: str | None = None) -> dict[str, str]:
         views[table.name] = added_last(select, table.columns)
     views[FILES.name] = f"SELECT {sql_names(FILES.columns)} FROM {stored(FILES, CATALOGUE)}"
     return views
-
-
-def require_parts(lake: Path, views: Collection[str]) -> None:
-    """Raises if a file in force is missing from one of these views. Its pattern would just match one file fewer."""
-    tables = {view.removeprefix("rejected_").removesuffix("_history") for view in views} & PARTS.keys()
-    if tables and (lake / "inputs" / CATALOGUE).exists():
-        require_stored(lake, tables | ({CONFLICTS} if BIDS.name in tables else set()))

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from flexclear.data_lake.store.input_store import InputStore
+from flexclear.data_lake.store.input_store import Entry, InputStore
 
 
 class ScratchStore(InputStore):
@@ -15,6 +15,11 @@ class ScratchStore(InputStore):
         super().__init__(lake)
         self._new = InputStore(None)
         self._new_parts: set[tuple[str, str]] = set()
+
+    def ever_stored(self) -> dict[str, Entry]:
+        """A damaged part cannot be set aside, so it is passed over."""
+        damaged = {file.stem for file in self.damaged()}
+        return {part: entry for part, entry in super().ever_stored().items() if part not in damaged}
 
     def write(self, table: str, part: str, rows: pa.Table) -> None:
         self._new.write(table, part, rows)

@@ -22,6 +22,7 @@ from flexclear.expectations.suites import not_a_bus
 from flexclear.expectations.verdicts import left_out
 from flexclear.tasks.grids.build import bus_numbers
 from flexclear.tasks.grids.override_checks import check_branches, check_generators
+from flexclear.tasks.intake.damage import damage_warnings
 from flexclear.tasks.intake.fetched import Fetched, FetchedSources, Spool
 from flexclear.tasks.intake.sources import InputSpan, Puller, SourceRequest
 from flexclear.tasks.intake.validate import Arrival, TableIntake, fingerprint, take_in_grids, warnings_of
@@ -92,8 +93,9 @@ class Ingestion:
         self._puller = Puller(folder, settings, span, unattended=unattended)
         self.warnings = self._puller.warnings
         self._validator = validator or Validator()
-        self._before = Snapshot(store, store.entries()).entries
         self._known = store.ever_stored()
+        self._lost = [entry for entry in store.entries() if entry.part not in self._known]
+        self._before = Snapshot(store, set(store.entries()) - set(self._lost)).entries
         self._version = version("flexclear")  # another version may read a file better
 
     def gather(self) -> Snapshot:
@@ -116,6 +118,7 @@ class Ingestion:
         self._check_coupling(inputs)
         self.grids_are_sound = not self.errors
         self._tables(inputs, sources)
+        self.warnings += [] if self.errors else damage_warnings(self._store, self._lost, inputs)
         return inputs
 
     def problems(self, inputs: Snapshot) -> tuple[Problem, ...]:
@@ -306,6 +309,7 @@ class Ingestion:
 
     def _conflicts(self, inputs: Snapshot, changed: set[Entry]) -> list[Entry]:
         """Looks again only at the span of the files that came or went."""
+        changed = changed | {entry for entry in self._lost if entry.input in ("bids", CONFLICTS)}
         spans = [entry.span for entry in changed if entry.overlaps(LONG_AGO, FOREVER)]
         if not spans:
             return self._before[CONFLICTS]
@@ -322,6 +326,8 @@ class Ingestion:
         return [*kept, Entry(CONFLICTS, "", "", part, "", "", part, 0, len(found), first, last, start, end)]
 
     def _check_overrides(self, table: str, inputs: Snapshot) -> None:
+        if table == "generators" and self._settings.transmission is None:
+            return
         problems = _OVERRIDE_CHECKS[table](inputs, self._settings)
         self.warnings += [problem for problem in problems if problem.severity != "error"]
         if errors := [problem for problem in problems if problem.severity == "error"]:

@@ -221,7 +221,7 @@ def test_a_kill_at_any_step_leaves_all_of_the_old_or_all_of_the_new(dropped, tmp
         seen += dropped.query("select price, p_mw from bids, forecasts where bid_id = 'a'")
         assert dropped.source().window(at(0), 1).fingerprint == undisturbed
         assert not list(dropped.folder.rglob("*.tmp"))
-    assert seen == [(10, 3)] * 5 + [(20, 4)] * 2
+    assert seen == [(10, 3)] * 7 + [(20, 4)] * 2
 
 
 def test_two_ingestions_at_once_take_a_file_in_once(dropped):
