@@ -82,8 +82,12 @@ DELIVERY = (
     NETWORK,
     BUS,
     Column("refused_mw", "number", "the part of the order that the provider refused"),
-    Column("baseline_source", "text", "where the baseline came from"),
-    Column("basis", "text", "what it was settled on"),
+    Column("baseline_source", "text", "`given`, or how many like days the baseline is the mean of"),
+    Column("basis", "text", "metered, metered in part, readings disagree, no reading, no baseline or refused"),
+    Column("short_mw", "number", "what was owed and not delivered, which bears the penalty"),
+    Column("unpaid_mw", "number", "the part of the order that is not paid"),
+    Column("bid_ids", "text", "the bids that were bought, as a JSON list"),
+    Column("refused_bid_ids", "text", "those that were refused"),
 )
 ADJUSTMENT = tuple(column for column in SETTLEMENT.columns if column not in (LABEL, START, VERSION))
 # A revision is one row, so that its deliveries and its payments are stored together or not at all.
