@@ -13,17 +13,18 @@ from flexclear.data_lake.config.settings import Settings, load_settings
 from flexclear.data_lake.errors import FlexclearError, InputError
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.lake import Lake
+from flexclear.data_lake.store.parts import WHOLE_LAKE, Reach
 from flexclear.data_lake.times import show_time
 
 
 class Published:
     """A market's stored results."""
 
-    def __init__(self, folder: str | os.PathLike[str]) -> None:
+    def __init__(self, folder: str | os.PathLike[str], reach: Reach = WHOLE_LAKE) -> None:
         self.folder = Path(folder)
         self.settings: Settings = load_settings(self.folder)
         self.timezone = self.settings.timezone
-        self.lake = Lake(self.folder, self.timezone)
+        self.lake = Lake(self.folder, self.timezone, reach)
 
     def table(self, sql: str, **parameters: object) -> pa.Table:
         """Times come in UTC: Python compares local ones by the wall clock, and confuses the hour that repeats."""
@@ -55,7 +56,7 @@ class Published:
     def writing(self, path: Path) -> Iterator[Path]:
         """Gives a file to fill, which takes the place of `path` only once it is whole."""
         self._refuse_own_files(path)
-        staged = path.with_name(f".{uuid4().hex}.tmp")
+        staged = path.with_name(f".{path.name[:40]}.{uuid4().hex}.tmp")
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             yield staged
@@ -72,6 +73,7 @@ class Published:
             raise InputError(f"{path} is a folder. Give --out a file's name.")
         patterns = [spec.path for _, specs in self.settings.sources for spec in specs]
         patterns += [network.grid for network in self.settings.networks.values()]
+        patterns += [provider.source.path for provider in self.settings.providers]
         if target.is_relative_to(self.lake.path) or any(_matches(target, home, one) for one in patterns):
             raise InputError(f"{path} would be among the market's inputs, or in its lake. Give another --out.")
 

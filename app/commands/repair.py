@@ -18,7 +18,7 @@ def command(folder: Folder) -> None:
     for damage, place in repair(Lake(folder), warn):
         repaired = True
         say(damage.fault, "bold")
-        if damage.kind == "layout":
+        if damage.kind == "layout" or place == damage.file:
             say("  It was made again.")
             continue
         say(f"  The lake goes on without it. What was set aside is in {place}.")

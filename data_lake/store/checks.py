@@ -5,7 +5,7 @@ Measurements come after an interval is published, and may be revised, so checks 
 """
 
 from collections.abc import Callable, Sequence
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,8 @@ from flexclear.data_lake.schemas.result_tables import LABEL, NETWORK, START, VER
 from flexclear.data_lake.schemas.table import Column, Table
 from flexclear.data_lake.store.additions import widened
 from flexclear.data_lake.store.damage.faults import DamageError, reading
-from flexclear.data_lake.store.parts import folder_name, replacing, writing_to
-from flexclear.data_lake.store.sql import added_last, no_rows, read_parquet, sql_path
+from flexclear.data_lake.store.parts import WHOLE_LAKE, Reach, folder_name, replacing, writing_to
+from flexclear.data_lake.store.sql import added_last, no_rows, read_parquet, sql_paths
 
 ACTUAL_CHECKS = Table(
     "actual_checks",
@@ -90,12 +90,21 @@ def write_checks(lake: Path, label: str, day: datetime, checks: Sequence[dict[st
     _write_day(lake, file, pa.Table.from_pylist(list(checks), widened(_SCHEMA, _read_day(file).schema)))
 
 
-def check_views(lake: Path, results: Callable[[str], str], root_sql: str | None = None) -> dict[str, str]:
+def check_files(lake: Path, reach: Reach) -> list[Path]:
+    first = f"{reach.since.astimezone(UTC):%Y%m%d}" if reach.since else ""
+    files = lake.glob(f"checks/{'[!_]*' if reach.label is None else folder_name(reach.label)}/*.parquet")
+    return sorted(file for file in files if file.stem >= first)
+
+
+def check_views(
+    lake: Path, results: Callable[[str], str], root_sql: str | None = None, reach: Reach = WHOLE_LAKE
+) -> dict[str, str]:
     """`results` gives a result view's SQL, and `root_sql` is an expression to use in place of the lake's path."""
-    files = read_parquet(f"{root_sql or sql_path(lake)} || '/checks/*/*.parquet'", _sql_types())
+    stored = f"{root_sql} || '/checks/*/*.parquet'" if root_sql else sql_paths(check_files(lake, reach))
+    files = read_parquet(stored, _sql_types())
     listed = {}
     for name, columns in _LISTED.items():
-        if root_sql or (lake / _EMPTY).exists():  # the check of a version that was since replaced is not shown
+        if stored:  # the check of a version that was since replaced is not shown
             listed[name] = f"""SELECT label, start, unnest({name}, max_depth := 2) FROM {files}
 SEMI JOIN ({results("runs")}) cleared USING (label, start, version)"""
         else:

@@ -1,20 +1,38 @@
 """The SQL of the views of the stored inputs."""
 
+from datetime import datetime
 from pathlib import Path
 
+from flexclear.data_lake.microseconds import FOREVER, micros
 from flexclear.data_lake.schemas.grid_tables import GRID_TABLES
 from flexclear.data_lake.schemas.input_tables import INPUT_TABLES
 from flexclear.data_lake.schemas.table import Table
-from flexclear.data_lake.store.input_store import CATALOGUE, CONFLICTS, FILES, PARTS
-from flexclear.data_lake.store.sql import added_last, no_rows, scan, sql_names, sql_path
+from flexclear.data_lake.store.input_store import CATALOGUE, CONFLICTS, FILES, PARTS, InputStore
+from flexclear.data_lake.store.parts import table_file
+from flexclear.data_lake.store.sql import added_last, no_rows, scan, sql_names, sql_path, sql_paths
 
 
-def input_views(lake: Path, root_sql: str | None = None) -> dict[str, str]:
-    """The SQL of each input view. `root_sql` is an expression to use in place of the lake's path."""
+def inputs_since(lake: Path, since: datetime) -> dict[str, list[Path]]:
+    """The files of each input table that are in force, and reach past a time."""
+    files: dict[str, set[Path]] = {name: set() for name in (*INPUT_TABLES, CONFLICTS)}
+    for entry in InputStore(lake).entries():
+        if entry.input in files and entry.overlaps(micros(since), FOREVER):
+            files[entry.input].add(table_file(lake / "inputs" / entry.input, entry.part))
+    return {name: sorted(found) for name, found in files.items()}
+
+
+def input_views(lake: Path, root_sql: str | None = None, since: datetime | None = None) -> dict[str, str]:
+    """The SQL of each input view. `root_sql` is an expression to use in place of the lake's path.
+
+    With `since`, the tables that users supply have only the files of `inputs_since`.
+    """
     laid_out = root_sql is not None or (lake / "inputs" / CATALOGUE).exists()
     root = root_sql or sql_path(lake)
+    chosen = inputs_since(lake, since) if since else {}
 
     def stored(table: Table, pattern: str) -> str:
+        if table.name in chosen:
+            return scan(sql_paths(chosen[table.name]), table) if chosen[table.name] else f"({no_rows(table.columns)})"
         # An added table gets its folder when the lake is next written to.
         if laid_out and (root_sql or not table.added or any((lake / "inputs").glob(pattern))):
             return scan(f"{root} || '/inputs/{pattern}'", table)
@@ -47,3 +65,6 @@ def input_views(lake: Path, root_sql: str | None = None) -> dict[str, str]:
         views[table.name] = added_last(select, table.columns)
     views[FILES.name] = f"SELECT {sql_names(FILES.columns)} FROM {stored(FILES, CATALOGUE)}"
     return views
+
+
+INPUT_VIEWS = frozenset(input_views(Path(), root_sql="''"))

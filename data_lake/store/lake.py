@@ -20,10 +20,10 @@ from flexclear.data_lake.store.checks import CHECK_VIEWS, check_views, create_ch
 from flexclear.data_lake.store.damage.survey import require_sound
 from flexclear.data_lake.store.formats import in_current_format, migrate, stored_format
 from flexclear.data_lake.store.input_store import create_inputs
-from flexclear.data_lake.store.input_views import input_views
+from flexclear.data_lake.store.input_views import INPUT_VIEWS, input_views
 from flexclear.data_lake.store.journal import Journal
 from flexclear.data_lake.store.journal.views import JOURNAL_VIEWS, WITH_ADJUSTMENTS, JournalViews
-from flexclear.data_lake.store.parts import list_labels, list_parts, replacing, table_file
+from flexclear.data_lake.store.parts import WHOLE_LAKE, Reach, list_labels, list_parts, replacing, table_file
 from flexclear.data_lake.store.read_only import ReadOnly, run_read_only
 from flexclear.data_lake.store.views import (
     EMPTY_PART,
@@ -49,9 +49,9 @@ class Lake:
     Opening a lake of an older format migrates it.
     """
 
-    def __init__(self, folder: str | os.PathLike[str], timezone: str = "UTC") -> None:
+    def __init__(self, folder: str | os.PathLike[str], timezone: str = "UTC", reach: Reach = WHOLE_LAKE) -> None:
         self.path = Path(folder).resolve() / "lake"
-        self.timezone = timezone
+        self.timezone, self.reach = timezone, reach
         migrate(self.path, self.create)
 
     def create(self) -> None:
@@ -107,7 +107,7 @@ class Lake:
         for _ in range(ATTEMPTS):
             before = self._parts_now()
             try:
-                require_sound(self.path, words)
+                require_sound(self.path, words, self.reach)
                 views = self._views(wanted)  # only those that are wanted: each costs a look at its files
                 return run_read_only(partial(ask, views), self.timezone)
             except (duckdb.Error, UnicodeError) as error:
@@ -120,7 +120,7 @@ class Lake:
                 stored_format(self.path)  # refuses what was read while a later release migrated the lake
         if not isinstance(failure, duckdb.ParserException | duckdb.CatalogException):
             # DuckDB does not always say which file it stumbled on, and one with no seal has not been tested yet.
-            require_sound(self.path, self._views(wanted), deep=True)
+            require_sound(self.path, self._views(wanted), self.reach, deep=True)
         raise InputError(f"The query failed. {failure}")
 
     def _parts_now(self) -> list[str]:
@@ -128,14 +128,15 @@ class Lake:
         return sorted(name for folder in folders for name in os.listdir(folder))
 
     def _views(self, wanted: set[str] | None) -> dict[str, str]:
-        results = ResultViews(self.path)
+        results = ResultViews(self.path, self.reach)
         views = {name: results.sql(name) for name in RESULT_VIEWS if wanted is None or name in wanted}
-        journals = JournalViews(self.path, results.sql)
+        journals = JournalViews(self.path, results.sql, since=self.reach.since)
         views |= {name: journals.with_adjustments(name, views[name]) for name in WITH_ADJUSTMENTS if name in views}
         views |= {name: journals.sql(name) for name in JOURNAL_VIEWS if wanted is None or name in wanted}
-        for name, select in input_views(self.path).items():
-            if wanted is None or name in wanted:
-                views[name] = with_results(name, select, results.sql)
+        if wanted is None or wanted & INPUT_VIEWS:
+            for name, select in input_views(self.path, since=self.reach.since).items():
+                if wanted is None or name in wanted:
+                    views[name] = with_results(name, select, results.sql)
         if wanted is None or wanted & CHECK_VIEWS.keys():
-            views |= check_views(self.path, results.sql)
+            views |= check_views(self.path, results.sql, reach=self.reach)
         return views

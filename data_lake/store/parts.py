@@ -37,6 +37,23 @@ class Part:
         return [self.path, older] if superseded and older.exists() else [self.path]
 
 
+@dataclass(frozen=True)
+class Reach:
+    """How much of the lake a reader looks at, by default all. Older rows that share a file with newer ones show too."""
+
+    label: str | None = None
+    since: datetime | None = None
+
+    def parts(self, lake: Path) -> list[list[Part]]:
+        """In groups that overlap, as in `overlap_groups`."""
+        labels = list_labels(lake) if self.label is None else [self.label]
+        groups = [group for label in labels for group in overlap_groups(list_parts(lake, label))]
+        return [group for group in groups if self.since is None or any(part.last >= self.since for part in group)]
+
+
+WHOLE_LAKE = Reach()
+
+
 def table_file(folder: Path, table: str) -> Path:
     return folder / f"{table}.parquet"
 

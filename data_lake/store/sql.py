@@ -16,6 +16,12 @@ def sql_path(path: Path) -> str:
     return sql_text(glob.escape(str(path)))
 
 
+def sql_paths(paths: Iterable[Path]) -> str:
+    """A list of files, or nothing if there are none: DuckDB refuses an empty one."""
+    listed = ", ".join(map(sql_path, paths))
+    return listed and f"[{listed}]"
+
+
 def sql_names(columns: Iterable[Column]) -> str:
     return ", ".join(f'"{column.name}"' for column in columns)
 

@@ -10,8 +10,8 @@ from flexclear.data_lake.schemas.table import Table
 from flexclear.data_lake.store.additions import TABLES_KEY, holds_table
 from flexclear.data_lake.store.checks import check_views
 from flexclear.data_lake.store.journal.views import JOURNAL_VIEWS, WITH_ADJUSTMENTS, JournalViews
-from flexclear.data_lake.store.parts import SUPERSEDED, Part, list_labels, list_parts, overlap_groups, table_file
-from flexclear.data_lake.store.sql import added_last, no_rows, scan, sql_names, sql_path
+from flexclear.data_lake.store.parts import SUPERSEDED, Part, Reach, table_file
+from flexclear.data_lake.store.sql import added_last, no_rows, scan, sql_names, sql_paths
 
 HISTORY = "_history"
 VIEWS_SCRIPT = "views.sql"
@@ -22,13 +22,12 @@ EMPTY_PART = "results/_empty/part"  # has every table, with no rows: DuckDB refu
 class ResultViews:
     """Views over the parts that are there now. They stay consistent with each other, whatever is written later."""
 
-    def __init__(self, lake: Path) -> None:
-        self._lake = lake
+    def __init__(self, lake: Path, reach: Reach) -> None:
+        self._lake, self._reach = lake, reach
 
     @cached_property
     def _groups(self) -> list[list[Part]]:
-        labels = list_labels(self._lake)
-        return [group for label in labels for group in overlap_groups(list_parts(self._lake, label))]
+        return self._reach.parts(self._lake)
 
     def sql(self, view: str) -> str:
         table = RESULT_TABLES[view.removesuffix(HISTORY)]
@@ -117,8 +116,7 @@ FROM {scan(files, table, filename=True)} stored SEMI JOIN (
 def _files(parts: Iterable[Part], table: Table, every_version: bool) -> str:
     """The list of a table's files in some parts, or nothing if there are none."""
     folders = (folder for part in parts for folder in part.folders(superseded=every_version))
-    files = [sql_path(table_file(folder, table.name)) for folder in folders if _should_hold(folder, table)]
-    return f"[{', '.join(files)}]" if files else ""
+    return sql_paths(table_file(folder, table.name) for folder in folders if _should_hold(folder, table))
 
 
 def _should_hold(folder: Path, table: Table) -> bool:

@@ -20,31 +20,33 @@ MISSING = "missing"
 SET_ASIDE = "damaged"  # the lake's folder for what was taken out of use
 
 _PART = r"results/[^/]+/\d{8}T\d{4}Z_[^/]+"
-# Each kind of file: its path in the lake, and what `flexclear repair` does about it.
+# Each kind of file: its path in the lake, and the way on with no backup. {repair} stands for that command.
 _KINDS = {
     "layout": (
-        r"views\.sql|(results/_empty/part|checks/_empty)/[^/]+|(inputs|journals)/[^/]+/_empty\.parquet",
-        "makes it again, with nothing lost",
+        r"views\.sql|(results/_empty/part|checks/_empty|inputs/_spare)/[^/]+|(inputs|journals)/[^/]+/_empty\.parquet",
+        "{repair} makes it again, with nothing lost",
     ),
     "superseded": (
         rf"{_PART}/superseded/[^/]+",
-        "sets aside the older versions in that folder. The current results stay, but statements lose those corrections",
+        "{repair} sets aside the older versions in that folder. The current results stay, but statements no longer "
+        "show how they were corrected",
     ),
     "results": (
         rf"{_PART}/[^/]+",
-        "sets aside all the results in that folder, and says how to clear their intervals again",
+        "{repair} sets aside all the results in that folder, and says how to clear their intervals again",
     ),
     "catalogue": (
         r"inputs/files\.parquet",
-        "sets aside the stored inputs. The next run takes the sources in again, but nothing earlier can be replayed",
+        "the next run restores it from its spare copy, and so does {repair}. If there is no spare, repair sets aside "
+        "the stored inputs: the next run takes the sources in again, but nothing earlier can be replayed",
     ),
     "input": (
         r"inputs/[^/]+/[^/]+\.parquet",
-        "sets it aside. The next run takes it in again if its source is unchanged; if not, the intervals that were "
-        "cleared from it cannot be replayed",
+        "the next run or backfill takes it in again from its source. If that has changed, {repair} goes on without "
+        "it, and the intervals that were cleared from it cannot be replayed",
     ),
-    "checks": (r"checks/[^/]+/[^/]+\.parquet", "sets it aside, so that `flexclear verify` makes it again"),
-    "journal": (r"journals/[^/]+/[^/]+", "sets it aside. What it recorded of that day is lost"),
+    "checks": (r"checks/[^/]+/[^/]+\.parquet", "{repair} sets it aside, and says how to make it again"),
+    "journal": (r"journals/[^/]+/[^/]+", "{repair} sets it aside, and what it recorded of that day is lost"),
 }
 _PLACE = re.compile("(?s)(.*?)/(?:" + "|".join(f"(?P<{kind}>{path})" for kind, (path, _) in _KINDS.items()) + ")")
 
@@ -68,10 +70,8 @@ class Damage:
         return f"{self.file} is missing." if self.cause == MISSING else f"{self.file} cannot be read: {self.cause}."
 
     def __str__(self) -> str:
-        return (
-            f"A file of the lake is missing or damaged; restore it from a backup. {self.fault} With no backup, run "
-            f"`flexclear repair {shlex.quote(str(self.lake.parent))}`, which {_KINDS[self.kind][1]}."
-        )
+        way_on = _KINDS[self.kind][1].format(repair=f"`flexclear repair {shlex.quote(str(self.lake.parent))}`")
+        return f"A file of the lake is missing or damaged; restore it from a backup. {self.fault} With none, {way_on}."
 
 
 class DamageError(FlexclearError):

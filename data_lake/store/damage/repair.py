@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from flexclear.data_lake.schemas.journal_tables import JOURNALS
 from flexclear.data_lake.store.damage.faults import Damage, set_aside
 from flexclear.data_lake.store.damage.survey import find_damage
-from flexclear.data_lake.store.input_store import FILES
+from flexclear.data_lake.store.input_store import CATALOGUE, FILES, restore_catalogue
 from flexclear.data_lake.store.journal import Journal
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.locks import inputs_lock
@@ -47,8 +47,12 @@ def _take_out(lake: Lake, damage: Damage, on_wait: Callable[[str], None] | None)
         return file, Journal(lake.path, JOURNALS[file.parent.name]).give_up(file)
     with inputs_lock(lake.path):
         if damage.kind == "catalogue":
-            return file.parent, _start_inputs_anew(file)
-        return file, set_aside(file, lake.path)
+            return (file, file) if restore_catalogue(lake.path) else (file.parent, _start_inputs_anew(file))
+        target = set_aside(file, lake.path)
+        if file.name == CATALOGUE:  # its spare
+            with replacing(file) as staged:
+                staged.write_bytes((lake.path / "inputs" / CATALOGUE).read_bytes())
+        return file, target
 
 
 def _start_inputs_anew(catalogue: Path) -> Path:

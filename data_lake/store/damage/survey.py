@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 
 import duckdb
@@ -12,11 +13,12 @@ from flexclear.data_lake.schemas.journal_tables import JOURNALS
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, RUNS
 from flexclear.data_lake.schemas.table import Table
 from flexclear.data_lake.store.additions import check_columns, holds_table, tables_stored_with
-from flexclear.data_lake.store.checks import CHECK_VIEWS
+from flexclear.data_lake.store.checks import CHECK_VIEWS, check_files
 from flexclear.data_lake.store.damage.faults import Damage, DamageError, reading, was_set_aside
 from flexclear.data_lake.store.input_store import CATALOGUE, CONFLICTS, FILES, GRIDS, PARTS
+from flexclear.data_lake.store.input_views import inputs_since
 from flexclear.data_lake.store.journal import Journal
-from flexclear.data_lake.store.parts import list_labels, list_parts, table_file
+from flexclear.data_lake.store.parts import WHOLE_LAKE, Reach, list_labels, table_file
 from flexclear.data_lake.store.views import EMPTY_PART, HISTORY, VIEWS_SCRIPT
 
 # What a view reads, other than the table of its own name.
@@ -35,16 +37,16 @@ Expected = Iterator[tuple[Path, Table | None]]  # files that must be there, each
 def find_damage(lake: Path) -> list[Damage]:
     """Reads every file."""
     every = {*RESULT_TABLES, *PARTS, FILES.name, *JOURNALS, *CHECK_VIEWS}
-    found = set(_damage_in(_files(lake, every, every), deep=True))
+    found = set(_damage_in(_files(lake, every, every, WHOLE_LAKE), deep=True))
     return sorted(found | set(_damage_in(_layout(lake), deep=True)) | set(_script_damage(lake)))
 
 
-def require_sound(lake: Path, views: Collection[str], *, deep: bool = False) -> None:
+def require_sound(lake: Path, views: Collection[str], reach: Reach, *, deep: bool = False) -> None:
     """Raises if a file behind these views is damaged. DuckDB could take it for a whole one, or pass over a lost one."""
     names = {view.removesuffix(HISTORY) for view in views}
     names |= {other for name in names for other in _ALSO_READS.get(name, ())}
     with_history = {view.removesuffix(HISTORY) for view in views if view.endswith(HISTORY)}
-    for damage in _damage_in(_files(lake, names, with_history), deep=deep):
+    for damage in _damage_in(_files(lake, names, with_history, reach), deep=deep):
         raise DamageError(damage)
 
 
@@ -58,20 +60,28 @@ def _damage_in(files: Expected, *, deep: bool) -> Iterator[Damage]:
             yield error.damage
 
 
-def _files(lake: Path, names: Collection[str], with_history: Collection[str]) -> Expected:
+def _files(lake: Path, names: Collection[str], with_history: Collection[str], reach: Reach) -> Expected:
     """Those of some tables."""
     if checks := any(name in CHECK_VIEWS for name in names):
-        yield from ((file, None) for file in sorted(lake.glob("checks/*/*.parquet")))
+        yield from ((file, None) for file in check_files(lake, reach))
     if results := [table for name, table in RESULT_TABLES.items() if name in names or (checks and table is RUNS)]:
-        yield from _results(lake, results, superseded=bool(with_history))
-    if (inputs := [name for name in PARTS if name in names]) or FILES.name in names:
+        yield from _results(lake, results, reach, superseded=bool(with_history))
+    inputs = [name for name in PARTS if name in names]
+    if inputs and reach.since:
+        yield from (
+            (file, PARTS[name])
+            for name, files in inputs_since(lake, reach.since).items()
+            if name in inputs
+            for file in files
+        )
+    elif inputs or FILES.name in names:
         yield from _inputs(lake, inputs, with_history)
     for name in sorted(JOURNALS.keys() & set(names)):
-        yield from ((file, None) for file in Journal(lake, JOURNALS[name]).files())
+        yield from ((file, None) for file in Journal(lake, JOURNALS[name]).files(reach.since))
 
 
-def _results(lake: Path, tables: list[Table], *, superseded: bool) -> Expected:
-    for part in (part for label in list_labels(lake) for part in list_parts(lake, label)):
+def _results(lake: Path, tables: list[Table], reach: Reach, *, superseded: bool) -> Expected:
+    for part in chain.from_iterable(reach.parts(lake)):
         for folder in part.folders(superseded=superseded):
             for table in tables:
                 try:
@@ -114,7 +124,8 @@ def _was_written(file: Path, table: str) -> bool:
 
 def _layout(lake: Path) -> Expected:
     """The tables with no rows. views.sql is written after them, and those of a later release are not there yet."""
-    files = {*lake.glob(f"{EMPTY_PART}/*.parquet"), *lake.glob("journals/*/_empty.parquet")}
+    patterns = (f"{EMPTY_PART}/*", "journals/*/_empty", "checks/_empty/*", "inputs/_spare/*")
+    files = {file for pattern in patterns for file in lake.glob(f"{pattern}.parquet")}
     if (lake / VIEWS_SCRIPT).exists():
         files |= {table_file(lake / EMPTY_PART, name) for name, table in RESULT_TABLES.items() if not table.added}
         files |= {lake / "inputs" / name / "_empty.parquet" for name, table in PARTS.items() if not table.added}

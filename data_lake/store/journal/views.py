@@ -1,6 +1,7 @@
 """The SQL of the views over the journals."""
 
 from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
 
 from flexclear.data_lake.schemas.journal_tables import (
@@ -17,7 +18,7 @@ from flexclear.data_lake.schemas.journal_tables import (
 from flexclear.data_lake.schemas.result_tables import LABEL, SETTLEMENT, START, VERSION
 from flexclear.data_lake.schemas.table import Column, Table
 from flexclear.data_lake.store.journal.files import FOLDER, Journal
-from flexclear.data_lake.store.sql import no_rows, read_parquet, sql_names, sql_path
+from flexclear.data_lake.store.sql import no_rows, read_parquet, sql_names, sql_paths
 
 ORDERS_VIEW = Table(
     ORDERS.name,
@@ -56,8 +57,10 @@ WITH_ADJUSTMENTS = (SETTLEMENT.name, f"{SETTLEMENT.name}_history")
 class JournalViews:
     """`results` gives a result view's SQL, and `root_sql` is an expression to use in place of the lake's path."""
 
-    def __init__(self, lake: Path, results: Callable[[str], str], root_sql: str | None = None) -> None:
-        self._lake, self._results, self._root_sql = lake, results, root_sql
+    def __init__(
+        self, lake: Path, results: Callable[[str], str], root_sql: str | None = None, since: datetime | None = None
+    ) -> None:
+        self._lake, self._results, self._root_sql, self._since = lake, results, root_sql, since
 
     def sql(self, view: str) -> str:
         if view in (RECEIPTS.name, ORDER_EVENTS.name):
@@ -81,14 +84,12 @@ class JournalViews:
         return f"{select}\nUNION ALL SELECT {sql_names((*SETTLEMENT.columns, REVISION))} FROM ({later})"
 
     def _has_files(self, table: JournalTable) -> bool:
-        return bool(self._root_sql or Journal(self._lake, table).files())
+        return bool(self._root_sql or Journal(self._lake, table).files(self._since))
 
     def _stored(self, table: JournalTable) -> str:
         if self._root_sql:
             files = f"{self._root_sql} || '/{FOLDER}/{table.name}/*.parquet'"
-        elif stored := Journal(self._lake, table).files():
-            files = f"[{', '.join(map(sql_path, stored))}]"
-        else:
+        elif not (files := sql_paths(Journal(self._lake, table).files(self._since))):
             return no_rows(table.columns)
         types = {column.name: column.sql_type for column in table.columns}
         return f"SELECT {sql_names(table.columns)} FROM {read_parquet(files, types)}"

@@ -123,7 +123,7 @@ def test_what_release_1_did_not_store_is_declared_as_added():
 
 
 def test_every_input_table_can_have_a_source():
-    assert set(Sources.model_fields) == set(INPUT_TABLES)
+    assert set(Sources.model_fields) == set(INPUT_TABLES) - {"responses"}  # which come only from providers' folders
 
 
 def test_files_are_read_again_once_inputs_have_gained_a_column():
