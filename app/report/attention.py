@@ -1,15 +1,27 @@
 """What the reader should look at first, gravest first."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from flexclear.data_lake.schemas.table import Row
 from flexclear.report.figures import amount, local_time, quantity
+from flexclear.report.orders import ORDERS_WITHIN
 from flexclear.report.scope import WITHIN, Scope
 from flexclear.terminal.printing import count
 
 NAMED = 3  # elements named in one item
+_UNSERVED = f"""
+SELECT start, kind, cut_off, sum(mw) AS mw, arg_max(network, mw) AS network FROM (
+    SELECT start, kind, cut_off IS TRUE AS cut_off, network, sum(mw) AS mw FROM shedding WHERE {WITHIN} GROUP BY ALL
+) GROUP BY ALL ORDER BY kind DESC, cut_off, start
+"""
+_TROUBLED = f"""
+SELECT DISTINCT start, provider, response = 'refused' AS refused,
+    "current" AND (error IS NOT NULL OR sent_at IS NULL) AS unsent
+FROM {ORDERS_WITHIN} WHERE refused OR unsent ORDER BY start, provider
+"""
 
 
 @dataclass(frozen=True)
@@ -22,7 +34,7 @@ class Item:
 
 
 def attention(scope: Scope, summary: dict[str, Any]) -> list[Item]:
-    items = [*_grid(scope, summary), *_money(scope, summary), *_operation(scope)]
+    items = [*_grid(scope, summary), *_money(scope, summary), *_orders(scope, summary), *_operation(scope)]
     if rejected := summary["rejected_count"]:
         items.append(Item("note", f"{count(rejected, 'bid')} rejected.", section="rejected"))
     if (reality := summary["reality"]) and reality["surprises"]:
@@ -32,21 +44,19 @@ def attention(scope: Scope, summary: dict[str, Any]) -> list[Item]:
 
 
 def _grid(scope: Scope, summary: dict[str, Any]) -> Iterator[Item]:
-    for key, kind, what in (("shed", "load", "of load shed"), ("spilled", "generation", "of generation spilled")):
-        if runs := [run for run in scope.runs if run[f"{key}_mw"] > 0]:
-            worst = max(runs, key=lambda run: run[f"{key}_mw"])
-            where = scope.rows(
-                f"""SELECT network FROM shedding WHERE {WITHIN} AND start = $at AND kind = $kind
-                GROUP BY ALL ORDER BY sum(mw) DESC LIMIT 1""",
-                at=worst["start"],
-                kind=kind,
-            )
-            cause = f", for {worst['shed_for']}" if worst["shed_for"] else ""
-            text = (
-                f"{quantity(summary[f'{key}_mwh'])} MWh {what} in {count(len(runs), 'interval')}, "
-                f"at most {quantity(worst[f'{key}_mw'])} MW{cause}."
-            )
-            yield Item("grave", text, worst, network=where[0]["network"] if where else None)
+    groups = defaultdict(list)
+    for row in scope.rows(_UNSERVED):
+        if run := scope.by_start.get(row["start"]):
+            groups[row["kind"], row["cut_off"]].append(row | {"run": run})
+    for (kind, cut_off), rows in groups.items():
+        worst = max(rows, key=lambda row: row["mw"])
+        what = "cut off by an outage" if cut_off else "shed" if kind == "load" else "spilled"
+        cause = f", for {worst['run']['shed_for']}" if worst["run"]["shed_for"] and not cut_off else ""
+        text = (
+            f"{quantity(sum(row['mw'] * row['run']['hours'] for row in rows))} MWh of {kind} {what} in "
+            f"{count(len(rows), 'interval')}, at most {quantity(worst['mw'])} MW{cause}."
+        )
+        yield Item("grave", text, worst["run"], network=worst["network"])
     if left := [row for row in summary["violations"] if row["left"]]:
         names = "; ".join(f"{row['kind']} at {row['element']} of {row['network']}" for row in left[:NAMED])
         more = f"; and {len(left) - NAMED:,} more" if len(left) > NAMED else ""
@@ -66,7 +76,28 @@ def _money(scope: Scope, summary: dict[str, Any]) -> Iterator[Item]:
         yield Item("note", f"The TSO's purchases raised {whose} by {extra} {summary['currency']}.", section="payments")
 
 
+def _orders(scope: Scope, summary: dict[str, Any]) -> Iterator[Item]:
+    troubled = scope.rows(_TROUBLED)
+    for key, what in (("unsent", "could not be sent"), ("refused", "refused, in whole or in part")):
+        if orders := list(dict.fromkeys((row["start"], row["provider"]) for row in troubled if row[key])):
+            names = list(dict.fromkeys(provider for _, provider in orders))
+            whose = ", ".join(names[:NAMED]) + (f" and {len(names) - NAMED:,} more" if len(names) > NAMED else "")
+            text = f"{count(len(orders), 'order')} {what}: {whose}."
+            yield Item("grave" if key == "unsent" else "warning", text, scope.by_start.get(orders[-1][0]))
+    if short := [row for row in summary["delivery"] if row["short"] > 0]:
+        text = (
+            f"{count(len(short), 'provider')} delivered {quantity(sum(row['short'] for row in short))} MWh too little."
+        )
+        yield Item("warning", text, section="delivery")
+
+
 def _operation(scope: Scope) -> Iterator[Item]:
+    if runs := [run for run in scope.runs if run["provisional"]]:
+        text = (
+            f"{count(len(runs), 'interval')} provisional: cleared before the gate closure, with no order sent. "
+            "The figures here will change when that is cleared again."
+        )
+        yield Item("warning", text, runs[0])
     for runs, text in (
         ([run for run in scope.runs if run["status"] == "failed"], "cleared by a fallback, after the model failed"),
         ([run for run in scope.runs if run["status"] == "time_limit"], "stopped at the deadline, not proven optimal"),

@@ -119,8 +119,8 @@ function columns(name, colour, y, unit, { stack = name, format = ",.3~f" } = {})
   return { ...shared, y: y.map((value) => value ?? 0), stackgroup: stack, fillcolor: colour, line: { shape: "hvh", width: 0 } };
 }
 
-const purchases = (layers) => PURCHASES.map(({ name, colour, sign }, layer) =>
-  columns(name, colour, listed(layers[layer], sign), "MW", { stack: `side ${sign}` }));
+const purchases = (view, layers) => PURCHASES.map(({ name, colour, sign }, layer) =>
+  columns(name, colour, listed(layers[layer], sign), "MW", { stack: `side ${sign}` })).slice(view.data.transmission ? 0 : 2);
 
 const steps = (name, y, colour, unit, more = {}) => ({
   name, y, mode: y.filter(Number.isFinite).length > 8 ? "lines" : "lines+markers", hovertemplate: `%{y:,.2f} ${unit}`,
@@ -131,7 +131,7 @@ const TIME_CHARTS = {
   async bought(view, element) {
     const layers = await unpack(view.data.bought[view.network + 1], PURCHASES.length);
     const any = layers.some((layer) => layer.some((mw) => mw > 0));
-    return drawOverTime(view, element, purchases(layers), axis("MW"), {
+    return drawOverTime(view, element, purchases(view, layers), axis("MW"), {
       annotations: any ? [] : message("Nothing was bought"),
     });
   },
@@ -144,7 +144,7 @@ const TIME_CHARTS = {
     view.find(".prices-hint").textContent =
       `The cost of one more MW at the buses${all ? "" : ` of ${view.data.networks[network]}`}. They part where a limit binds.`;
     const apart = (y) => y.some((price, slot) => Math.abs(price - middle[slot]) > 0.005);
-    const named = (word) => (all ? `Transmission, ${word.toLowerCase()}` : word);
+    const named = (word) => (all && view.data.transmission ? `Transmission, ${word.toLowerCase()}` : word);
     const extreme = (name, y, color, dash, visible = true) =>
       steps(name, y, color, unit, { visible, line: { color, dash, width: long ? 0.8 : 1.4, shape: "hvh" } });
     const others = [extreme(named("Highest"), high, TSO), extreme(named("Lowest"), low, TSO, "dot")];
@@ -194,10 +194,10 @@ async function drawPlan(view) {
   const any = series.slice(0, 4).flat().some((mw) => mw > 0);
   const middle = (Math.min(...series[4]) + Math.max(...series[4])) / 2;
   const reach = Math.max(1, 1.3 * (Math.max(...series[4]) - middle)); // or a change of a cent would fill the chart
-  await draw(view.chart("plan"), purchases(series).map((trace) => ({ ...trace, x, showlegend: trace.y.some(Boolean) })), {
+  await draw(view.chart("plan"), purchases(view, series).map((trace) => ({ ...trace, x, showlegend: trace.y.some(Boolean) })), {
     xaxis: xaxis(), yaxis: axis("MW"), showlegend: true, annotations: any ? [] : message("Nothing was planned"),
   });
   await draw(view.chart("planPrice"), [{
-    ...steps("Mean transmission price", series[4], INK, unit), x, mode: "lines+markers", line: { color: INK },
+    ...steps(view.data.transmission ? "Mean transmission price" : "Mean price in the feeders", series[4], INK, unit), x, mode: "lines+markers", line: { color: INK },
   }], { xaxis: xaxis(), yaxis: axis(unit, { range: [middle - reach, middle + reach] }), showlegend: true });
 }

@@ -61,7 +61,8 @@ function drawNothing(view, stage, text = "The feeder has no AC power flow in thi
 
 function drawStage(view, stage, feeder, buses, branches, scale) {
   const volts = buses[`v_${stage}`], loading = branches[`loading_${stage}`], flow = branches[`p_${stage}`];
-  if (!volts.some(known)) return drawNothing(view, stage);
+  if (!volts.some(known)) return drawNothing(view, stage, buses.cut_off.includes(1) ? "An outage has cut the feeder off." : undefined);
+  const dead = feeder.buses.map((_, bus) => bus).filter((bus) => !known(volts[bus]));
   const element = view.chart(stage);
   const x = feeder.places.map(([column]) => column), y = feeder.places.map(([, lane]) => lane);
   const [top, bottom, right] = [Math.max(...y), Math.min(...y), Math.max(1, ...x)];
@@ -105,6 +106,12 @@ function drawStage(view, stage, feeder, buses, branches, scale) {
         line: { color: beyond.map((out) => (out ? BAD : SOFT)), width: beyond.map((out) => (out ? 2 : 1)) },
       },
     },
+    {
+      name: "cut off", mode: "markers", x: dead.map((bus) => x[bus]), y: dead.map((bus) => y[bus]), hoverinfo: "text",
+      hovertext: dead.map((bus) => `<b>Bus ${feeder.buses[bus]}</b><br>Cut off by an outage` +
+        (buses.shed_mw[bus] > 0 ? `<br>${buses.shed_mw[bus].toFixed(3)} MW not served` : "")),
+      marker: { size, symbol: "circle-x-open", color: BAD, line: { width: 1.5 } },
+    },
   ];
 
   const lowest = volts.indexOf(Math.min(...volts.filter(known))), highest = volts.indexOf(Math.max(...volts.filter(known)));
@@ -112,6 +119,7 @@ function drawStage(view, stage, feeder, buses, branches, scale) {
   view.find(`.${stage}-hint`).textContent =
     `${[...new Set([lowest, highest].map((bus) => volts[bus].toFixed(3)))].join(" to ")} pu` +
     (beyond.includes(true) ? `, with ${plural(beyond.filter(Boolean).length, "bus", "buses")} beyond the limits. ` : ". ") +
+    (dead.length ? `${plural(dead.length, "bus is", "buses are")} cut off by an outage. ` : "") +
     (fullest < 0 ? "No branch has a rating." : `${branchName(feeder, fullest)} is fullest, at ${percent(loading[fullest])}.`);
 
   const hidden = (range) => ({ visible: false, fixedrange: true, range });
@@ -126,7 +134,8 @@ function drawStage(view, stage, feeder, buses, branches, scale) {
 function actionMarks(buses, x, y, size) {
   return x.flatMap((column, bus) => {
     const arrow = (mw, colour) => (mw ? `<span style="color:${colour}">${mw > 0 ? "▲" : "▼"}</span>` : "");
-    const text = arrow(buses.tso_mw[bus], TSO) + arrow(buses.dso_mw[bus], DSO) + (buses.shed_mw[bus] ? "<b>✕</b>" : "");
+    const text = arrow(buses.tso_mw[bus], TSO) + arrow(buses.dso_mw[bus], DSO) +
+      (buses.shed_mw[bus] && buses.cut_off[bus] !== 1 ? "<b>✕</b>" : "");
     const font = { size: Math.max(11, size), color: BAD };
     return text ? [{ x: column, y: y[bus], yshift: size / 2 + 8, text, font, showarrow: false }] : [];
   });

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from flexclear.report.layout import place_buses
 from flexclear.report.scope import WITHIN, Scope, pack
 
-BUS_FIELDS = ("v_before", "v_after", "v_min", "v_max", "tso_mw", "dso_mw", "shed_mw")
+BUS_FIELDS = ("v_before", "v_after", "v_min", "v_max", "tso_mw", "dso_mw", "shed_mw", "cut_off")
 BRANCH_FIELDS = ("loading_before", "loading_after", "p_before", "p_after")
 
 _CHOSEN = f"{WITHIN} AND network <> 'transmission' AND epoch(start)::BIGINT IN (SELECT unnest($chosen::BIGINT[]))"
@@ -20,13 +20,15 @@ WITH moved AS (
         sum(if(direction = 'turn_up', mw, -mw)) FILTER (buyer = 'dso') AS dso_mw
     FROM activations WHERE {_CHOSEN} GROUP BY ALL
 ), shed AS (
-    SELECT start, network, bus, sum(if(kind = 'load', mw, -mw)) AS shed_mw FROM shedding WHERE {_CHOSEN} GROUP BY ALL
+    SELECT start, network, bus, sum(if(kind = 'load', mw, -mw)) AS shed_mw, max(cut_off::DOUBLE) AS cut_off
+    FROM shedding WHERE {_CHOSEN} GROUP BY ALL
 )
 SELECT start, {_FEEDER}, bus, b.v_pu AS v_before, a.v_pu AS v_after, coalesce(a.v_min_pu, b.v_min_pu) AS v_min,
-    coalesce(a.v_max_pu, b.v_max_pu) AS v_max, tso_mw, dso_mw, shed_mw, coalesce(a.head, b.head) AS head,
-    min(bus) OVER (PARTITION BY start, network, coalesce(a.node, b.node)) AS joined_to
+    coalesce(a.v_max_pu, b.v_max_pu) AS v_max, tso_mw, dso_mw, shed_mw, cut_off,
+    coalesce(a.head, b.head, false) AS head,
+    min(bus) OVER (PARTITION BY start, network, coalesce(a.node, b.node, -1 - abs(bus))) AS joined_to
 FROM (FROM voltages WHERE {_CHOSEN}) a FULL JOIN (FROM voltages_before WHERE {_CHOSEN}) b USING (start, network, bus)
-LEFT JOIN moved USING (start, network, bus) LEFT JOIN shed USING (start, network, bus)
+FULL JOIN shed USING (start, network, bus) LEFT JOIN moved USING (start, network, bus)
 """
 _BRANCHES = f"""
 SELECT start, {_FEEDER}, from_bus, to_bus, circuit,

@@ -19,10 +19,12 @@ class View {
     this.slots = data.when.flatMap((when, slot) => (when ? [slot] : []));
 
     const feeders = data.networks.slice(1);
-    const intervals = this.slots.map((slot) => [data.when[slot] + (data.secure[slot] ? "" : " ⚠"), slot]);
+    const intervals = this.slots.map((slot) =>
+      [data.when[slot] + (data.provisional[slot] ? ", provisional" : "") + (data.secure[slot] ? "" : " ⚠"), slot]);
     this.offer(".interval", intervals, (slot) => this.pick(slot));
     this.offer(".feeder", feeders.map((name, index) => [name, index]), (index) => this.pick(this.slot, feeders[index]));
-    this.offer(".network", [["All", -1], ...data.networks.map((name, index) => [name, index])], (network) => {
+    const networks = data.networks.map((name, index) => [name, index]).slice(data.transmission ? 0 : 1);
+    this.offer(".network", [["All", -1], ...networks], (network) => {
       this.network = network;
       inTurn(() => this.drawOverTime(["bought", "prices"]));
     });
@@ -75,14 +77,18 @@ class View {
 
   async drawInterval() {
     if (this.element.hidden) return;
-    const { when, secure, violations, shed_mw: shed } = this.data, { slot } = this;
+    const { when, secure, violations, provisional } = this.data, { slot } = this;
+    const cutOff = this.data.cut_off[slot] ?? 0, shed = Number((this.data.shed_mw[slot] - cutOff).toFixed(4));
+    const lost = [shed > 0 && `${shed} MW shed`, cutOff && `${cutOff} MW cut off by an outage`].filter(Boolean);
     this.find(".interval").value = slot;
     this.find(".feeder").value = this.feeder;
     this.find(".earlier").disabled = slot === this.slots[0];
     this.find(".later").disabled = slot === this.slots.at(-1);
     this.find(".state").textContent = `${when[slot]} is ${secure[slot] ? "secure" : "not secure"}: ` +
       `${plural(violations[0][slot], "violation", "violations")} before clearing, and ${violations[1][slot] || "none"} after` +
-      (shed[slot] ? `, with ${shed[slot]} MW shed.` : ".");
+      (lost.length ? `, with ${lost.join(" and ")}.` : ".") +
+      (provisional[slot] ? " It is provisional, and is cleared again at its gate closure." : "");
+    await listOrders(this);
     await drawFeeder(this);
     await drawPlan(this);
   }

@@ -43,6 +43,10 @@ class Scope:
         self._seconds = np.array([int(run["start"].timestamp()) for run in runs])
         self._slots = np.array([run["slot"] for run in runs])
         self.by_start = {run["start"]: run for run in runs}
+        # Without it there is no TSO either: each DSO buys alone.
+        self.has_transmission = not self.rows(f"FROM exchanges WHERE {WITHIN} LIMIT 1") or bool(
+            self.rows(f"FROM dispatch WHERE {WITHIN} LIMIT 1")
+        )
 
     def table(self, sql: str, **parameters: object) -> pa.Table:
         # Ending at the last run seen keeps out what a live market adds meanwhile.

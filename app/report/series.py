@@ -26,6 +26,9 @@ def chart_data(scope: Scope, budget: int) -> dict[str, Any]:
         "when": scope.series("when"),
         "local": scope.series("local"),
         "secure": scope.series("secure"),
+        "provisional": scope.series("provisional"),
+        "transmission": scope.has_transmission,
+        "cut_off": _cut_off(scope),
         "shed_mw": [run and round(run["shed_mw"], 4) for run in scope.slots],
         "seconds": [run and round(run["seconds"], 4) for run in scope.slots],
         "gap": [run and gap(run) for run in scope.slots],
@@ -34,7 +37,9 @@ def chart_data(scope: Scope, budget: int) -> dict[str, Any]:
         "networks": networks,
         "bought": [pack(values) for values in (bought.sum(axis=0), *bought)],
         "prices": [pack(values, 2) for values in prices],
-        "feeder_prices": pack([np.fmin.reduce(prices[1:, 0]), np.fmax.reduce(prices[1:, 2])], 2) if feeders else None,
+        "feeder_prices": pack([np.fmin.reduce(prices[1:, 0]), np.fmax.reduce(prices[1:, 2])], 2)
+        if feeders and scope.has_transmission
+        else None,
         "plans": _plans(scope),
         "first_slot": first,
         "first_feeder": int(np.argmax((violations[1:, 0] + 1e6 * violations[1:, 1])[:, first])) if feeders else None,
@@ -61,6 +66,14 @@ def _violations(scope: Scope, networks: list[str]) -> NDArray:
     return counts
 
 
+def _cut_off(scope: Scope) -> dict[int, float]:
+    """By slot, the load that outages had cut off."""
+    found = scope.columns(
+        f"SELECT start, sum(mw) AS mw FROM shedding WHERE {WITHIN} AND cut_off AND kind = 'load' GROUP BY ALL"
+    )
+    return dict(zip(found["slot"].tolist(), found["mw"].round(4).tolist(), strict=True))
+
+
 def _bought(scope: Scope, networks: list[str]) -> NDArray:
     found = scope.columns(
         f"SELECT start, {_NETWORK}, {_LAYER}, sum(mw) AS mw FROM activations WHERE {WITHIN} GROUP BY ALL",
@@ -72,9 +85,12 @@ def _bought(scope: Scope, networks: list[str]) -> NDArray:
 
 
 def _prices(scope: Scope, networks: list[str]) -> NDArray:
+    """With no transmission, its place holds those of all the feeders."""
+    groups = "(start, network)" if scope.has_transmission else "(start, network), (start)"
     found = scope.columns(
-        f"""SELECT start, {_NETWORK}, min(price) AS low, median(price) AS middle, max(price) AS high
-        FROM prices WHERE {WITHIN} GROUP BY ALL""",
+        f"""SELECT start, coalesce(list_position($networks::TEXT[], network) - 1, 0) AS place,
+            min(price) AS low, median(price) AS middle, max(price) AS high
+        FROM prices WHERE {WITHIN} GROUP BY GROUPING SETS ({groups})""",
         networks=networks,
     )
     prices = np.full((len(networks), 3, len(scope.slots)), np.nan)
@@ -84,10 +100,11 @@ def _prices(scope: Scope, networks: list[str]) -> NDArray:
 
 
 def _plans(scope: Scope) -> dict[str, Any]:
-    """Each window's expected purchases and transmission price, by the interval planned for and the minutes ahead."""
+    """Each window's expected purchases and mean price, by the interval planned for and the minutes ahead."""
     priced = scope.columns(
         f"""SELECT start, {_AHEAD}, sum(price * probability) / sum(probability) AS price
-        FROM prices_lookahead WHERE {WITHIN} AND network = 'transmission' GROUP BY ALL"""
+        FROM prices_lookahead WHERE {WITHIN} AND (network = 'transmission') = $transmission GROUP BY ALL""",
+        transmission=scope.has_transmission,
     )
     bought = scope.columns(
         f"""SELECT start, {_AHEAD}, {_LAYER}, sum(mw * probability) AS mw

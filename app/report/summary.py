@@ -5,6 +5,7 @@ from statistics import median
 from typing import Any
 
 from flexclear.data_lake.schemas.table import Row
+from flexclear.report.orders import delivery
 from flexclear.report.predictions import predictions, reality
 from flexclear.report.scope import WITHIN, Scope
 from flexclear.report.series import gap
@@ -34,7 +35,7 @@ WITH seen AS (
     FROM violations WHERE {WITHIN} GROUP BY ALL
 ), shed AS (
     SELECT DISTINCT start, network, shed_for
-    FROM (FROM shedding WHERE {WITHIN}) JOIN (FROM runs WHERE {WITHIN}) USING (start)
+    FROM (FROM shedding WHERE {WITHIN} AND cut_off IS NOT TRUE) JOIN (FROM runs WHERE {WITHIN}) USING (start)
 ), judged AS (
     -- Where the limit that forced the shedding is not named, any might have.
     SELECT seen.*, shed.start IS NOT NULL AND (
@@ -54,14 +55,24 @@ ORDER BY "left" DESC, with_shedding DESC, found DESC, abs(worst_before / nullif(
     network, element
 """
 _PROVIDERS = f"""
-SELECT payee AS provider, sum(energy_mwh) AS mwh, sum(amount) AS total, sum(amount) / sum(energy_mwh) AS price,
-    coalesce(sum(amount) FILTER (payer_role = 'tso'), 0) AS tso,
-    coalesce(sum(amount) FILTER (payer_role = 'dso'), 0) AS dso
-FROM settlement WHERE {WITHIN} AND item = 'flexibility' GROUP BY ALL ORDER BY total DESC, provider
+SELECT provider, coalesce(sum(energy_mwh) FILTER (item = 'flexibility'), 0) AS mwh, sum(earned) AS total,
+    total / nullif(mwh, 0) AS price,
+    coalesce(sum(earned) FILTER (buyer = 'tso'), 0) AS tso, coalesce(sum(earned) FILTER (buyer = 'dso'), 0) AS dso,
+    coalesce(-sum(earned) FILTER (item = 'undelivered'), 0) AS undelivered,
+    coalesce(-sum(earned) FILTER (item = 'penalty'), 0) AS penalty
+FROM (
+    SELECT *, payee_role = 'provider' AS paid, if(paid, payee, payer) AS provider,
+        if(paid, payer_role, payee_role) AS buyer, if(paid, amount, -amount) AS earned
+    FROM settlement WHERE {WITHIN} AND 'provider' IN (payer_role, payee_role)
+) GROUP BY provider ORDER BY total DESC, provider
 """
 _ACCOUNT = f"""
 SELECT item, sum(if(payee_role = 'market', amount, -amount)) AS amount
 FROM settlement WHERE {WITHIN} AND 'market' IN (payer_role, payee_role) GROUP BY ALL ORDER BY amount DESC
+"""
+_REDISPATCH = f"""
+SELECT sum(if(payee_role = 'generator', amount, -amount)) AS amount
+FROM settlement WHERE {WITHIN} AND item = 'redispatch'
 """
 # A fallback does not work out the DSO's bill alone, and so counts as no change.
 _BILLS = f"""
@@ -104,14 +115,20 @@ def summary(scope: Scope) -> dict[str, Any]:
         "predictions": predictions(scope),
         "reality": measured,
         "currency": runs[-1]["currency"],
-        "models": sorted({f"{run['model']} model, look-ahead {run['look_ahead']}" for run in runs}),
+        "models": sorted({_design(scope, run) for run in runs}),
         "pricing": sorted({run["pricing"].replace("_", " ") for run in runs}),
         "violations": violations,
         **{key: sum(row[key] for row in violations) for key in ("found", "cured", "with_shedding", "left")},
         "providers": providers,
-        "paid": {key: sum(row[key] for row in providers) for key in ("mwh", "total", "tso", "dso")},
+        "paid": {
+            key: sum(row[key] for row in providers) for key in ("mwh", "total", "tso", "dso", "undelivered", "penalty")
+        },
         "largest_payment": max((abs(row["tso"]) + abs(row["dso"]) for row in providers), default=0),
         "account": scope.rows(_ACCOUNT),
+        "redispatch": scope.rows(_REDISPATCH)[0]["amount"],
+        "delivery": delivery(scope, providers),
+        "has_transmission": scope.has_transmission,
+        "provisional": sum(run["provisional"] for run in runs),
         "bills": scope.rows(_BILLS),
         "rejected": rejected,
         "rejected_count": sum(row["times"] for row in rejected),
@@ -120,6 +137,11 @@ def summary(scope: Scope) -> dict[str, Any]:
         "longest_seconds": max(run["seconds"] for run in runs),
         "largest_gap": max(gaps, default=None),
     }
+
+
+def _design(scope: Scope, run: Row) -> str:
+    model = f"{run['model']} model" if scope.has_transmission else "each DSO alone"
+    return f"{model}, look-ahead {run['look_ahead']}"
 
 
 def _unit(violation: Row) -> str:

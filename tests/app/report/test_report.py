@@ -1,7 +1,4 @@
-import html
 import itertools
-import json
-import re
 from datetime import UTC, datetime
 
 import numpy as np
@@ -9,6 +6,7 @@ import pytest
 from support.browser import IDLE, choose, opened, traces
 from support.cleared import clear, configured
 from support.long_markets import stretch_ramp
+from support.report_text import data, words
 from support.times import QUARTER, TEN
 
 from flexclear.data_lake.store.lake import Lake
@@ -16,16 +14,6 @@ from flexclear.examples import write_example
 from flexclear.report import page as report_page
 from flexclear.report import write_report
 from flexclear.report.layout import place_buses
-
-
-def words(report):
-    """What a reader sees with no JavaScript."""
-    text = re.sub(r"(?s)<(script|style).*?</\1>|<[^>]*>", " ", report.read_text(encoding="utf-8"))
-    return " ".join(html.unescape(text).split())
-
-
-def data(report):
-    return json.loads(re.search(r'id="data">(.*?)</script>', report.read_text(encoding="utf-8"))[1])["labels"]
 
 
 @pytest.mark.slow
