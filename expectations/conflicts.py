@@ -6,7 +6,7 @@ import pandas as pd
 
 from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, slices
 from flexclear.data_lake.schemas.input_tables import BIDS, INPUT_TABLES
-from flexclear.data_lake.store.snapshot import records
+from flexclear.data_lake.store.snapshot import Snapshot, records
 
 _KEY_COLUMNS = {
     "bids": ["provider", "bid_id"],
@@ -49,6 +49,17 @@ def conflicts(table: str, rows: pd.DataFrame, step: int) -> pd.DataFrame:
     columns: Sequence[Sequence[object]] = list(zip(*found, strict=True)) or [[], [], [], []]
     cut = rows.iloc[list(columns[0])].assign(start=columns[1], end=columns[2], reason=columns[3], code="conflict")
     return cut.astype({"start": "int64", "end": "int64", "reason": object}).drop(columns=["key", "run", "terms"])
+
+
+def reach_of_withdrawals(inputs: Snapshot, start: int, end: int) -> tuple[int, int]:
+    """A span widened to hold its withdrawals whole, since a bid in any part of one is a match."""
+    while True:
+        rows = inputs.rows("bids", start, end)
+        rows = rows[rows["quantity_mw"] == 0]
+        wider = int(rows["start"].to_numpy().min(initial=start)), int(rows["end"].to_numpy().max(initial=end))
+        if wider == (start, end):
+            return wider
+        start, end = wider
 
 
 def _reason(table: str, file: str, row: int | None) -> str:

@@ -12,6 +12,7 @@ from flexclear.expectations.engine import Rule
 
 MAX_MW = 1e7  # several times the world's demand
 MAX_PRICE = 1e7
+MAX_DURATION_MINUTES = 7 * 24 * 60  # each is looked up in the results so far back
 FILL_IN = " Fill it in."
 FORECAST_GAP = "forecast_gap"  # the code of a forecast with no value, which is skipped
 
@@ -31,7 +32,13 @@ Suite = tuple[pd.DataFrame, list[Rule]]
 
 def suite(table: str, frame: pd.DataFrame, networks: Networks) -> Suite:
     """The table's rules, and the frame with the further columns that they test."""
-    suites = {"bids": _bids, "generators": _generators, "branches": _branches}
+    suites = {
+        "bids": _bids,
+        "generators": _generators,
+        "branches": _branches,
+        "meters": _meters,
+        "responses": _responses,
+    }
     frame, rules = suites.get(table, _forecasts)(frame, networks)
     frame["minutes"] = (frame["end"] - frame["start"]).dt.total_seconds() / 60
     readable = Rule(
@@ -73,6 +80,7 @@ def _bids(frame: pd.DataFrame, networks: Networks) -> Suite:
         _between("min_quantity_mw", 0, MAX_MW),
         _between("price", -MAX_PRICE, MAX_PRICE),
         _not_above("min_quantity_mw", "quantity_mw"),
+        *(_between(column, 0, MAX_DURATION_MINUTES) for column in ("max_duration_minutes", "resting_minutes")),
     ]
 
 
@@ -126,7 +134,7 @@ def _generators(frame: pd.DataFrame, networks: Networks) -> Suite:
     frame["place"] = _places(frame["network"], frame["bus"], networks)
     return frame, [
         _known_bus(frame, networks, "place", "bus"),
-        *(_between(column, -MAX_MW, MAX_MW) for column in ("p_min_mw", "p_max_mw", "initial_mw")),
+        *(_between(column, -MAX_MW, MAX_MW) for column in ("p_min_mw", "p_max_mw", "initial_mw", "schedule_mw")),
         *(_between(column, 0, None) for column in ("ramp_up_mw_per_h", "ramp_down_mw_per_h")),
         _between("price", -MAX_PRICE, MAX_PRICE),
         _not_above("p_min_mw", "p_max_mw"),
@@ -145,6 +153,14 @@ def _branches(frame: pd.DataFrame, networks: Networks) -> Suite:
         _between("rating_mva", 0, None),
         _between("circuit", 1, None),
     ]
+
+
+def _meters(frame: pd.DataFrame, _: Networks) -> Suite:
+    return frame.copy(), [_between(column, -MAX_MW, MAX_MW) for column in ("metered_mw", "baseline_mw")]
+
+
+def _responses(frame: pd.DataFrame, _: Networks) -> Suite:
+    return frame.copy(), [_between("version", 1, None)]
 
 
 def _present(column: str) -> Rule:

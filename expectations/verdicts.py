@@ -1,4 +1,4 @@
-"""What becomes of a row that fails: a bid is left out, and any other row stops the run."""
+"""What becomes of a row that fails: a provider's is left out, and any other stops the run."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from flexclear.data_lake.errors import Problem
-from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS
+from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS, PROVIDERS_TABLES
 from flexclear.data_lake.store.snapshot import records
 from flexclear.expectations.engine import LISTED_ROWS, Rule, Validator
 from flexclear.expectations.suites import FILL_IN, FORECAST_GAP, Networks, suite
@@ -44,7 +44,7 @@ def judge(
         if rule.code not in _FOR_WITHDRAWALS:
             rows = rows[~withdrawal[rows]]
         skipped[rows] |= rule.code == FORECAST_GAP
-        severity = rule.severity or ("rejected" if table == "bids" else "error")
+        severity = rule.severity or ("rejected" if table in PROVIDERS_TABLES else "error")
         if not len(rows):
             continue
         if severity == "rejected":

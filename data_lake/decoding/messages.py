@@ -1,11 +1,21 @@
 """How the readers word what they cannot read."""
 
+import re
 from collections.abc import Iterable
 from itertools import islice
 
 import numpy as np
 
 from flexclear.data_lake.errors import InputError, Problem
+
+# C0 and C1, the line separators, the marks that reverse the direction of text, and what XML cannot hold.
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ufffe\uffff]")
+
+
+def control_character(text: str) -> str | None:
+    """The first one in a name, such as U+001B. It could forge a line of a log, or take over a terminal."""
+    match = _CONTROL.search(text)
+    return f"U+{ord(match[0]):04X}" if match else None
 
 
 def refusal(message: str, name: str, row: int | None = None, code: str = "unreadable") -> InputError:
@@ -16,9 +26,13 @@ def beyond_limit(limit: int, what: str, name: str) -> InputError:
     return refusal(f"the file is beyond the limit of {limit:,} {what}. Split it into several.", name, code="limit")
 
 
+def on_one_line(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
 def quoted(value: object) -> str:
     """A user's text, short and on one line."""
-    text = "".join(character if character.isprintable() else " " for character in str(value)[:81])
+    text = on_one_line(str(value)[:81])
     return f'"{text[:77]}..."' if len(text) > 80 else f'"{text}"'
 
 

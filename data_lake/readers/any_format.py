@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import dataclass, replace
+from math import inf
 
 import numpy as np
 import pandas as pd
 
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.archives import ZIP_MARK, unpack
-from flexclear.data_lake.decoding.messages import listed, refusal
+from flexclear.data_lake.decoding.messages import listed, quoted, refusal
 from flexclear.data_lake.decoding.text import decode_text
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.limits import check_file_size
@@ -17,17 +18,31 @@ from flexclear.data_lake.readers.cells.layout import CONSTANTS, check_layout, fi
 from flexclear.data_lake.readers.cells.numbers import is_numeric
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, sheet_of_columns
 from flexclear.data_lake.readers.cells.stamps import has_date
+from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.readers.documents.entsoe import read_generation_load
 from flexclear.data_lake.readers.documents.periods import wrong_document
 from flexclear.data_lake.readers.documents.reserve_bids import read_reserve_bids
+from flexclear.data_lake.readers.documents.responses import read_responses
 from flexclear.data_lake.readers.documents.xml_tree import Element, declared_encoding, parse_xml
 from flexclear.data_lake.readers.tables.convert import Conversion, convert
 from flexclear.data_lake.readers.tables.delimited import read_delimited
 from flexclear.data_lake.readers.tables.records import PARQUET_MARK, read_json, read_parquet
 from flexclear.data_lake.readers.tables.resample import average_finer, fault_off_grid
+from flexclear.data_lake.readers.tables.sender import Sender, as_sent_by
 from flexclear.data_lake.readers.tables.series import add_up, read_series
 from flexclear.data_lake.readers.tables.workbook import XLS_MARK, read_workbook
-from flexclear.data_lake.schemas.input_tables import INPUT_TABLES
+from flexclear.data_lake.schemas.input_tables import BIDS, INPUT_TABLES, METERS, RESPONSES
+
+_DOCUMENTS = {"reservebid_marketdocument": BIDS.name, "activation_marketdocument": RESPONSES.name}
+_TELLING_COLUMNS = {
+    RESPONSES.name: ("order_id",),
+    METERS.name: ("metered_mw",),
+    BIDS.name: ("bid_id", "quantity_mw", "price"),
+}
+# For finding the header, or the sheet, of a file whose table is not yet known.
+_ANY_OF_A_PROVIDER = replace(
+    BIDS, columns=tuple({c.name: c for t in (METERS, RESPONSES, BIDS) for c in t.columns}.values())
+)
 
 
 @dataclass(frozen=True)
@@ -47,17 +62,21 @@ def read_table(
     timezone: str,
     interval_minutes: int | None,
     currency: str | None = None,
+    sender: Sender | None = None,
 ) -> ReadTable:
     """Reads one file. A fault of the whole file raises InputError.
 
     With `interval_minutes`, forecasts and bids start and end on the market's intervals. Without it, rows stay as
-    written, and a column that only a market needs may be missing.
+    written, and a column that only a market needs may be missing. With a `sender`, the rows are that provider's.
     """
+    if sender:
+        spec = spec.model_copy(update={"provider": sender.name})
     conversion = Conversion(INPUT_TABLES[table], spec, timezone, interval_minutes, currency)
     vocabulary = Vocabulary(conversion.table, spec.columns)
     warnings: list[Problem] = []
     content = _open(data, name, vocabulary, spec, warnings)
     if isinstance(content, Sheet):
+        content = _undated(content, vocabulary) if sender else content
         frame = _from_sheet(content, vocabulary, conversion, warnings)
         warnings += content.warnings
     else:
@@ -66,7 +85,43 @@ def read_table(
         frame = average_finer(frame, interval_minutes, name, warnings)
     elif interval_minutes and table == "bids":
         frame = fault_off_grid(frame, interval_minutes)
+    if sender:
+        frame = as_sent_by(frame, sender, in_document=not isinstance(content, Sheet))
     return ReadTable(frame, warnings)
+
+
+def table_held(data: bytes, name: str, spec: SourceSpec) -> str:
+    """Which of its tables a provider's file holds. Raises InputError if it is none of them."""
+    content = _open(data, name, Vocabulary(_ANY_OF_A_PROVIDER, spec.columns), spec, [])
+    if not isinstance(content, Sheet):
+        if content.tag not in _DOCUMENTS:
+            message = f"this XML is a {quoted(content.tag)}. Send a ReserveBid_MarketDocument, or an "
+            raise refusal(f"{message}Activation_MarketDocument of type A41.", name, content.line, "xml")
+        return _DOCUMENTS[content.tag]
+    if any(folded(header).startswith(("turndownmwh", "turnupmwh")) for header in content.headers):
+        message = "the file holds energy limits, which this market does not take. Bid only what can be delivered."
+        raise refusal(message, name, content.header_row, "columns")
+    ranks = {}
+    for table, telling in _TELLING_COLUMNS.items():
+        headers = filter(None, map(Vocabulary(INPUT_TABLES[table], spec.columns).read, content.headers))
+        ranks[table] = min((header.rank for header in headers if header.field in telling), default=inf)
+    # Readings and responses may well name a bid, so bids come last.
+    held = next((table for table, rank in ranks.items() if rank <= 1), min(ranks, key=ranks.__getitem__))
+    if ranks[held] == inf and content.headers:
+        message = (
+            f"the columns are {listed(content.headers)}, so the file holds neither bids (bid_id, quantity_mw), "
+            "meter readings (resource, metered_mw) nor responses (order_id, accepted). Name its columns so."
+        )
+        raise refusal(message, name, content.header_row, "columns")
+    return held
+
+
+def _undated(sheet: Sheet, vocabulary: Vocabulary) -> Sheet:
+    """Without what it says of when it was issued, which need then not even be readable."""
+    fields = [header and header.field for header in map(vocabulary.read, sheet.headers)]
+    blank = Cells.of([None] * len(sheet.rows))
+    pairs = zip(fields, sheet.columns, strict=True)
+    return replace(sheet, columns=[blank if field in ("issued_at", "document_created_at") else c for field, c in pairs])
 
 
 def _open(data: bytes, name: str, vocabulary: Vocabulary, spec: SourceSpec, warnings: list[Problem]) -> Sheet | Element:
@@ -143,6 +198,8 @@ def _from_xml(root: Element, name: str, conversion: Conversion, warnings: list[P
             )
         ]
         given = set(conversion.table.names) - {"network"}
+    elif root.tag == "activation_marketdocument" and conversion.table.name == "responses":
+        sheets, given = [(read_responses(root, name), None)], set(conversion.table.names)
     else:
         raise wrong_document(root, name, conversion.table.name)
     missing = _needed(conversion, conversion.table.name == "bids") - given

@@ -1,6 +1,7 @@
 """A row of the bids table as a typed object. The models' `Bid` is what one interval makes of it."""
 
 from dataclasses import dataclass, fields
+from datetime import datetime
 from typing import Literal, NamedTuple
 
 import pandas as pd
@@ -34,6 +35,11 @@ class StoredBid:
     available_if_not_activated: str | None
     unavailable_if_activated: str | None
     unavailable_if_not_activated: str | None
+    max_duration_minutes: float | None
+    resting_minutes: float | None
+    technical_link: str | None
+    withdrawn_as: str | None
+    document_created_at: datetime | None
     file: str
     row: int | None
     reason: str | None  # why it was rejected as it was taken in
@@ -45,6 +51,10 @@ class StoredBid:
     @property
     def bid_id(self) -> str:
         return self.key.bid_id
+
+    @property
+    def resource_name(self) -> str:
+        return self.resource or self.key.bid_id
 
 
 class Offer(StoredBid):

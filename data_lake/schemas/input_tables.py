@@ -59,11 +59,16 @@ BIDS = Table(
         Column("exclusive_group", "text", "At most one bid of the group is taken."),
         Column("inclusive_group", "text", "The group's bids are taken together or not at all."),
         Column("multipart_group", "text", "A step is taken only once the group's cheaper steps are taken in full."),
-        Column("resource", "text", "The resource's id, which a source can map to a bus."),
+        Column("resource", "text", "The provider's name for the plant. A source can map it to a bus. Empty: bid_id."),
         Column("available_if_activated", "text", "Earlier bids. Offered only if one of them was activated."),
         Column("available_if_not_activated", "text", "Earlier bids. Offered only if one of them was not activated."),
         Column("unavailable_if_activated", "text", "Earlier bids. Withdrawn if one of them was activated."),
         Column("unavailable_if_not_activated", "text", "Earlier bids. Withdrawn if one of them was not activated."),
+        Column("max_duration_minutes", "number", "The longest that the resource can be activated on end.", since=2),
+        Column("resting_minutes", "number", "How long the resource must rest once an activation has ended.", since=2),
+        Column("technical_link", "text", "Bids that share it are of one plant, whatever their resource.", since=2),
+        Column("withdrawn_as", "text", "For a row that withdraws by its status: cancelled, unavailable, …", since=2),
+        Column("document_created_at", "time", "Of its reserve-bid document. Of two, the later wins.", since=2),
     ),
 )
 
@@ -82,6 +87,8 @@ GENERATORS = Table(
         _OPTIONAL_START,
         _END,
         _ISSUED_AT,
+        Column("schedule_mw", "number", "The forward position, from which a redispatch is counted.", since=2),
+        Column("in_service", "flag", "False for an outage. True ends one, or the grid file's.", since=2),
     ),
 )
 
@@ -101,7 +108,40 @@ BRANCHES = Table(
     ),
 )
 
-INPUT_TABLES = {table.name: table for table in (FORECASTS, ACTUALS, BIDS, GENERATORS, BRANCHES)}
+METERS = Table(
+    "meters",
+    "What the providers' resources drew from the grid. Generation is negative.",
+    (
+        Column("provider", "text", "Whose resource it is.", required=True),
+        Column("resource", "text", "As in its bids. For a bid that names none, the bid_id.", required=True),
+        _START,
+        Column("metered_mw", "number", "Net demand, averaged from start to end.", required=True),
+        Column("baseline_mw", "number", "What that would have been with no order."),
+        _END,
+        _ISSUED_AT,
+    ),
+    since=2,
+)
+
+RESPONSES = Table(
+    "responses",
+    "The providers' answers to their orders.",
+    (
+        Column("provider", "text", "Who answers."),
+        Column("order_id", "text", "As in the order.", required=True),
+        Column("bid_id", "text", "The line of the order. Empty: all of it."),
+        Column("accepted", "flag", "False refuses it.", required=True),
+        Column("version", "integer", "The version of the order that is answered."),
+        Column("comment", "text", "The provider's reason."),
+        Column("start", "time", "The start of the order's interval, which its id tells."),
+        _END,
+        _ISSUED_AT,
+    ),
+    since=2,
+)
+
+INPUT_TABLES = {table.name: table for table in (FORECASTS, ACTUALS, BIDS, GENERATORS, BRANCHES, METERS, RESPONSES)}
+PROVIDERS_TABLES = (BIDS.name, METERS.name, RESPONSES.name)  # a bad row of these is left out, and stops nothing
 
 
 def linked_bids(cell: object) -> list[str]:

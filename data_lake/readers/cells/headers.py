@@ -34,6 +34,18 @@ _ALIASES = {
     "inclusive_group": "inclusivegroupid inclusivebidsidentification",
     "multipart_group": "multipartgroupid multipartbididentification",
     "resource": "resourceid registeredresource",
+    "max_duration_minutes": "maxduration maximumduration maxdurationmin maxdurationmins maximumdurationminutes"
+    " maximumconstraintduration",
+    "resting_minutes": "resting restingtime restingmin restingtimemin restingtimeminutes restingduration resttime"
+    " recoverytime restingconstraintduration",
+    "technical_link": "technicallinkid linkedbidsidentification",
+    "metered_mw": "metered measured meterreading reading | netdemand demand consumption | power energy value",
+    "baseline_mw": "baseline",
+    "order_id": "| order",
+    "accepted": "accept | response status",
+    "version": "orderversion revision revisionnumber",
+    "comment": "reason | note",
+    "schedule_mw": "scheduled schedule",
     "generator": "generatorid generatorname gen | unit name id",
     "p_min_mw": "pmin minp minpower minoutput",
     "p_max_mw": "pmax maxp maxpower maxoutput",
@@ -56,10 +68,12 @@ _ALIASES = {
 _USUAL_QUALIFIERS = ("unit", "timezone", "resolution")
 _QUALIFIERS = {
     "bids": (*_USUAL_QUALIFIERS, "currency", "status", "indivisible"),
-    "generators": ("timezone", "currency", "in_service"),
+    "generators": ("timezone", "currency"),
     "branches": ("timezone",),
+    "responses": ("timezone",),
 }
-TIMES = ("start", "end", "issued_at")
+TIMES = ("start", "end", "issued_at", "document_created_at")
+DURATIONS = ("max_duration_minutes", "resting_minutes")
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 
 
@@ -81,7 +95,7 @@ class Vocabulary:
     def __init__(self, table: Table, renamed: Mapping[str, str]) -> None:
         self.table = table
         self.fields = (*table.names, *_QUALIFIERS.get(table.name, _USUAL_QUALIFIERS))
-        self._numbers = {column.name for column in table.columns if column.type == "number"}
+        self._numbers = {column.name for column in table.columns if column.type == "number"} - set(DURATIONS)
         self._renamed = {folded(theirs): ours for ours, theirs in renamed.items()}
         self._names: dict[str, tuple[str, int]] = {}
         for field in self.fields:
@@ -138,7 +152,7 @@ class Vocabulary:
                 doubt = note
             if header.field == "start" and re.search(r"\bend", note, re.IGNORECASE):
                 doubt = note
-        elif header.field == "resolution" and folded(note) not in ("min", "mins", "minutes"):
+        elif header.field in ("resolution", *DURATIONS) and folded(note) not in ("min", "mins", "minutes"):
             doubt = note
         return Header(header.text, header.field, header.rank, unit, zone, doubt)
 

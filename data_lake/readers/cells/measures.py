@@ -16,6 +16,8 @@ _MEASURES = {
     "q_mvar": ("reactive", "reactive_energy"),
     "quantity_mw": ("power", "energy"),
     "min_quantity_mw": ("power", "energy"),
+    "metered_mw": ("power", "energy"),
+    "baseline_mw": ("power", "energy"),
     "price": ("price",),
     "probability": ("share",),
     "rating_mva": ("apparent", "power"),

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from flexclear.data_lake.decoding.messages import Faults, quoted
+from flexclear.data_lake.decoding.messages import Faults, control_character, on_one_line, quoted
 from flexclear.data_lake.limits import MAX_CELL_CHARACTERS
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, as_text
@@ -28,6 +28,8 @@ _FLAGS |= dict.fromkeys(("false", "no", "n", "f", "0", "off", "nein", "falsch", 
 _FLAGS_OF = {
     "in_service": {"inservice": True, "in": True, "closed": True, "outofservice": False, "out": False, "open": False},
     "divisible": {"divisible": True, "a01": True, "indivisible": False, "a02": False},
+    "accepted": dict.fromkeys(("accepted", "accept", "activated", "a07"), True)
+    | dict.fromkeys(("refused", "refuse", "rejected", "reject", "declined", "unavailable", "a11"), False),
 }
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|REF!|VALUE!|WERT!|BEZUG!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|#{3,})")
 _SERIES_WORDS = {
@@ -43,15 +45,25 @@ def parse_names(column: Cells, header: str, faults: Faults, *, optional: bool) -
         None if optional and (is_blank(value) or str(value).casefold() in ("false", "no")) else as_text(value)
         for value in column.values
     ]
-    bad = [
-        bool(name and (_SPREADSHEET_ERROR.fullmatch(name) or len(name) > MAX_CELL_CHARACTERS or "\0" in name))
-        for name in names
-    ]
-    reason = f"under {quoted(header)} is a spreadsheet's error, damaged or far too long. Write the name."
-    faults.add_each(
-        column.spread(f"{quoted(name)} {reason}" if no else None for name, no in zip(names, bad, strict=True))
-    )
-    return column.spread(None if no else name for name, no in zip(names, bad, strict=True))
+    reasons = [name and _unfit_name(name, header) for name in names]
+    faults.add_each(column.spread(reasons))
+    return column.spread(None if reason else name for name, reason in zip(names, reasons, strict=True))
+
+
+def _unfit_name(name: str, header: str) -> str | None:
+    if _SPREADSHEET_ERROR.fullmatch(name) or len(name) > MAX_CELL_CHARACTERS:
+        fault = "is a spreadsheet's error, damaged or far too long. Write the name."
+    elif character := control_character(name):
+        fault = f"holds a control character ({character}). Write the name without it."
+    else:
+        return None
+    return f"{quoted(name)} under {quoted(header)} {fault}"
+
+
+def parse_prose(column: Cells) -> np.ndarray:
+    """Free text, which is no cause to reject a row: it is put on one line, and cut short."""
+    texts = (as_text(value) or "" for value in column.values)
+    return column.spread(on_one_line(text[:MAX_CELL_CHARACTERS]) or None for text in texts)
 
 
 def parse_integers(column: Cells, header: str, faults: Faults) -> np.ndarray:

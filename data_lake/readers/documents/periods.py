@@ -9,7 +9,7 @@ from flexclear.data_lake.decoding.messages import quoted, refusal
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, check_shape, sheet_of_columns
 from flexclear.data_lake.readers.documents.xml_tree import Element
-from flexclear.data_lake.readers.times.row_spans import parse_duration
+from flexclear.data_lake.readers.times.durations import parse_duration
 
 TimedPoint = tuple[Element, datetime, datetime]
 
@@ -101,6 +101,7 @@ def wrong_document(root: Element, name: str, table: str) -> InputError:
         return refusal(f"{message} Check the request's area and period.", name, code="no_data")
     expected = {
         "bids": "a ReserveBid_MarketDocument",
+        "responses": "an Activation_MarketDocument of type A41",
         "forecasts": "a GL_MarketDocument",
         "actuals": "a GL_MarketDocument",
     }

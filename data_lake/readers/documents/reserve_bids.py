@@ -9,7 +9,7 @@ from flexclear.data_lake.readers.cells.sheet import Sheet
 from flexclear.data_lake.readers.documents.periods import BadPeriod, count_intervals, sheet_of_records, timed_points
 from flexclear.data_lake.readers.documents.xml_tree import Element
 from flexclear.data_lake.readers.tables.bid_terms import NOT_CLEARED, NOT_OFFERED
-from flexclear.data_lake.readers.times.row_spans import parse_duration
+from flexclear.data_lake.readers.times.durations import parse_duration
 from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS, LINK_COLUMNS, LINK_SEPARATOR
 
 _HEADERS = (

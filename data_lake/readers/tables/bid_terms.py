@@ -5,11 +5,14 @@ import pandas as pd
 
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults, quoted
+from flexclear.data_lake.microseconds import MINUTE_US
+from flexclear.data_lake.readers.cells.headers import DURATIONS
 from flexclear.data_lake.readers.cells.layout import Layout
 from flexclear.data_lake.readers.cells.numbers import is_blank
-from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, as_text
+from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
 from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.readers.cells.words import parse_flags
+from flexclear.data_lake.readers.times.durations import duration_us
 from flexclear.data_lake.schemas.input_tables import LINK_COLUMNS, LINK_SEPARATOR, linked_bids
 
 NOT_OFFERED = "It is not an offer"
@@ -40,6 +43,9 @@ def apply_resources(frame: pd.DataFrame, spec: SourceSpec, faults: Faults, *, ne
 
 def apply_terms(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Faults) -> None:
     _apply_divisibility(frame, sheet, layout, faults)
+    for name in DURATIONS:
+        if name in layout.places:
+            frame[name] = _minutes(sheet.columns[layout.places[name]], layout.headers[name].text, faults)
     for name in LINK_COLUMNS:
         if name in layout.places:
             frame[name] = pd.Series(
@@ -58,9 +64,24 @@ def apply_terms(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Fault
     for index in layout.unused:
         if folded(sheet.headers[index]).startswith(_OTHER_TERMS):
             column = sheet.columns[index]
-            stated = (not is_blank(value) and folded(as_text(value) or "") not in _NO for value in column.values)
+            stated = (not _says_nothing(value) for value in column.values)
             reason = f"{NOT_CLEARED}: the market does not model {quoted(sheet.headers[index])}. Offer it without."
             faults.add(column.spread(stated, bool), reason)
+
+
+def _minutes(column: Cells, header: str, faults: Faults) -> np.ndarray:
+    texts = [None if _says_nothing(value, zero=False) else as_text(value) for value in column.values]
+    lengths = [duration_us(text) if text else None for text in texts]
+    reason = f'under {quoted(header)} is not a length of time. Write minutes, or one such as "PT30M" or "1 h".'
+    pairs = zip(texts, lengths, strict=True)
+    faults.add_each(column.spread(f"{quoted(text)} {reason}" if text and us is None else None for text, us in pairs))
+    return column.spread((np.nan if us is None else us / MINUTE_US for us in lengths), float)
+
+
+def _says_nothing(value: Cell, *, zero: bool = True) -> bool:
+    """Whether a cell leaves a term unstated."""
+    word = folded(as_text(value) or "")
+    return is_blank(value) or (word in _NO and (zero or word != "0"))
 
 
 def _apply_divisibility(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Faults) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults
 from flexclear.data_lake.microseconds import HOUR_US, MINUTE_US
+from flexclear.data_lake.readers.cells.headers import DURATIONS
 from flexclear.data_lake.readers.cells.layout import CONSTANTS, Layout
 from flexclear.data_lake.readers.cells.measures import other_currency, read_measure
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet
@@ -18,6 +19,7 @@ from flexclear.data_lake.readers.cells.words import (
     parse_integers,
     parse_kinds,
     parse_names,
+    parse_prose,
 )
 from flexclear.data_lake.readers.tables.bid_terms import apply_resources, apply_terms
 from flexclear.data_lake.readers.times.row_spans import (
@@ -26,6 +28,7 @@ from flexclear.data_lake.readers.times.row_spans import (
     fill_ends,
     implied_lengths,
     read_times,
+    reading_lengths,
 )
 from flexclear.data_lake.readers.times.to_utc import NO_TIME
 from flexclear.data_lake.schemas.table import Table
@@ -34,6 +37,7 @@ _DTYPES = {"text": object, "integer": "Int64", "number": float, "flag": "boolean
 # What tells one run of rows in time from another. By default it is a table's required text and integer columns.
 _KEYS = {
     "bids": ["provider", "network", "bus", "kind", "direction", "bid_id"],
+    "responses": ["provider", "order_id"],
     "generators": ["generator"],
     "branches": ["network", "from_bus", "to_bus", "circuit"],
 }
@@ -75,8 +79,10 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
     measured = {
         column.name: read_measure(sheet, layout, column.name, spec.decimal, conversion.currency, faults)
         for column in table.columns
-        if column.type == "number" and column.name in layout.places
+        if column.type == "number" and column.name in layout.places and column.name not in DURATIONS
     }
+    if table.name == "responses":
+        _start_from_order(frame["order_id"], times, faults)
     energy = any(rows.any() for _, rows in measured.values())
     _complete_ends(sheet, times, keys, conversion, energy)
     for name, (values, rows) in measured.items():
@@ -91,9 +97,8 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
         frame[name] = to_timestamps(ticks)
     if table.name == "bids":
         apply_terms(frame, sheet, layout, faults)
-    if table.name == "generators" and "in_service" in layout.places:
-        column, header = sheet.columns[layout.places["in_service"]], layout.headers["in_service"].text
-        frame.loc[parse_flags(column, header, "in_service", faults) == np.False_, ["p_min_mw", "p_max_mw"]] = 0.0
+    if table.name == "generators":
+        frame.loc[~frame["in_service"].fillna(True), ["p_min_mw", "p_max_mw"]] = 0.0
     _check_currency(sheet, layout, conversion.currency, faults)
     # A row that is broken as a whole has cells under the wrong headers, so their faults would mislead.
     broken = sheet.faults.astype(bool)
@@ -120,10 +125,22 @@ def _read_words(sheet: Sheet, layout: Layout, table: Table, faults: Faults) -> p
             values = parse_integers(cells, header, faults)
         elif column.type == "flag":
             values = parse_flags(cells, header, column.name, faults)
+        elif column.name == "comment":
+            values = parse_prose(cells)
         else:
-            values = parse_names(cells, header, faults, optional=not column.required)
+            values = parse_names(cells, header, faults, optional=not column.required and column.name != "bid_id")
         columns[column.name] = pd.Series(values, dtype=dtype)
     return pd.DataFrame(columns)
+
+
+def _start_from_order(order_ids: pd.Series, times: dict[str, np.ndarray], faults: Faults) -> None:
+    """An order's id begins with the start of its interval."""
+    told = pd.to_datetime(order_ids.astype("string").str[:14], format="%Y%m%dT%H%MZ", errors="coerce")
+    start = told.to_numpy("datetime64[us]").astype(np.int64)
+    times["end"] = np.where(start == NO_TIME, times["end"], NO_TIME)
+    times["start"] = np.where(start == NO_TIME, times["start"], start)
+    unknown = (times["start"] == NO_TIME) & order_ids.notna().to_numpy()
+    faults.add(unknown, "Its order_id is not that of an order. Copy it from the order.")
 
 
 def _complete_ends(
@@ -133,6 +150,9 @@ def _complete_ends(
     if ((times["start"] != NO_TIME) & (times["end"] == NO_TIME)).any():
         if conversion.is_series:
             fill_ends(times, implied_lengths(sheet, times["start"], keys, energy=energy))
+        elif conversion.table.name == "meters":
+            interval = (conversion.interval_minutes or 0) * MINUTE_US
+            fill_ends(times, reading_lengths(sheet, times["start"], keys, interval, energy=energy))
         elif energy and conversion.interval_minutes is None:
             fill_ends(times, implied_lengths(sheet, times["start"], keys[["provider"]], energy=True))
         elif conversion.interval_minutes and conversion.table.name == "bids":
@@ -152,7 +172,7 @@ def _per_hour(
         energy & ~known & (times["start"] != NO_TIME),
         "It gives energy, but not the length of its interval. Add an end column, or set resolution_minutes.",
     )
-    if conversion.interval_minutes and not conversion.is_series and not conversion.spec.resolution_minutes:
+    if conversion.interval_minutes and conversion.table.name == "bids" and not conversion.spec.resolution_minutes:
         several = energy & (length > conversion.interval_minutes * MINUTE_US)
         faults.add(several, "Its energy is ambiguous: it could be for each interval or for all. Give it in MW.")
         length[several] = np.nan

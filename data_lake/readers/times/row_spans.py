@@ -15,6 +15,7 @@ from flexclear.data_lake.readers.cells.headers import TIMES
 from flexclear.data_lake.readers.cells.layout import Layout
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
 from flexclear.data_lake.readers.cells.stamps import parse_range, parse_zone
+from flexclear.data_lake.readers.times.durations import parse_duration
 from flexclear.data_lake.readers.times.to_utc import (
     NO_TIME,
     Moments,
@@ -28,19 +29,10 @@ from flexclear.data_lake.readers.times.to_utc import (
 
 SERIES_KEYS = ["network", "bus", "kind", "scenario"]
 _STEPS = np.array([1, 2, 3, 5, 10, 15, 20, 30, 60]) * MINUTE_US
+_STEPS_OF_A_SERIES = 3
 _SMARD = re.compile(r"(original|berechnete).?auflösungen|(original|calculated).?resolutions", re.IGNORECASE)
 _TITLE_ZONE = re.compile(r"(?<!:\d\d )\b(?:(?:UTC|GMT)(?:[+-]\d\d?)?|[CEW]ET|MEZ|Europe/[A-Z][a-z]+)\b")
 _ENTSOE = re.compile(r"MTU ?\(.*\)|Time ?\([CEW]ET/[CEW]EST\)", re.IGNORECASE)
-
-
-def parse_duration(text: str | None) -> int | None:
-    """The microseconds in PT15M, PT1H, P1D, "15 min" or "15"."""
-    key = (text or "").upper().replace(" ", "")
-    if match := re.fullmatch(r"P(?:(\d{1,3})D)?(?:T(?:(\d{1,4})H)?(?:(\d{1,6})M)?(?:(\d{1,6})S)?)?", key):
-        days, hours, minutes, seconds = (int(part or 0) for part in match.groups())
-        return (((days * 24 + hours) * 60 + minutes) * 60 + seconds) * 1_000_000 or None
-    match = re.fullmatch(r"(\d{1,4})(M|MINS?|MINUTES?|H|HOURS?)?", key)
-    return int(match[1]) * (HOUR_US if (match[2] or "").startswith("H") else MINUTE_US) or None if match else None
 
 
 def read_times(
@@ -69,10 +61,11 @@ def read_times(
         if name == "start" and "end" not in columns:
             moments["end"] = ends
     times = {name: np.full(len(sheet.rows), NO_TIME) for name in TIMES}
-    if issued := moments.get("issued_at"):
-        doubtful = issued.early != issued.late
-        faults.add(doubtful, "Its issued_at is ambiguous: it falls in a clock change. Add its UTC offset.")
-        times["issued_at"] = np.where(doubtful, NO_TIME, issued.early)
+    for name in ("issued_at", "document_created_at"):
+        if issued := moments.get(name):
+            doubtful = issued.early != issued.late
+            faults.add(doubtful, f"Its {name} is ambiguous: it falls in a clock change. Add its UTC offset.")
+            times[name] = np.where(doubtful, NO_TIME, issued.early)
     if "start" in moments:
         bids = "bid_id" in keys
         series = keys[[name for name in keys if name != "bid_id"]]
@@ -191,4 +184,24 @@ def implied_lengths(sheet: Sheet, start: np.ndarray, keys: pd.DataFrame, *, ener
         if len(set(lengths[lengths > 0])) > 1:
             raise unclear_interval(sheet, rows.index[np.argmin(lengths[rows.index])])
         lengths[:] = lengths.max()
+    return lengths
+
+
+def reading_lengths(sheet: Sheet, start: np.ndarray, keys: pd.DataFrame, interval: int, *, energy: bool) -> np.ndarray:
+    """How long each meter reading holds. Two that lie far apart may have a gap between, which must not be filled."""
+    lengths = implied_lengths(sheet, start, keys, energy=energy)
+    for members in keys.groupby(list(keys.columns), dropna=False, sort=False).indices.values():
+        step, steps = lengths[members].max(), np.diff(np.unique(start[members]))
+        if step <= interval:
+            continue
+        if (steps == step).sum() >= _STEPS_OF_A_SERIES:
+            message = f"readings with no end were taken to hold for their step of {step // MINUTE_US} minutes. "
+        elif energy:
+            raise unclear_interval(sheet, members[0])
+        else:
+            lengths[members] = 0
+            message = f"readings with no end were taken to hold for {interval // MINUTE_US} minutes only. "
+        if not any(warning.message.startswith(message) for warning in sheet.warnings):
+            message += "If they do not, add an end column."
+            sheet.warnings.append(Problem(message, sheet.name, int(sheet.rows[members[0]]), "resolution", "warning"))
     return lengths

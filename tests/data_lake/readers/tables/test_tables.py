@@ -154,7 +154,7 @@ def test_bid_shapes_and_links_from_columns():
     ("column", "bad", "good", "cause"),
     [
         ("Status", "Unavailable", "submitted", "not an offer"),
-        ("Max duration (min)", 30, "", "does not model"),
+        ("Min duration (min)", 30, "", "does not model"),
         ("currency", "NOK", "€", "market's currency is EUR"),
         ("unit", "kW", "MW", "does not fit the header"),
         ("bus", "2.5", "2.0", "not a whole number"),
