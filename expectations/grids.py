@@ -10,7 +10,7 @@ import pandas as pd
 
 from flexclear.data_lake import tolerances
 from flexclear.data_lake.errors import Problem
-from flexclear.data_lake.grids.topology import islands, name_buses, reference_buses
+from flexclear.data_lake.grids.topology import head_units, islands, name_buses, reference_buses, running_units
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.expectations.engine import great_expectations, new_context
 
@@ -44,6 +44,7 @@ def _positive(column: str, code: str, message: str, strict: bool = True) -> _Gri
 
 
 _RULES = (
+    _none("fault", "grid_value", "{fault}"),
     _none("not_a_number", "grid_value", "{element} has no usable number for {not_a_number}. Give it one."),
     _GridRule(
         "ExpectColumnValuesToBeUnique",
@@ -148,12 +149,18 @@ def _failures(elements: pd.DataFrame, context: Any) -> list[list[int]]:
 
 
 def _elements(grid: GridFile, number: int) -> list[pd.DataFrame]:
-    """A row for each element, with the quantities that the rules look at. What does not apply is empty."""
+    """A row for each element, with the quantities that the rules look at. What does not apply is empty.
+
+    What is out of service need not be valid, and has no row. Only a bus's number must be its own even then.
+    """
     tables, transmission = grid.tables, not grid.feeder
     buses, branches, units, costs = tables.buses, tables.branches, tables.generators, tables.costs
     heads = reference_buses(tables) if grid.feeder else np.array([])
-    at_head = units["in_service"] & units["bus"].isin(heads)
-    dispatched = units["in_service"] & transmission
+    running, dead = running_units(tables), buses["bus"][~buses["in_service"]]
+    at_head = head_units(tables) & grid.feeder
+    # A second unit at the head holds the voltage that it asks for, if that is the head's.
+    held = units["bus"].isin(heads) & units["v_set_pu"].isin(units["v_set_pu"][at_head])
+    fed = [branches[f"{end}_closed"] & ~branches[f"{end}_bus"].isin(dead) for end in ("from", "to")]
     impedant = branches["kind"] != "switch"
     rating = branches[["rating_from_mva", "rating_to_mva"]].min(axis=1, skipna=False)
 
@@ -169,6 +176,7 @@ def _elements(grid: GridFile, number: int) -> list[pd.DataFrame]:
                 "row": frame["row"].astype(float),
                 "not_a_number": np.where(faulty.any(axis=1), names[faulty.argmax(axis=1)], None),
                 "unknown_bus": unknown,
+                "fault": frame.get("fault"),
                 **quantities,
             }
         )
@@ -176,48 +184,51 @@ def _elements(grid: GridFile, number: int) -> list[pd.DataFrame]:
     electrical = ["r_pu", "x_pu", "g_from_pu", "b_from_pu", "g_to_pu", "b_to_pu", "tap", "shift_degree"]
     limits = ["p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar"]
     return [
+        pd.DataFrame(
+            {"element": buses["element"], "row": buses["row"].astype(float)}
+            | {"bus_key": f"{number}:" + buses["bus"].astype(str)}
+        ),
         rows(
             buses,
             ["shunt_mw", "shunt_mvar", "v_min_pu"],
             ["v_max_pu"],
-            bus_key=f"{number}:" + buses["bus"].astype(str),
             low=buses["v_min_pu"],
             high=buses["v_max_pu"],
             voltage_range_pu=buses["v_max_pu"] - buses["v_min_pu"],
             head_voltage_pu=buses["v_pu"]
             .fillna(0)
             .where(buses["bus"].isin(heads) & ~buses["bus"].isin(units["bus"][at_head])),
-        ),
+        )[buses["in_service"]],
         rows(
             branches,
             electrical,
             ["rating_from_mva", "rating_to_mva"],
-            loop=branches["from_bus"].where(branches["in_service"] & (branches["from_bus"] == branches["to_bus"])),
+            loop=branches["from_bus"].where(branches["from_bus"] == branches["to_bus"]),
             impedance_pu=np.hypot(branches["r_pu"], branches["x_pu"]).where(impedant),
             no_reactance=branches["r_pu"].where((branches["x_pu"] == 0) & (branches["r_pu"] != 0) & transmission),
             tap=branches["tap"],
             rating_mva=rating.where(np.isfinite(rating) | (rating < 0)),
-        ),
+        )[branches["in_service"] & (fed[0] | fed[1])],
         rows(
             units,
             [] if transmission else ["p_mw", "q_mvar"],
             limits if transmission else [],
             low=units["p_min_mw"],
             high=units["p_max_mw"],
-            voltage_control=units["v_set_pu"].where(units["in_service"] & ~at_head & grid.feeder),
+            voltage_control=units["v_set_pu"].where(~at_head & ~held & grid.feeder),
             q_min_mvar=units["q_min_mvar"],
             q_max_mvar=units["q_max_mvar"],
-            output_range_mw=_range(units["p_min_mw"], units["p_max_mw"]).where(dispatched),
-            reactive_range_mvar=_range(units["q_min_mvar"], units["q_max_mvar"]).where(dispatched),
+            output_range_mw=_range(units["p_min_mw"], units["p_max_mw"]) if transmission else np.nan,
+            reactive_range_mvar=_range(units["q_min_mvar"], units["q_max_mvar"]) if transmission else np.nan,
             head_voltage_pu=units["v_set_pu"].fillna(0).where(at_head & ~units["bus"].where(at_head).duplicated()),
-        ),
+        )[running],
         rows(
             costs,
             ["price"],
             [],
             from_mw=costs["from_mw"],
             price_rise=costs["price"].diff().where(costs["from_mw"].notna() & transmission),
-        ),
+        )[costs["generator"].isin(units["generator"][running])],
         rows(tables.injections, ["p_mw", "q_mvar"], []),
     ]
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from flexclear.data_lake.errors import InputError, Problem
-from flexclear.data_lake.grids.costs import Cost, cost_rows, piecewise_cost, polynomial_cost
+from flexclear.data_lake.grids.costs import Cost, cost_rows, curve_text, piecewise_cost, polynomial_cost
 from flexclear.data_lake.grids.matlab import interpret, row_lines
 from flexclear.data_lake.grids.matlab_syntax import MatlabError
 from flexclear.data_lake.grids.size import refuse_oversize
-from flexclear.data_lake.grids.topology import number_circuits
+from flexclear.data_lake.grids.topology import NO_BUS, number_circuits
 from flexclear.data_lake.schemas import grid_tables
 from flexclear.data_lake.schemas.grid_tables import GridTables, typed_frame
 
@@ -88,7 +88,8 @@ class _Case:
         self.check_extensions()
         self.stop_on_errors()
         gen["vg"] = gen["vg"].mask(gen["bus"].isin(bus["bus"][bus["type"] == 1]))  # a PQ bus holds no voltage
-        generators, costs = self.generators(gen, reach_mw=max(2 * float(bus["pd"].abs().sum()), base_mva))
+        isolated = bus["bus"][bus["type"] == 4]
+        generators, costs = self.generators(gen, isolated)
         self.stop_on_errors()
         loads = bus[((bus["pd"] != 0) | (bus["qd"] != 0)) & (bus["type"] != 4)]
         injections = loads.assign(
@@ -99,8 +100,8 @@ class _Case:
             element=_label("the load at bus", loads),
         )
         return GridTables(
-            buses=_buses(bus, base_mva),
-            branches=_branches(branch),
+            buses=_buses(bus, gen, base_mva),
+            branches=_branches(branch, isolated),
             generators=generators,
             costs=costs,
             injections=typed_frame(grid_tables.GRID_INJECTIONS, injections),
@@ -129,12 +130,13 @@ class _Case:
                 valid, rule = values.isin([1, 2, 3, 4]), "1, 2, 3 or 4"
             else:
                 valid, rule = (values == values.round()) & (values.abs() < 2**53), "a whole number"
-            for at in np.flatnonzero(~valid):
+            idle = frame["status"] <= 0 if "status" in frame else np.zeros(len(frame), bool)
+            for at in np.flatnonzero(~valid & ~idle):
                 self.fault(
                     f"entry {at + 1} of mpc.{field} has {values[at]:g} as its {column}, which must be {rule}.",
                     lines[at],
                 )
-            frame[column] = values.where(valid, 0).astype(np.int64)
+            frame[column] = values.where(valid, NO_BUS).astype(np.int64)
         return frame
 
     def check_extensions(self) -> None:
@@ -165,7 +167,7 @@ class _Case:
                 message = f"{label} cannot be modelled. Set its status to 0, and enter its flow as a load at each end."
                 self.fault(message, line, "grid_unsupported")
 
-    def generators(self, gen: pd.DataFrame, reach_mw: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def generators(self, gen: pd.DataFrame, isolated: pd.Series) -> tuple[pd.DataFrame, pd.DataFrame]:
         names = [f"G{number + 1}" for number in range(len(gen))]
         table = self.fields.get("gencost")
         table = table if isinstance(table, np.ndarray) and table.size else np.zeros((0, 4))
@@ -177,13 +179,17 @@ class _Case:
             )
             self.stop_on_errors()
         no_load, pieces = np.full(len(gen), np.nan), []
+        faults, curves = np.full((2, len(gen)), None)
+        running = ((gen["status"] > 0) & ~gen["bus"].isin(isolated)).to_numpy()
         for at, (row, low, high) in enumerate(
             zip(np.asarray(table, dtype=float), gen["pmin"], gen["pmax"], strict=False)
         ):
             try:
-                cost = _cost(row, low, high, reach_mw)
+                cost, curves[at] = _cost(row, low, high)
             except ValueError as error:
-                self.fault(f"the cost of generator {names[at]} {error}.", lines[at], "grid_cost")
+                faults[at] = f"the cost of generator {names[at]} {error}."
+                if running[at]:
+                    self.fault(faults[at], lines[at], "grid_cost")
                 continue
             no_load[at] = cost.no_load
             pieces += cost_rows(names[at], cost, f"the cost of generator {names[at]}", int(lines[at]) or None)
@@ -195,6 +201,8 @@ class _Case:
             kind=[_FUELS.get(fuel.strip().lower(), "other") if isinstance(fuel, str) else "other" for fuel in fuels],
             in_service=gen["status"] > 0,
             no_load_cost=no_load,
+            curved_cost=curves,
+            fault=faults,
             element=[f"generator {name}" for name in names],
         )
         return (
@@ -203,7 +211,8 @@ class _Case:
         )
 
 
-def _cost(row: np.ndarray, p_min_mw: float, p_max_mw: float, reach_mw: float) -> Cost:
+def _cost(row: np.ndarray, p_min_mw: float, p_max_mw: float) -> tuple[Cost, str | None]:
+    """In pieces, and as it is stored if it is curved."""
     model, count, terms = row[0], row[3], row[4:]
     if model not in (1, 2):
         raise ValueError(f"has model {model:g}. Use 1 (piecewise linear) or 2 (polynomial)")
@@ -214,21 +223,24 @@ def _cost(row: np.ndarray, p_min_mw: float, p_max_mw: float, reach_mw: float) ->
     if not np.isfinite(terms).all():
         raise ValueError("has a number that is not finite")
     if model == 2:
-        return polynomial_cost(terms.tolist(), p_min_mw, p_max_mw, reach_mw)
+        return polynomial_cost(terms.tolist(), p_min_mw, p_max_mw), curve_text(terms.tolist())
     points = terms.reshape(-1, 2)
     points = points[np.any(np.diff(points, axis=0, prepend=np.nan) != 0, axis=1)]
     if len(points) == 1 and p_min_mw == p_max_mw:
-        return Cost(float(points[0, 1]), (0.0,))
+        return Cost(float(points[0, 1]), (0.0,)), None
     if len(points) < 2 or (np.diff(points[:, 0]) <= 0).any():
         raise ValueError("needs two or more points, in order of rising output")
-    return piecewise_cost(points[:, 0], points[:, 1])
+    return piecewise_cost(points[:, 0], points[:, 1]), None
 
 
 def _label(word: str, frame: pd.DataFrame) -> list[str]:
     return [f"{word} {bus}" for bus in frame["bus"]]
 
 
-def _buses(bus: pd.DataFrame, base_mva: float) -> pd.DataFrame:
+def _buses(bus: pd.DataFrame, gen: pd.DataFrame, base_mva: float) -> pd.DataFrame:
+    """Of several buses of type 3, one whose generators are all out is a standby supply, and no reference."""
+    reference = bus["type"] == 3
+    standby = bus["bus"].isin(gen["bus"]) & ~bus["bus"].isin(gen["bus"][gen["status"] > 0])
     renamed = bus.rename(
         columns={"vm": "v_pu", "vmin": "v_min_pu", "vmax": "v_max_pu", "gs": "shunt_mw", "bs": "shunt_mvar"}
     )
@@ -236,7 +248,7 @@ def _buses(bus: pd.DataFrame, base_mva: float) -> pd.DataFrame:
         grid_tables.GRID_BUSES,
         renamed.assign(
             in_service=bus["type"] != 4,
-            reference=bus["type"] == 3,
+            reference=reference & ~standby if (reference & ~standby).any() else reference,
             star_point=False,
             base_mva=base_mva,
             element=_label("bus", bus),
@@ -244,14 +256,14 @@ def _buses(bus: pd.DataFrame, base_mva: float) -> pd.DataFrame:
     )
 
 
-def _branches(branch: pd.DataFrame) -> pd.DataFrame:
+def _branches(branch: pd.DataFrame, isolated: pd.Series) -> pd.DataFrame:
     rating = branch["rate_a"].replace(0, np.inf)
     return typed_frame(
         grid_tables.GRID_BRANCHES,
         branch.rename(columns={"r": "r_pu", "x": "x_pu", "angle": "shift_degree"}).assign(
             circuit=number_circuits(branch["from_bus"].to_numpy(), branch["to_bus"].to_numpy()),
             kind=np.where((branch["ratio"] != 0) | (branch["angle"] != 0), "transformer", "line"),
-            in_service=branch["status"] > 0,
+            in_service=(branch["status"] > 0) & ~branch["from_bus"].isin(isolated) & ~branch["to_bus"].isin(isolated),
             from_closed=True,
             to_closed=True,
             g_from_pu=0.0,

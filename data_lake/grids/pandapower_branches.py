@@ -22,7 +22,7 @@ def star_buses(net: Net) -> np.ndarray:
     return net.base_kv.index.max() + 1 + np.arange(len(net["trafo3w"]))
 
 
-def branches(net: Net, base_mva: float, isolated: np.ndarray) -> pd.DataFrame:
+def branches(net: Net, base_mva: float) -> pd.DataFrame:
     switches = net["switch"]
     switches.refuse(~np.isin(switches.text("et"), ["b", "l", "t", "t3"]), "needs b, l, t or t3 for et.")
     parts = [
@@ -33,7 +33,7 @@ def branches(net: Net, base_mva: float, isolated: np.ndarray) -> pd.DataFrame:
         _bus_switches(switches.where(switches.text("et") == "b"), base_mva),
     ]
     frame = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-    dead = frame["from_bus"].isin(isolated) | frame["to_bus"].isin(isolated)
+    dead = frame["from_bus"].isin(net.dead_buses) | frame["to_bus"].isin(net.dead_buses)
     frame["in_service"] &= ~dead | (frame["kind"] == "line")  # a line stays charged from its other end
     frame["circuit"] = number_circuits(frame["from_bus"].to_numpy(), frame["to_bus"].to_numpy())
     return typed_frame(GRID_BRANCHES, frame)
@@ -60,6 +60,7 @@ def _section(
         "rating_from_mva": np.inf,
         "rating_to_mva": np.inf,
         "rated_by_current": False,
+        "fault": elements.faults(),
     }
     return pd.DataFrame(columns | given | elements.origin())
 
@@ -71,8 +72,9 @@ def _closed(elements: Elements, kind: str, *ends: str) -> list[np.ndarray]:
     opened = list(zip(switches.number("element").tolist(), switches.bus().tolist(), strict=True))
     places = [list(zip(elements.index.tolist(), elements.bus(end).tolist(), strict=True)) for end in ends]
     known, open_places = {place for end in places for place in end}, set(opened)
+    idle = set(elements.index[elements.idle].tolist()) if opened else set()
     switches.refuse(
-        np.array([place not in known for place in opened], dtype=bool),
+        np.array([place not in known and place[0] not in idle for place in opened], dtype=bool),
         f"is not at an end of the {elements.table} that it names. Correct its bus or its element.",
     )
     return [np.array([place not in open_places for place in end], dtype=bool) for end in places]
@@ -87,7 +89,9 @@ def _permitted(elements: Elements) -> np.ndarray:
 def _lines(net: Net, base_mva: float) -> pd.DataFrame:
     line = net["line"]
     length, parallel = line.number("length_km", positive=True), line.number("parallel", 1.0, positive=True)
-    base_ohm = line.kv("from_bus") ** 2 / base_mva
+    unusable = np.isin(line.bus("from_bus"), [bus for table, bus in net.idle_faults if table == "bus"])
+    from_kv = np.where(unusable, line.kv("to_bus"), line.kv("from_bus"))
+    base_ohm = from_kv**2 / base_mva
     series = (line.number("r_ohm_per_km") + 1j * line.number("x_ohm_per_km")) * length / parallel / base_ohm
     susceptance = 2 * np.pi * net.parameter("f_hz") * line.number("c_nf_per_km") * _NANO
     shunt = (line.number("g_us_per_km", 0.0) * _MICRO + 1j * susceptance) * length * parallel * base_ohm / 2
@@ -101,7 +105,7 @@ def _lines(net: Net, base_mva: float) -> pd.DataFrame:
         (shunt, shunt),
         from_closed=closed[0],
         to_closed=closed[1],
-        rating_from_mva=np.sqrt(3) * current_ka * line.kv("from_bus"),
+        rating_from_mva=np.sqrt(3) * current_ka * from_kv,
         rating_to_mva=np.sqrt(3) * current_ka * line.kv("to_bus"),
         rated_by_current=True,
     )
@@ -264,7 +268,7 @@ def _impedances(impedance: Elements, base_mva: float) -> pd.DataFrame:
     scale = base_mva / impedance.number("sn_mva", positive=True)
     forward, back = (impedance.number(f"r{way}_pu") + 1j * impedance.number(f"x{way}_pu") for way in ("ft", "tf"))
     impedance.refuse(
-        ~np.isclose(forward, back, rtol=tolerances.SAME_IMPEDANCE_SHARE, atol=0) & impedance.flag("in_service", True),
+        ~np.isclose(forward, back, rtol=tolerances.SAME_IMPEDANCE_SHARE, atol=0),
         "differs by direction, which cannot be modelled. Make its ft and tf values equal.",
         "grid_unsupported",
     )

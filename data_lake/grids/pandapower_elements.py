@@ -1,5 +1,6 @@
 """Typed columns of a pandapower file's tables. What cannot be read is collected, so that all of it is reported."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,11 @@ import pandas as pd
 from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.grids.pandapower_files import NetFile, encodable
 from flexclear.data_lake.grids.size import refuse_oversize
+from flexclear.data_lake.grids.topology import NO_BUS
 
 _FLAGS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
+_COSTS = ("poly_cost", "pwl_cost")
+_ENDS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 
 
 def as_number(value: Any) -> float:
@@ -31,6 +35,7 @@ class Net:
         self.name = name
         self.problems: list[Problem] = []
         self.base_kv = pd.Series(dtype=float)  # by bus
+        self.idle_faults: dict[tuple[str, float], str] = {}  # by table and index, the first of an element that is out
         self._tables: dict[str, Elements] = {}
 
     def fault(self, message: str, row: int | None = None, code: str = "grid_value", warning: bool = False) -> None:
@@ -46,6 +51,10 @@ class Net:
             self.fault(f"the network's {key} must be a number above 0.")
             return 1.0
         return value
+
+    @cached_property
+    def dead_buses(self) -> np.ndarray:
+        return self["bus"].index[self["bus"].switched_off]
 
     def __getitem__(self, table: str) -> "Elements":
         if table not in self._tables:
@@ -89,7 +98,35 @@ class Elements:
         return Elements(self.net, self.table, self.frame.loc[mask], self.rows[mask])
 
     def in_service(self) -> "Elements":
-        return self.where(self.flag("in_service", True))
+        return self.where(self.flag("in_service", True) & ~self.idle)
+
+    @property
+    def switched_off(self) -> np.ndarray:
+        column = "closed" if self.table == "switch" else "in_service"
+        return np.array([_FLAGS.get(text.lower()) is False for text in self.text(column)], dtype=bool)
+
+    @property
+    def idle(self) -> np.ndarray:
+        """Out of service, at a bus that is, or the cost of such a unit. A line stays charged from its other end."""
+        if self.table in _COSTS:
+            owners = {table for table in self.text("et") if table not in _COSTS}
+            idle = {(table, index) for table in owners for index in self.net[table].index[self.net[table].idle]}
+            return np.array([owner in idle for owner in self.owners()], dtype=bool)
+        dead = [np.isin(list(map(as_number, self.cells(end))), self.net.dead_buses) for end in _ENDS if end in self]
+        everywhere = self.table in ("line", "trafo3w")
+        at_dead_bus = (np.all if everywhere else np.any)(dead, axis=0) if dead else False
+        # An open switch at a line's end does its work by being open.
+        return (self.switched_off & (self.table != "switch" or self.text("et") == "b")) | at_dead_bus
+
+    def owners(self) -> list[tuple[str, float]]:
+        """The table and index of the element that each stands for: its own, or a cost's unit."""
+        if self.table in _COSTS:
+            return list(zip(self.text("et"), map(as_number, self.cells("element")), strict=True))
+        return [(self.table, index) for index in self.index.tolist()]
+
+    def faults(self) -> list[str | None]:
+        """What `refuse` has kept about each, so far."""
+        return [self.net.idle_faults.get(owner) for owner in self.owners()]
 
     def origin(self) -> dict[str, Any]:
         labels = [f"{self.table} {index}" for index in self.index]
@@ -100,10 +137,18 @@ class Elements:
         }
 
     def refuse(self, mask: np.ndarray, message: str, code: str = "grid_value", warning: bool = False) -> None:
+        """What is idle need not be valid: its fault is kept, in case a table brings it into service."""
         if mask.any():
-            faulty = self.where(mask)
-            for label, row in zip(faulty.origin()["element"], faulty.rows, strict=True):
+            self._report(mask, [message] * int(mask.sum()), code, warning)
+
+    def _report(self, mask: np.ndarray, messages: list[str], code: str = "grid_value", warning: bool = False) -> None:
+        faulty = self.where(mask)
+        found = zip(faulty.owners(), faulty.origin()["element"], messages, faulty.rows, faulty.idle, strict=True)
+        for owner, label, message, row, idle in found:
+            if not idle:
                 self.net.fault(f"{label} {message}", row, code, warning)
+            elif not warning:
+                self.net.idle_faults.setdefault(owner, encodable(f"{label} {message}"))
 
     def cells(self, column: str) -> list[Any]:
         return self.frame[column].tolist() if column in self else [None] * len(self)
@@ -114,7 +159,7 @@ class Elements:
 
     def number(self, column: str, default: Any = None, positive: bool = False) -> np.ndarray:
         """With no default, every row must have a finite number."""
-        if default is None and len(self) and column not in self:
+        if default is None and column not in self and not self.idle.all():
             self.net.fault(f"table {self.table} has no column {column}. Save the grid with pandapower 2 or later.")
             return np.ones(len(self))
         cells = self.cells(column)
@@ -123,11 +168,9 @@ class Elements:
         faulty = ~np.isfinite(values) if default is None else np.isnan(values) & ~empty
         faulty |= positive & (values <= 0)
         if faulty.any():
-            labels = self.origin()["element"]
-            for at in np.flatnonzero(faulty):
-                found = "nothing" if empty[at] else repr(cells[at])[:40]
-                wanted = "a number above 0" if positive else "a number"
-                self.net.fault(f"{labels[at]} needs {wanted} for {column}, and has {found}.", self.rows[at])
+            wanted = "a number above 0" if positive else "a number"
+            found = ["nothing" if empty[at] else repr(cells[at])[:40] for at in np.flatnonzero(faulty)]
+            self._report(faulty, [f"needs {wanted} for {column}, and has {cell}." for cell in found])
         return np.where(faulty, 1.0, np.where(empty, np.nan if default is None else default, values))
 
     def flag(self, column: str, default: bool) -> np.ndarray:
@@ -136,11 +179,12 @@ class Elements:
         return np.array([bool(flag) for flag in flags], dtype=bool)
 
     def bus(self, column: str = "bus") -> np.ndarray:
-        buses = self.number(column)
+        self.number(column)
+        buses = np.array([as_number(cell) for cell in self.cells(column)])
         unknown = ~np.isin(buses, self.net.base_kv.index)
-        for bus in np.unique(buses[unknown]):
+        for bus in np.unique(buses[unknown & np.isfinite(buses)]):
             self.refuse(buses == bus, f"is at bus {bus:g}, which is not in the bus table.", "unknown_bus")
-        return np.where(unknown, self.net.base_kv.index[0], buses).astype(np.int64)
+        return np.where((buses == buses.round()) & (np.abs(buses) < 2**52), buses, NO_BUS).astype(np.int64)
 
     def kv(self, column: str = "bus") -> np.ndarray:
-        return self.net.base_kv[self.bus(column)].to_numpy()
+        return self.net.base_kv.reindex(self.bus(column), fill_value=1.0).to_numpy()

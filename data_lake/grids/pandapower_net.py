@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexclear.data_lake.grids.costs import Cost, cost_rows, piecewise_cost, polynomial_cost
+from flexclear.data_lake.grids.costs import Cost, cost_rows, curve_text, piecewise_cost, polynomial_cost
 from flexclear.data_lake.grids.pandapower_branches import branches, star_buses
 from flexclear.data_lake.grids.pandapower_elements import Elements, Net
 from flexclear.data_lake.grids.pandapower_files import NetFile
-from flexclear.data_lake.grids.topology import islands, name_buses
+from flexclear.data_lake.grids.technology import technology
+from flexclear.data_lake.grids.topology import name_buses, parts, running_units
 from flexclear.data_lake.schemas import grid_tables
 from flexclear.data_lake.schemas.grid_tables import GridTables, typed_frame
 
@@ -22,8 +23,7 @@ _CONNECTION = re.compile(r"(\w+_)?bus(_dc\w*)?")
 _VOLTAGE_DEPENDENCE = [f"const_{part}{power}_percent" for part in "zi" for power in ("", "_p", "_q")]
 # Options that change pandapower's own power flow, and the values that we compute with.
 _OPTIONS = {"trafo_model": "t", "trafo3w_losses": "hv", "consider_line_temperature": "false", "tdpf": "false"}
-_PV = re.compile(r"(?<![a-z])pv(?![a-z])|solar|photovolt")
-_WIND = re.compile(r"(?<![a-z])(wp|wt|wka|wea)(?![a-z])|wind")
+_COEFFICIENTS = ("cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur")
 
 
 def net_tables(file: NetFile, name: str) -> GridTables:
@@ -40,10 +40,10 @@ def net_tables(file: NetFile, name: str) -> GridTables:
     base_mva = net.parameter("sn_mva")
     _check_unmodelled(net)
     injections = _injections(net)
-    generators, costs = _generators(net, reach_mw=max(2 * float(injections["p_mw"].abs().sum()), base_mva))
+    generators, costs = _generators(net)
     tables = GridTables(
         buses=_buses(net, base_mva),
-        branches=branches(net, base_mva, isolated=bus.index[~bus.flag("in_service", True)]),
+        branches=branches(net, base_mva),
         generators=generators,
         costs=costs,
         injections=injections,
@@ -72,8 +72,8 @@ def _check_unmodelled(net: Net) -> None:
             )
 
 
-def _stacked(table: Any, parts: list[dict[str, Any]]) -> pd.DataFrame:
-    frames = [pd.DataFrame(part) for part in parts if len(part["bus"])]
+def _stacked(table: Any, sections: list[dict[str, Any]]) -> pd.DataFrame:
+    frames = [pd.DataFrame(part) for part in sections if len(part["bus"])]
     return typed_frame(table, pd.concat(frames, ignore_index=True) if frames else {})
 
 
@@ -119,27 +119,25 @@ def _buses(net: Net, base_mva: float) -> pd.DataFrame:
 
 
 def _without_idle_islands(net: Net, tables: GridTables) -> pd.DataFrame:
-    """Switchgear leaves spare bars dead. With nothing connected to them, they are out of service and not an error."""
+    """Switchgear leaves spare bars dead, and a standby external grid apart. They are out of service, and no error."""
     buses, units = tables.buses, tables.generators
-    used = {*tables.injections["bus"], *units["bus"][units["in_service"]]}
-    idle = buses["bus"].isin(
-        [bus for island in islands(tables, tables.branches, feeder=True) if used.isdisjoint(island) for bus in island]
-    )
+    numbers, part = parts(tables, tables.branches)
+    plants = units["bus"][running_units(tables) & (units["kind"] != "external")]
+    used = part[np.isin(numbers, np.r_[tables.injections["bus"], plants])]
+    supplied = part[np.isin(numbers, buses["bus"][buses["reference"]])]
+    if not len(supplied):
+        return buses
+    # In a file with no load, nothing tells a standby supply from the main one.
+    kept = used if np.isin(supplied, used).any() else np.r_[used, supplied]
+    idle = buses["bus"].isin(numbers[~np.isin(part, kept)])
     if named := buses["bus"][idle & ~buses["star_point"]].tolist():
-        message = f"nothing supplies or is connected to {name_buses(named)}: taken as out of service."
+        message = f"no load or plant is connected to {name_buses(named)}: taken as out of service."
         net.fault(message, code="grid_ignored", warning=True)
     return buses.assign(in_service=buses["in_service"] & ~idle)
 
 
 def _technology(plants: Elements) -> list[str]:
-    """pv, wind or other, by the first of a plant's type and name that says."""
-    return [
-        next(
-            (kind for text in texts for kind, word in (("pv", _PV), ("wind", _WIND)) if word.search(text.lower())),
-            "other",
-        )
-        for texts in zip(plants.text("type"), plants.text("name"), strict=True)
-    ]
+    return [technology(*texts) for texts in zip(plants.text("type"), plants.text("name"), strict=True)]
 
 
 def _dispatchable(sgen: Elements) -> np.ndarray:
@@ -164,28 +162,28 @@ def _injections(net: Net) -> pd.DataFrame:
     motor_mw = motor_mw / motor.number("efficiency_percent", 100.0, positive=True)
     sgen_mw = sgen.number("p_mw")
     sgen_size = np.where(sgen_mw != 0, sgen_mw, sgen.number("sn_mva", 0.0))
-    parts = [
+    sections = [
         firm(load, "load", load.number("p_mw"), load.number("q_mvar", 0.0)),
         firm(motor, "load", motor_mw, motor_mw * np.tan(np.arccos(motor.number("cos_phi", positive=True)))),
         firm(ward, "load", ward.number("ps_mw"), ward.number("qs_mvar")),
         firm(sgen, _technology(sgen), sgen_mw, sgen.number("q_mvar", 0.0), sgen_size),
         firm(storage, "other", 0 - storage.number("p_mw"), 0 - storage.number("q_mvar", 0.0)),
     ]
-    return _stacked(grid_tables.GRID_INJECTIONS, parts)
+    return _stacked(grid_tables.GRID_INJECTIONS, sections)
 
 
-def _generators(net: Net, reach_mw: float) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _generators(net: Net) -> tuple[pd.DataFrame, pd.DataFrame]:
     """External grids, then generators, then controllable static generators."""
     sgen = net["sgen"]
     groups = (net["ext_grid"], net["gen"], sgen.where(_dispatchable(sgen)))
-    parts = []
+    sections = []
     for units in groups:
         external, static = units.table == "ext_grid", units.table == "sgen"
         scaling = units.number("scaling", 1.0)
         p_mw, q_mvar = units.number("p_mw", 0.0) * scaling, units.number("q_mvar", 0.0) * scaling
         slack = external | units.flag("slack", False)
         free = slack | (units.flag("controllable", True) & ~np.isnan(units.number("max_p_mw", np.nan)))
-        parts.append(
+        sections.append(
             {
                 "generator": "",
                 "bus": units.bus(),
@@ -199,44 +197,51 @@ def _generators(net: Net, reach_mw: float) -> tuple[pd.DataFrame, pd.DataFrame]:
                 "q_max_mvar": units.number("max_q_mvar", q_mvar if static else np.inf),
                 "v_set_pu": np.nan if static else units.number("vm_pu", positive=True),
                 "no_load_cost": np.nan,
+                "slack": slack,
                 **units.origin(),
             }
         )
-    generators = _stacked(grid_tables.GRID_GENERATORS, parts)
+    generators = _stacked(grid_tables.GRID_GENERATORS, sections)
     generators["generator"] = [f"G{number + 1}" for number in range(len(generators))]
     position = {key: at for at, key in enumerate((units.table, index) for units in groups for index in units.index)}
     pieces = []
-    for at, (cost, label, row) in sorted(_costs(net, generators, position, reach_mw).items()):
-        generators.loc[at, "no_load_cost"] = cost.no_load
+    curves = np.full(len(generators), None)
+    for at, (cost, curve, label, row) in sorted(_costs(net, generators, position).items()):
+        generators.loc[at, "no_load_cost"], curves[at] = cost.no_load, curve
         pieces += cost_rows(f"G{at + 1}", cost, label, row)
+    kept = [net.idle_faults.get(unit) for unit in position]
+    generators = generators.assign(curved_cost=curves, fault=kept)
     return typed_frame(grid_tables.GRID_GENERATORS, generators), typed_frame(
         grid_tables.GRID_COSTS, pd.DataFrame(pieces)
     )
 
 
 def _costs(
-    net: Net, generators: pd.DataFrame, position: dict[tuple[str, Any], int], reach_mw: float
-) -> dict[int, tuple[Cost, str, int | None]]:
-    polynomial, piecewise = net["poly_cost"], net["pwl_cost"]
-    piecewise = piecewise.where(piecewise.text("power_type") != "q")
-    terms = np.array([polynomial.number(key, 0.0) for key in ("cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur")]).T
-    costs: dict[int, tuple[Cost, str, int | None]] = {}
-    for table, curves in ((polynomial, terms.tolist()), (piecewise, piecewise.cells("points"))):
-        owners = zip(table.text("et"), table.number("element"), strict=True)
-        for owner, curve, label, row in zip(owners, curves, table.origin()["element"], table.rows, strict=True):
-            at = position.get(owner)
+    net: Net, generators: pd.DataFrame, position: dict[tuple[str, Any], int]
+) -> dict[int, tuple[Cost, str | None, str, int | None]]:
+    """By generator: its cost in pieces, its curve if it has one, and the label and row that gave it."""
+    costs: dict[int, tuple[Cost, str | None, str, int | None]] = {}
+    for table in (net["poly_cost"], net["pwl_cost"].where(net["pwl_cost"].text("power_type") != "q")):
+        owners = list(zip(table.text("et"), table.number("element").tolist(), strict=True))
+        if table.table == "poly_cost":
+            curves = np.array([table.number(key, 0.0) for key in _COEFFICIENTS]).T.tolist()
+        else:
+            curves = table.cells("points")
+        for line, (owner, curve, label, row) in enumerate(
+            zip(owners, curves, table.origin()["element"], table.rows, strict=True)
+        ):
+            at, this, unit = position.get(owner), np.arange(len(table)) == line, f"{owner[0]} {owner[1]:g}"
             if at is None:
-                message = f"{label} is not used: {owner[0]} {owner[1]:g} is not dispatched. Offer it as a bid."
-                net.fault(message, row, "grid_ignored", warning=True)
+                table.refuse(this, f"is not used: {unit} is not dispatched. Offer it as a bid.", "grid_ignored", True)
             elif at in costs:
-                net.fault(f"{label} is a second cost for {owner[0]} {owner[1]:g}. Keep one.", row, "grid_cost")
-            elif table is polynomial:
+                table.refuse(this, f"is a second cost for {unit}. Keep one.", "grid_cost")
+            elif table.table == "poly_cost":
                 low, high = generators.loc[at, ["p_min_mw", "p_max_mw"]]
-                costs[at] = (polynomial_cost(curve, low, high, reach_mw), label, row)
+                costs[at] = (polynomial_cost(curve, low, high), curve_text(curve), label, row)
             elif cost := _stepped_cost(curve):
-                costs[at] = (cost, label, row)
+                costs[at] = (cost, None, label, row)
             else:
-                net.fault(f"{label} needs points [[from, to, price], …] that follow one another.", row, "grid_cost")
+                table.refuse(this, "needs points [[from, to, price], …] that follow one another.", "grid_cost")
     return costs
 
 

@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from flexclear.data_lake.schemas.grid_tables import GridTables
+
+NO_BUS = -1  # for an element that is out of service, and has no usable bus number
 
 
 def number_circuits(from_bus: np.ndarray, to_bus: np.ndarray) -> np.ndarray:
@@ -28,19 +30,64 @@ def reference_buses(tables: GridTables) -> np.ndarray:
     return pd.unique(buses["bus"][buses["reference"] & buses["in_service"]].to_numpy())
 
 
+def running_units(tables: GridTables) -> pd.Series:
+    """For each generator, whether it is in service at a bus that is."""
+    buses, units = tables.buses, tables.generators
+    return units["in_service"] & ~units["bus"].isin(buses["bus"][~buses["in_service"]])
+
+
+def head_units(tables: GridTables) -> pd.Series:
+    """For each generator, whether it stands for the grid above a feeder: the external grids, or each head's slack."""
+    units = tables.generators
+    at_head = units[units["in_service"] & units["bus"].isin(reference_buses(tables))]
+    heads = at_head[at_head["kind"] == "external"]
+    if heads.empty:
+        slack = at_head["slack"].eq(True)
+        heads = pd.concat([at_head[slack], at_head[~slack]]).drop_duplicates("bus")
+    return pd.Series(units.index.isin(heads.index), units.index)
+
+
+def parts(tables: GridTables, branches: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The buses in service, and for each the number of the part that `branches` join it to."""
+    buses = pd.unique(tables.buses["bus"][tables.buses["in_service"]].to_numpy())
+    closed = branches[branches["in_service"] & branches["from_closed"] & branches["to_closed"]]
+    return buses, groups(buses, closed["from_bus"].to_numpy(), closed["to_bus"].to_numpy())
+
+
 def islands(tables: GridTables, branches: pd.DataFrame, *, feeder: bool) -> list[list[int]]:
     """The groups of buses in service that `branches` leave apart from a feeder's heads, or from the main grid."""
-    buses = pd.unique(tables.buses["bus"][tables.buses["in_service"]].to_numpy())
     references = reference_buses(tables)
     if not len(references):
         return []
-    closed = branches[branches["in_service"] & branches["from_closed"] & branches["to_closed"]]
-    group = groups(buses, closed["from_bus"].to_numpy(), closed["to_bus"].to_numpy())
+    buses, group = parts(tables, branches)
     supplied = group[np.isin(buses, references)]
     if not feeder:
         supplied = supplied[[np.bincount(group)[supplied].argmax()]]
     apart = ~np.isin(group, supplied)
     return [sorted(part.tolist()) for _, part in pd.Series(buses[apart]).groupby(group[apart])]
+
+
+def within_a_turn(size: int, from_node: np.ndarray, to_node: np.ndarray, shift_degree: np.ndarray) -> np.ndarray:
+    """The same phase shifts, moved by whole turns so that those round any loop add up to half a turn at most.
+
+    A linear power flow takes 360° round a loop for a driving angle, where there is none.
+    """
+
+    def turns(degrees: np.ndarray) -> np.ndarray:
+        return np.ceil(degrees / 360 - 0.5)
+
+    if not shift_degree.any():
+        return shift_degree
+    shift = shift_degree - 360 * turns(shift_degree)
+    across = {}
+    for start, end, degrees in zip(from_node.tolist(), to_node.tolist(), shift.tolist(), strict=True):
+        across[start, end], across[end, start] = degrees, -degrees
+    links = coo_array((np.ones(len(shift)), (from_node, to_node)), shape=(size, size)).tocsr()
+    order, parent = breadth_first_order(links, 0, directed=False)
+    lag = np.zeros(size)
+    for node in order[1:].tolist():
+        lag[node] = lag[parent[node]] + across[parent[node], node]
+    return np.asarray(shift - 360 * turns(shift - (lag[to_node] - lag[from_node])))
 
 
 def name_buses(buses: list[int]) -> str:

@@ -19,6 +19,8 @@ _ORIGIN = (
     Column("row", "integer", "Its line in a MATPOWER file, or its row in an Excel sheet."),
 )
 
+_FAULT = Column("fault", "text", "Why it could not be read, which matters only once it is in service.", since=2)
+
 GRID_BUSES = Table(
     "grid_buses",
     "The buses of a grid file.",
@@ -61,6 +63,7 @@ GRID_BRANCHES = Table(
         Column("rating_to_mva", "number", "Infinite: no limit.", required=True),
         Column("rated_by_current", "flag", "Then the ratings are those at 1 pu.", required=True),
         *_ORIGIN,
+        _FAULT,
     ),
 )
 
@@ -81,12 +84,15 @@ GRID_GENERATORS = Table(
         Column("v_set_pu", "number", "Its voltage set point, if it has one."),
         Column("no_load_cost", "number", "Its cost an hour at 0 MW. Empty if the file gives no cost."),
         *_ORIGIN,
+        _FAULT,
+        Column("slack", "flag", "Whether a pandapower file makes it a slack.", since=2),
+        Column("curved_cost", "text", "A polynomial's coefficients as a JSON list, highest power first.", since=2),
     ),
 )
 
 GRID_COSTS = Table(
     "grid_costs",
-    "The generators' costs in linear pieces, in order of output.",
+    "The generators' costs in linear pieces, in order of output. A curve's are those for the file's limits.",
     (
         Column("generator", "text", "G1, G2, … by row.", required=True),
         Column("from_mw", "number", "Where the piece begins. Empty for the first."),
