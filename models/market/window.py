@@ -127,6 +127,11 @@ class Period:
     scenario: str | None = None
     probability: float = 1.0
 
+    @property
+    def has_transmission(self) -> bool:
+        """If not, `transmission` is one node with no bus, where one unit supplies the feeders at no cost."""
+        return bool(self.transmission.grid.nodes)
+
     @cached_property
     def networks(self) -> dict[str, Network]:
         """By name: transmission, then each feeder."""

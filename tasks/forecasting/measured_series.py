@@ -10,7 +10,7 @@ import numpy as np
 
 from flexclear.data_lake.schemas.input_tables import FORECAST_KINDS
 from flexclear.models.network.grid import Floats, Ints
-from flexclear.tasks.window.injections import POWER_KINDS, BusPower, Injections
+from flexclear.tasks.window.injections import POWER_KINDS, BusPower, Injections, mvar_at
 from flexclear.tasks.window.series import Series, SeriesValues
 
 MW_DECIMALS = 6  # of errors and corrections: to the watt, so that rounding noise changes no fingerprint
@@ -76,11 +76,12 @@ class MeasuredSeries:
         return found
 
     def as_values(self, power: Mapping[str, BusPower]) -> SeriesValues:
-        """With a series for every bus."""
+        """With a series for every bus, which is empty where the grid file's value stands."""
         kinds = [POWER_KINDS.index(kind) for kind in FORECAST_KINDS]
         p_mw = np.concatenate([power[name].p_mw[kinds].ravel() for name in self._injections])
         q_mvar = np.concatenate([power[name].q_mvar[kinds].ravel() for name in self._injections])
-        return SeriesValues(self._every_bus, p_mw, q_mvar)
+        given = np.concatenate([power[name].given[kinds].ravel() for name in self._injections])
+        return SeriesValues(self._every_bus, np.where(given, p_mw, np.nan), q_mvar)
 
     @cached_property
     def _every_bus(self) -> tuple[Series, ...]:
@@ -110,7 +111,8 @@ def _move(power: BusPower, group: _Group, injections: Injections, p_mw: Floats, 
 
     # A bus keeps its forecast's power factor, or else the grid file's.
     moved = p != before
-    q[moved] = (p * np.divide(q, before, out=injections.q_per_p[group.kind].copy(), where=before != 0))[moved]
+    q[moved] = np.where(before != 0, mvar_at(p, before, q), injections.mvar(p, group.kind))[moved]
     q[columns] = np.where(np.isnan(q_mvar[at]), q[columns], q_mvar[at])
     if not np.isnan(total_q) and weight.any():
         q += (total_q - q.sum()) * weight / weight.sum()
+    power.given[group.kind] |= moved | ~free | ((weight != 0) & ~np.isnan(total_p))

@@ -1,16 +1,27 @@
 """From a grid file's validated tables to what the models take: a Grid, its generators and its fixed injections."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from flexclear.data_lake.errors import InputError, Problem
-from flexclear.data_lake.grids.topology import groups, islands, name_buses, reference_buses
+from flexclear.data_lake.grids.topology import (
+    groups,
+    head_units,
+    name_buses,
+    parts,
+    reference_buses,
+    running_units,
+    within_a_turn,
+)
 from flexclear.data_lake.schemas.grid_tables import GridTables
+from flexclear.data_lake.schemas.input_tables import FORECAST_KINDS
 from flexclear.models.market.window import Generator
 from flexclear.models.network.grid import Grid
 from flexclear.tasks.grids.override_book import BranchOverride
+from flexclear.tasks.grids.units import file_units
 
 # Stands in for a transmission reactance of 0, by which the P-θ model would divide.
 _LEAST_REACTANCE_PU = 1e-5
@@ -59,9 +70,9 @@ def build_grid(
     voltage_limits_pu: tuple[float, float] | None = None,
     overrides: Iterable[BranchOverride] = (),
 ) -> Grid:
-    """The network in one switching state. Raises InputError if that state leaves an island."""
-    branches = _switched(name, tables, tuple(overrides), feeder)
-    buses = tables.buses[tables.buses["in_service"]]
+    """The network in one switching state. It lacks the buses that this state cuts off."""
+    branches = switched(tables, overrides)
+    buses = tables.buses[tables.buses["in_service"] & tables.buses["bus"].isin(_supplied(tables, branches, feeder))]
     numbers = buses["bus"].to_numpy()
     for end in ("from", "to"):
         branches[f"{end}_closed"] &= branches[f"{end}_bus"].isin(numbers)
@@ -71,7 +82,7 @@ def build_grid(
     switch = (branches["kind"] == "switch") | (plain & (np.hypot(branches["r_pu"], branches["x_pu"]) < _JUMPER_PU))
 
     # Closed switches make buses one node, and so does being a head of the same feeder.
-    heads = reference_buses(tables)[: None if feeder else 1]
+    heads = reference_buses(tables) if feeder else np.array([_angle_reference(tables, buses)])
     joints = branches[switch & branches["from_closed"] & branches["to_closed"]]
     node = groups(numbers, np.r_[joints["from_bus"], heads], np.r_[joints["to_bus"], np.full_like(heads, heads[0])])
     node_of = pd.Series(node, index=numbers)
@@ -119,14 +130,27 @@ def build_grid(
         shunt_from_pu=column("g_from_pu") + 1j * column("b_from_pu"),
         shunt_to_pu=column("g_to_pu") + 1j * column("b_to_pu"),
         tap=column("tap"),
-        shift_rad=np.radians(column("shift_degree")),
+        shift_rad=np.radians(within_a_turn(size, end_nodes[0], end_nodes[1], column("shift_degree"))),
         rating_from_mva=column("rating_from_mva"),
         rating_to_mva=column("rating_to_mva"),
         rated_by_current=column("rated_by_current"),
     )
 
 
-def _switched(name: str, tables: GridTables, overrides: tuple[BranchOverride, ...], feeder: bool) -> pd.DataFrame:
+def busless_grid(name: str) -> Grid:
+    """One node with no number: a feeder that is wholly cut off, or the grid above a market with no transmission."""
+    node = {"v_min_pu": np.zeros(1), "v_max_pu": np.full(1, np.inf), "shunt_mw": np.zeros(1), "shunt_mvar": np.zeros(1)}
+    branches: dict[str, Any] = {
+        **dict.fromkeys(("from_node", "to_node", "from_bus", "to_bus", "circuit"), np.zeros(0, np.int64)),
+        **dict.fromkeys(("r_pu", "x_pu", "tap", "shift_rad", "rating_from_mva", "rating_to_mva"), np.zeros(0)),
+        **dict.fromkeys(("shunt_from_pu", "shunt_to_pu"), np.zeros(0, complex)),
+        "rated_by_current": np.zeros(0, bool),
+    }
+    return Grid(name=name, base_mva=1.0, nodes={}, slack=0, **node, **branches)
+
+
+def switched(tables: GridTables, overrides: Iterable[BranchOverride]) -> pd.DataFrame:
+    """The file's branches under these rows."""
     branches = tables.branches.reset_index(drop=True)
     for override in overrides:
         at = find_branch(tables, override)
@@ -135,82 +159,77 @@ def _switched(name: str, tables: GridTables, overrides: tuple[BranchOverride, ..
             branches.loc[at, "rated_by_current"] = False
         if override.in_service is not None:
             branches.loc[at, ["in_service", "from_closed", "to_closed"]] = bool(override.in_service)
-    problems = []
-    for island in islands(tables, branches, feeder=feeder):
-        causes = [o for o in overrides if o.in_service is not None and not o.in_service]
-        cause = next((o for o in causes if (o.from_bus in island) != (o.to_bus in island)), None)
-        when = f"with branch {cause.from_bus}-{cause.to_bus} out of service, " if cause else ""
-        message = f'{when}network "{name}" has an island: {name_buses(island)}. Switch in a branch that reaches it.'
-        problems.append(Problem(message, cause.file if cause else None, cause.row if cause else None, "island"))
-    if problems:
-        raise InputError(problems)
     return branches
 
 
-def grid_generators(tables: GridTables, grid: Grid) -> tuple[Generator, ...]:
-    """A transmission grid's units. One that is out has limits of 0; one at an isolated bus is left out."""
-    pieces: dict[str, list[tuple[float, float]]] = {}
-    for piece in tables.costs.itertuples():
-        pieces.setdefault(piece.generator, []).append((piece.from_mw, piece.price))
-    generators = []
-    for unit in tables.generators.itertuples():
-        if unit.bus not in grid.nodes:
-            continue
-        starts, prices = zip(*pieces.get(unit.generator, [(np.nan, 0.0)]), strict=True)
-        running = bool(unit.in_service)
-        generators.append(
-            Generator(
-                name=unit.generator,
-                bus=unit.bus,
-                node=grid.nodes[unit.bus],
-                p_min_mw=unit.p_min_mw if running else 0.0,
-                p_max_mw=unit.p_max_mw if running else 0.0,
-                prices=prices,
-                breaks_mw=starts[1:],
-                no_load_cost=unit.no_load_cost if running and pd.notna(unit.no_load_cost) else 0.0,
-                q_min_mvar=unit.q_min_mvar if running else 0.0,
-                q_max_mvar=unit.q_max_mvar if running else 0.0,
-                v_set_pu=unit.v_set_pu if running and unit.v_set_pu > 0 else None,
-            )
-        )
-    return tuple(generators)
+def _supplied(tables: GridTables, branches: pd.DataFrame, feeder: bool) -> np.ndarray:
+    """The buses joined to a feeder's heads. Of a split transmission grid, the largest part that has a generator."""
+    buses, part = parts(tables, branches)
+
+    def count(chosen: Iterable[int]) -> np.ndarray:
+        return np.bincount(part, np.isin(buses, list(chosen)))
+
+    references = count(reference_buses(tables))
+    if feeder:
+        return buses[references[part] > 0]
+    units = tables.generators
+    generating = count(units["bus"][running_units(tables) & (units["p_max_mw"] > 0)]) > 0
+    return buses[part == np.lexsort([references, count(bus_numbers(tables)), generating])[-1]]
+
+
+def _angle_reference(tables: GridTables, supplied: pd.DataFrame) -> int:
+    """The file's; or if that is cut off, the bus of the largest generator that is left."""
+    units = tables.generators[running_units(tables) & tables.generators["bus"].isin(supplied["bus"])]
+    largest = units.sort_values("p_max_mw", ascending=False, kind="stable")["bus"]
+    return int(np.r_[supplied["bus"][supplied["reference"]], largest, supplied["bus"]][0])
+
+
+def grid_generators(tables: GridTables, grid: Grid, demand_mw: float = np.inf) -> tuple[Generator, ...]:
+    """A transmission grid's units as its file has them. One that is out has limits of 0."""
+    return tuple(unit.generator(grid, demand_mw) for unit in file_units(tables).values() if unit.bus in grid.nodes)
 
 
 def unpriced_generators(tables: GridTables) -> list[str]:
     """The units that can produce, and for which the grid file gives no cost."""
     units = tables.generators
-    active = units["in_service"] & ((units["p_min_mw"] != 0) | (units["p_max_mw"] != 0))
+    active = running_units(tables) & ((units["p_min_mw"] != 0) | (units["p_max_mw"] != 0))
     return units["generator"][active & units["no_load_cost"].isna()].tolist()
 
 
 def grid_injections(tables: GridTables, *, feeder: bool) -> pd.DataFrame:
-    """The file's firm power, one row for each bus and kind: bus, kind, p_mw, q_mvar, weight.
+    """The file's firm power, one row for each bus and kind: bus, kind, p_mw, q_mvar, weight, dispatched_mw.
 
     `weight` spreads a network's total. It is p_mw, or the nominal size where the file has all of a kind at 0.
+    `dispatched_mw` is the size of the PV or wind units that transmission dispatches, and is part of the weight.
     """
-    columns = ["bus", "kind", "p_mw", "q_mvar", "nominal_mw"]
-    firm = tables.injections[columns]
+    units = tables.generators[running_units(tables) & ~(head_units(tables) & feeder)]
+    size_mw = units["p_max_mw"].where(np.isfinite(units["p_max_mw"]), units["p_mw"])
     if feeder:
-        units = tables.generators
-        fixed = units[units["in_service"] & ~units.index.isin(_head_generators(tables).index)]
-        fixed = fixed.assign(nominal_mw=fixed["p_max_mw"].where(np.isfinite(fixed["p_max_mw"]), fixed["p_mw"]))
-        firm = pd.concat([firm, fixed[columns]]) if len(fixed) else firm
+        units = units.assign(nominal_mw=size_mw, dispatched_mw=0.0)
+    else:
+        units = units.assign(p_mw=0.0, q_mvar=0.0, nominal_mw=0.0, dispatched_mw=size_mw.clip(lower=0))
+        units = units[units["kind"].isin(FORECAST_KINDS)]
+    columns = ["bus", "kind", "p_mw", "q_mvar", "nominal_mw", "dispatched_mw"]
+    firm = tables.injections.assign(dispatched_mw=0.0)[columns]
+    firm = pd.concat([firm, units[columns]]) if len(units) else firm
     firm = firm[firm["bus"].isin(bus_numbers(tables))].groupby(["bus", "kind"], as_index=False).sum()
     running = firm["p_mw"].ne(0).groupby(firm["kind"]).transform("any").astype(bool)
-    return firm.assign(weight=firm["p_mw"].where(running, firm["nominal_mw"])).drop(columns="nominal_mw")
+    weight = firm["p_mw"].where(running, firm["nominal_mw"]) + firm["dispatched_mw"]
+    return firm.assign(weight=weight).drop(columns="nominal_mw")
+
+
+def unknown_plants(tables: GridTables, *, feeder: bool) -> dict[int, str]:
+    """By bus, something that the file has generating a fixed amount, with nothing to say whether it is PV or wind."""
+    firm, units = tables.injections, tables.generators[running_units(tables) & ~(head_units(tables) & feeder)]
+    fixed = units["p_mw"] > 0 if feeder else (units["p_min_mw"] == units["p_max_mw"]) & (units["p_max_mw"] > 0)
+    plants = firm[(firm["kind"] == "other") & (firm["p_mw"] > 0) & ~firm["element"].str.startswith("storage")]
+    found = plants, units[fixed & (units["kind"] == "other")]
+    return {bus: element for rows in found for bus, element in zip(rows["bus"], rows["element"], strict=True)}
 
 
 def head_voltage_pu(tables: GridTables) -> float:
-    """The set point of the generator at the head, or else the voltage that the file records there."""
-    set_points = _head_generators(tables)["v_set_pu"]
+    """The set point of the slack at the head, or else the voltage that the file records there."""
+    set_points = tables.generators["v_set_pu"][head_units(tables)]
     if (set_points > 0).any():
         return float(set_points[set_points > 0].iloc[0])
     return float(tables.buses["v_pu"][tables.buses["bus"] == reference_buses(tables)[0]].iloc[0])
-
-
-def _head_generators(tables: GridTables) -> pd.DataFrame:
-    """The units that stand for the grid above: the external grids, or else the first unit at each head."""
-    units = tables.generators[tables.generators["in_service"]]
-    if (units["kind"] == "external").any():
-        return units[units["kind"] == "external"]
-    return units[units["bus"].isin(reference_buses(tables))].drop_duplicates("bus")

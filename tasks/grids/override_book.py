@@ -42,6 +42,13 @@ class GeneratorOverride(_Override):
     ramp_up_mw_per_h: float | None = None
     ramp_down_mw_per_h: float | None = None
     initial_mw: float | None = None
+    schedule_mw: float | None = None
+    in_service: bool | None = None
+
+    @property
+    def is_outage(self) -> bool:
+        """A maximum of 0 is one too, unless the row gives a minimum."""
+        return self.in_service is False or (self.p_max_mw == 0 and not self.p_min_mw)
 
     @property
     def element(self) -> Hashable:
@@ -58,6 +65,8 @@ class GeneratorOverride(_Override):
             ramp_down_mw_per_h=self.ramp_down_mw_per_h,
             price=self.price,
             initial_mw=self.initial_mw,
+            schedule_mw=self.schedule_mw,
+            in_service=False if self.is_outage else self.in_service,
         )
 
 

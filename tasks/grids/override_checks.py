@@ -1,62 +1,89 @@
 """Checks of the generators and branches tables for what no single row shows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations
+from math import inf
 
 from flexclear.data_lake.config.settings import TRANSMISSION, Settings, nearest
 from flexclear.data_lake.errors import InputError, Problem
+from flexclear.data_lake.grids.topology import name_buses, running_units
 from flexclear.data_lake.microseconds import LONG_AGO, MINUTE_US, instant
+from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.data_lake.store.input_store import GRIDS
 from flexclear.data_lake.store.snapshot import Snapshot
 from flexclear.data_lake.times import show_time
-from flexclear.tasks.grids.build import build_grid, find_branch, grid_generators, unpriced_generators
-from flexclear.tasks.grids.in_force import overridden
+from flexclear.tasks.grids.build import build_grid, bus_numbers, find_branch, switched, unpriced_generators
+from flexclear.tasks.grids.in_force import placed
 from flexclear.tasks.grids.override_book import (
     BranchOverride,
     GeneratorOverride,
     OverrideBook,
     in_force_together,
 )
+from flexclear.tasks.grids.units import Unit, file_units
 
 _UNITS_NAMED = 8  # in one message
+
+_Row = GeneratorOverride | BranchOverride
 
 
 def check_generators(inputs: Snapshot, settings: Settings) -> list[Problem]:
     """Every unit must make sense at every time."""
+    if not settings.transmission:
+        return []
     tables = inputs.grid(TRANSMISSION)
     book = OverrideBook(inputs, GeneratorOverride, settings.interval_minutes * MINUTE_US)
-    problems = []
-    always_priced = {row.generator for row in book.rows if row.price is not None}
-    if free := [name for name in unpriced_generators(tables) if name not in always_priced]:
-        file = next(entry.file for entry in inputs.entries[GRIDS] if entry.source == TRANSMISSION)
-        named = ", ".join(free[:_UNITS_NAMED]) + (", …" if len(free) > _UNITS_NAMED else "")
-        message = (
-            f"there is no cost for {named}, so that power is taken as free. "
-            "Add costs to the grid file, or a price in a generators table."
-        )
-        problems.append(Problem(message, file, code="no_cost", severity="warning"))
-    if not book.rows:
-        return problems
-    try:
-        grid = build_grid(TRANSMISSION, tables, feeder=False)
-    except InputError as error:
-        return [*problems, *error.problems]
-    units = {unit.name: unit for unit in grid_generators(tables, grid)}
+    problems: list[Problem] = []
+    units, buses = file_units(tables), frozenset(bus_numbers(tables))
+    grid = build_grid(TRANSMISSION, tables, feeder=False)
+    idle = set(tables.generators["generator"][~running_units(tables)])
+    returning: dict[str, tuple[Unit, GeneratorOverride]] = {}
     for rows in book.by_element().values():
         name = rows[0].generator
         for state in in_force_together(rows):
             problems += _contradictions(state, f'generator "{name}"', settings)
             try:
-                overridden(units.get(name), state, grid)
+                if unit := placed(units.get(name), state, buses):
+                    unit.generator(grid, inf)
+                    if unit.running and name in idle:
+                        returning.setdefault(name, (unit, state[-1]))
             except InputError as error:
                 hint = nearest(name, list(units)) if name not in units else ""
-                problems += [replace(problem, message=problem.message + hint) for problem in error.problems]
+                for one in error.problems:
+                    cause = one if one.file else state[-1]
+                    problems.append(replace(one, message=one.message + hint, file=cause.file, row=cause.row))
+    always_priced = {row.generator for row in book.rows if row.price is not None}
+    if returning:
+        tables = _with_units(tables, [unit for unit, _ in returning.values()], always_priced)
+        elements = dict(zip(tables.generators["generator"], tables.generators["element"], strict=True))
+        causes = {elements[name]: row for name, (_, row) in returning.items()}
+        problems += _invalid_in_service(inputs, TRANSMISSION, tables, causes)
+    if free := [name for name in unpriced_generators(tables) if name not in always_priced]:
+        named = ", ".join(free[:_UNITS_NAMED]) + (", …" if len(free) > _UNITS_NAMED else "")
+        message = (
+            f"there is no cost for {named}, so that power is taken as free. "
+            "Add costs to the grid file, or a price in a generators table."
+        )
+        problems.append(Problem(message, grid_file(inputs, TRANSMISSION), code="no_cost", severity="warning"))
     return list(dict.fromkeys(problems))
 
 
+def _with_units(tables: GridTables, units: Sequence[Unit], priced: set[str]) -> GridTables:
+    """The grid file as if it had these units in service, where and within the limits that the table has them."""
+    generators = tables.generators.set_index("generator", drop=False)
+    for unit in units:
+        data = unit.data
+        generators.loc[data.name, ["in_service", "bus"]] = True, data.bus
+        generators.loc[data.name, ["p_min_mw", "p_max_mw"]] = data.p_min_mw, data.p_max_mw
+    # A curve's pieces were made for other limits, and a price takes the place of any cost.
+    replaced = priced | {unit.data.name for unit in units if unit.curve}
+    costs = tables.costs[~tables.costs["generator"].isin(replaced)]
+    return replace(tables, generators=generators.reset_index(drop=True), costs=costs)
+
+
 def check_branches(inputs: Snapshot, settings: Settings) -> list[Problem]:
-    """Every row must name a branch, and no switching state may leave an island."""
+    """Every row must name a branch, and one that it switches in must be valid. To cut buses off is only warned of."""
     book = OverrideBook(inputs, BranchOverride, settings.interval_minutes * MINUTE_US)
     problems: list[Problem] = []
     unknown = set()
@@ -74,22 +101,65 @@ def check_branches(inputs: Snapshot, settings: Settings) -> list[Problem]:
             problems += _contradictions(state, f"branch {last.from_bus}-{last.to_bus}", settings)
 
     for network in settings.networks:
-        switching = [row for row in book.rows if row.network == network and row.in_service is not None]
-        seen = set()
-        for state in in_force_together([row for row in switching if row.element not in unknown]):
-            closed = frozenset({row.element: row.in_service for row in state}.items())
-            if closed not in seen:
-                seen.add(closed)
-                try:
-                    build_grid(network, inputs.grid(network), feeder=network != TRANSMISSION, overrides=state)
-                except InputError as error:
-                    problems += error.problems
+        rows = [row for row in book.rows if row.network == network and row.element not in unknown]
+        if switching := [row for row in rows if row.in_service is not None]:
+            problems += _invalid_branches(inputs, network, rows) or _cut_off(inputs, network, switching, settings)
     return list(dict.fromkeys(problems))
 
 
-def _contradictions(
-    state: Sequence[GeneratorOverride | BranchOverride], element: str, settings: Settings
-) -> Iterator[Problem]:
+def _invalid_branches(inputs: Snapshot, network: str, rows: Sequence[BranchOverride]) -> list[Problem]:
+    tables = inputs.grid(network)
+    branches = tables.branches
+    idle = ~(branches["in_service"] & (branches["from_closed"] | branches["to_closed"])).to_numpy()
+    closing = {row.element: row for row in rows if row.in_service}
+    causes = {branches["element"].iloc[at]: row for row in closing.values() if idle[at := find_branch(tables, row)]}
+    if not causes:
+        return []
+    return _invalid_in_service(inputs, network, replace(tables, branches=switched(tables, closing.values())), causes)
+
+
+def _invalid_in_service(
+    inputs: Snapshot, network: str, tables: GridTables, causes: Mapping[str, _Row]
+) -> list[Problem]:
+    """The errors of a grid in which these rows have brought elements into service, each under its label."""
+    from flexclear.expectations.grids import GridFile, check_grids
+
+    (found,) = check_grids([GridFile(tables, grid_file(inputs, network), feeder=network != TRANSMISSION)])
+    problems = []
+    for fault in found:
+        if fault.severity == "error":
+            row = causes[max(causes, key=lambda label: f"{label} " in fault.message)]
+            message = f"this row brings into service what is not valid. {fault}"
+            problems.append(Problem(message, row.file, row.row, fault.code))
+    return problems
+
+
+def _cut_off(inputs: Snapshot, network: str, switching: Sequence[BranchOverride], settings: Settings) -> list[Problem]:
+    tables, seen, problems = inputs.grid(network), set(), []
+    for state in in_force_together(switching):
+        closed = frozenset({row.element: row.in_service for row in state}.items())
+        if closed in seen:
+            continue
+        seen.add(closed)
+        supplied = build_grid(network, tables, feeder=network != TRANSMISSION, overrides=state).nodes
+        if lost := [bus for bus in bus_numbers(tables) if bus not in supplied]:
+            opened = [row for row in state if not row.in_service]
+            cause = next((r for r in reversed(opened) if (r.from_bus in lost) != (r.to_bus in lost)), opened[-1])
+            start = max(row.start for row in state)
+            when = f" from {show_time(instant(start), settings.timezone)}" if start > LONG_AGO else ""
+            message = (
+                f'the outage of branch {cause.from_bus}-{cause.to_bus} cuts off {name_buses(lost)} of "{network}"'
+                f"{when}. While it lasts, load there is unserved, and bids and generators there are left out."
+            )
+            problems.append(Problem(message, cause.file, cause.row, "island", "warning"))
+    return problems
+
+
+def grid_file(inputs: Snapshot, network: str) -> str:
+    return next(entry.file for entry in inputs.entries[GRIDS] if entry.source == network)
+
+
+def _contradictions(state: Sequence[_Row], element: str, settings: Settings) -> Iterator[Problem]:
     """Two rows that give one thing two values, where neither is newer nor lies within the other's time."""
     distinct = {(row.start, row.end, row.issued_at, *row.changes.items()): row for row in state}
     for weaker, stronger in combinations(distinct.values(), 2):

@@ -7,13 +7,14 @@ from functools import cached_property, lru_cache
 from pathlib import Path
 
 from flexclear.data_lake import limits
-from flexclear.data_lake.config.settings import Settings
+from flexclear.data_lake.config.settings import TRANSMISSION, Settings
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.store.input_store import InputStore
 from flexclear.data_lake.store.snapshot import Snapshot
 from flexclear.data_lake.times import floor_time, show_time
 from flexclear.models.market.window import Generator, Period, Window
 from flexclear.models.network.grid import digest
+from flexclear.tasks.grids.build import unknown_plants
 from flexclear.tasks.window.admission import RejectedBid, TrimmedBid
 from flexclear.tasks.window.forecast_horizon import ForecastHorizon, MissingForecast, forecast_horizon
 from flexclear.tasks.window.label_history import History, NoHistory
@@ -115,11 +116,27 @@ class WindowSource:
         return AssembledWindow(
             Window(tuple(periods), settings.hours, settings.value_of_lost_load, initial_mw),
             tuple(step.start for step in steps),
-            (*notes, *built[0].notes),
+            (*notes, *built[0].notes, *self._counted_twice),
             tuple(degraded),
             built[0].rejected,
             built[0].trimmed,
         )
+
+    @cached_property
+    def _counted_twice(self) -> list[str]:
+        """A note for each network in which a PV or wind forecast may be for a plant that the grid file has as well."""
+        notes = []
+        for network in self.settings.networks:
+            own = [one for one in self.forecasts.series if one.network == network and one.kind != "load"]
+            plants = unknown_plants(self.inputs.grid(network), feeder=network != TRANSMISSION) if own else {}
+            if beside := [one for one in own if one.bus in plants]:
+                more = f" The same goes for {len(beside) - 1:,} more series." if len(beside) > 1 else ""
+                notes.append(
+                    f"The forecast of {beside[0]} is added to {plants[beside[0].bus or 0]}, a fixed unit of unknown "
+                    "kind. If they are one plant, it is counted twice: give its kind in the grid file, as genfuel "
+                    f"(MATPOWER) or type (pandapower).{more}"
+                )
+        return notes
 
 
 def _digest(period: Period) -> str:
@@ -130,7 +147,8 @@ def _digest(period: Period) -> str:
     ]
     power = network.load_mw, network.load_mvar, network.generation_mw, network.generation_mvar
     in_tree = period.offset, period.parent, period.scenario, period.probability
-    return digest(network.grid.fingerprint, *power, network.bids, _digest_units(period.generators), feeders, in_tree)
+    units, cut_off = _digest_units(period.generators), [one.cut_off for one in period.networks.values() if one.cut_off]
+    return digest(network.grid.fingerprint, *power, network.bids, units, feeders, in_tree, *cut_off)
 
 
 @lru_cache(16)

@@ -1,6 +1,6 @@
 """Building one Period of a window from forecast values, whatever their origin."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property, lru_cache
@@ -8,14 +8,15 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from flexclear.data_lake.config.settings import TRANSMISSION, FeederSettings, Settings, Shares
+from flexclear.data_lake.grids.topology import name_buses
 from flexclear.data_lake.microseconds import micros
 from flexclear.data_lake.schemas.bids import Offer
 from flexclear.data_lake.store.snapshot import Snapshot
 from flexclear.expectations.offers import Rejection
-from flexclear.models.market.window import Bid, Direction, Feeder, Network, Period
+from flexclear.models.market.window import Bid, CutOff, Direction, Feeder, Generator, Network, Period
 from flexclear.models.network.grid import Grid, Ints
 from flexclear.tasks.grids.build import head_voltage_pu
-from flexclear.tasks.grids.in_force import GridsInForce, Overrides
+from flexclear.tasks.grids.in_force import SUPPLY, GridsInForce, Overrides
 from flexclear.tasks.window.admission import RejectedBid, TrimmedBid, interval_bids
 from flexclear.tasks.window.bid_book import BidBook, StandingBids
 from flexclear.tasks.window.conditional_links import ConditionalLinks
@@ -57,7 +58,7 @@ class PeriodBuilder:
     def __init__(self, inputs: Snapshot, settings: Settings) -> None:
         self._inputs, self._settings = inputs, settings
         self._bids = BidBook(inputs, settings)
-        pcc_buses = {feeder.pcc_bus for feeder in settings.feeders}
+        pcc_buses = {feeder.pcc_bus for feeder in settings.feeders if feeder.pcc_bus is not None}
         self.injections = {
             name: Injections(name, inputs.grid(name), pcc_buses if name == TRANSMISSION else ())
             for name in settings.networks
@@ -96,39 +97,63 @@ class PeriodBuilder:
         overrides: Overrides,
     ) -> BuiltPeriod:
         power = {name: injections.power(key.values) for name, injections in self.injections.items()}
+        units, initial_mw = self.in_force.units(overrides)
+        grids = self.in_force.grids(overrides)
+        generators: tuple[Generator, ...] = (SUPPLY,)
+        if self._settings.transmission:
+            capped, power[TRANSMISSION] = self.injections[TRANSMISSION].share_with(units, power[TRANSMISSION])
+            demand_mw = sum(float(abs(network.p_mw).sum()) for network in power.values())
+            generators = tuple(unit.generator(grids[TRANSMISSION], demand_mw) for unit in capped)
 
         def forecast_mw(network: str, bus: int, kind: str) -> float:
             return self.injections[network].mw_at(power[network], bus, kind)
 
-        grids = self.in_force.grids(overrides)
-        bids = interval_bids(start, standing, unmet_links, grids, forecast_mw)
-        networks = {name: self._network(grid, power[name], bids.by_network[name]) for name, grid in grids.items()}
+        ruled_out = (*unmet_links, *self._at_cut_off_buses(standing.offers, unmet_links, grids))
+        bids = interval_bids(start, standing, ruled_out, grids, forecast_mw)
+        networks = {name: self._network(grid, power.get(name), bids.by_network[name]) for name, grid in grids.items()}
         transmission = networks[TRANSMISSION]
-        feeders = tuple(
-            Feeder(
-                **vars(networks[feeder.name]),
-                pcc_node=transmission.grid.nodes[feeder.pcc_bus],
-                head_voltage_pu=self._head_voltage_pu[feeder.name],
-                coupled=feeder.head_voltage_pu == "coupled",
-                anticipated_share=_fixed_shares(feeder),
-            )
-            for feeder in self._settings.feeders
+        feeders = tuple(self._feeder(one, networks[one.name], transmission.grid) for one in self._settings.feeders)
+        notes = (
+            *(note for network in power.values() for note in network.notes),
+            *(_cut_off_note(network) for network in networks.values() if network.cut_off),
+            *bids.notes,
         )
-        generators, initial_mw = self.in_force.generators(transmission.grid, overrides)
-        notes = (*(note for network in power.values() for note in network.notes), *bids.notes)
         return BuiltPeriod(Period(transmission, generators, feeders), initial_mw, bids.rejected, bids.trimmed, notes)
 
-    def _network(self, grid: Grid, power: BusPower, bids: tuple[Bid, ...]) -> Network:
-        nodes = self._nodes(grid)
-        load_mw, generation_mw, load_mvar, generation_mvar = (
-            np.bincount(nodes, by_bus, grid.size).astype(float)
-            for by_kind in (power.p_mw, power.q_mvar)
-            for by_bus in (by_kind[0], by_kind[1:].sum(0))  # load is the first kind
+    def _at_cut_off_buses(
+        self, offers: Sequence[Offer], ruled_out: Sequence[Rejection], grids: Mapping[str, Grid]
+    ) -> Iterator[Rejection]:
+        gone = {rejection.offer.key for rejection in ruled_out}
+        for offer in offers:
+            in_file = offer.network in self.injections and offer.bus in self.injections[offer.network].column
+            if in_file and offer.bus not in grids[offer.network].nodes and offer.key not in gone:
+                yield Rejection(offer, f'an outage has cut off bus {offer.bus} of "{offer.network}".', "cut_off")
+
+    def _network(self, grid: Grid, power: BusPower | None, bids: tuple[Bid, ...]) -> Network:
+        if power is None:  # the market has no transmission
+            return Network(grid, *np.zeros((4, grid.size)))
+        nodes, by_bus = self._nodes(grid), power.load_and_generation()
+        supplied, buses = nodes >= 0, self.injections[grid.name].buses
+        load_mw, load_mvar, generation_mw, generation_mvar = (
+            np.bincount(nodes[supplied], values[supplied], grid.size).astype(float) for values in by_bus
         )
-        return Network(grid, load_mw, load_mvar, generation_mw, generation_mvar, bids)
+        lost = (CutOff(buses[at], float(by_bus[0][at]), float(by_bus[2][at])) for at in np.flatnonzero(~supplied))
+        return Network(grid, load_mw, load_mvar, generation_mw, generation_mvar, bids, cut_off=tuple(lost))
+
+    def _feeder(self, settings: FeederSettings, network: Network, above: Grid) -> Feeder:
+        pcc_node = None if settings.pcc_bus is None else above.nodes.get(settings.pcc_bus)
+        return Feeder(
+            **vars(network),
+            pcc_node=above.slack if pcc_node is None else pcc_node,
+            head_voltage_pu=self._head_voltage_pu[settings.name],
+            coupled=settings.head_voltage_pu == "coupled" and pcc_node is not None,
+            anticipated_share=_fixed_shares(settings),
+            value_of_lost_load=self._settings.value_of_lost_load,
+        )
 
     def _node_of_each_bus(self, grid: Grid) -> Ints:
-        return np.array([grid.nodes[bus] for bus in self.injections[grid.name].buses], np.int64)
+        """-1 for a bus that is cut off."""
+        return np.array([grid.nodes.get(bus, -1) for bus in self.injections[grid.name].buses], np.int64)
 
     @cached_property
     def _head_voltage_pu(self) -> dict[str, float]:
@@ -138,6 +163,11 @@ class PeriodBuilder:
             else head_voltage_pu(self._inputs.grid(feeder.name))
             for feeder in self._settings.feeders
         }
+
+
+def _cut_off_note(network: Network) -> str:
+    what = f"{name_buses([lost.bus for lost in network.cut_off])} of" if network.grid.nodes else "all of feeder"
+    return f'An outage has cut off {what} "{network.grid.name}": its load is unserved, and its bids are left out.'
 
 
 def _fixed_shares(feeder: FeederSettings) -> dict[Direction, float]:

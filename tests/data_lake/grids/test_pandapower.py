@@ -169,7 +169,7 @@ def test_kinds_and_costs(net):
     supply, wind = grid_generators(tables, build_grid("transmission", tables, feeder=False))
     assert (supply.name, supply.p_min_mw, supply.p_max_mw, supply.cost_per_hour(2)) == ("G1", -np.inf, np.inf, 65)
     assert (wind.name, wind.bus, wind.p_max_mw, wind.cost_per_hour(2)) == ("G2", 9, 2, 35)
-    assert "wind" not in set(grid_injections(tables, feeder=False)["kind"])
+    assert grid_injections(tables, feeder=False).query("kind == 'wind'")["p_mw"].tolist() == [0]
 
 
 def test_plants_scaled_to_nothing_can_still_take_a_total(net):

@@ -53,7 +53,7 @@ SECOND_HEAD = "mpc.bus(4, 2) = 3; mpc.branch(3, 11) = 0;"
 def test_each_grid_is_judged_in_its_own_role():
     two_supplies = every_element()
     two_supplies.ext_grid.loc[1] = two_supplies.ext_grid.loc[0]
-    two_supplies.ext_grid.loc[1, "bus"] = 17
+    two_supplies.ext_grid.loc[1, "bus"] = 11
     expected = [
         (case(), True, []),
         (case(), False, []),
@@ -65,7 +65,7 @@ def test_each_grid_is_judged_in_its_own_role():
         (case(SECOND_HEAD + "mpc.gen(2, 6) = 1.02;"), True, [("several_heads", "warning")]),
         (case(SECOND_HEAD), True, [("several_heads", "error")]),
         (case(SECOND_HEAD), False, [("island", "error")]),
-        (read_grid(as_json(two_supplies), "net.json"), True, [("several_heads", "error")]),
+        (read_grid(as_json(two_supplies), "net.json"), True, [("several_heads", "error"), ("grid_ignored", "warning")]),
     ]
     found = check_grids([GridFile(tables, "grid", feeder) for tables, feeder, _ in expected])
     assert [[(p.code, p.severity) for p in problems] for problems in found] == [codes for _, _, codes in expected]
@@ -75,7 +75,7 @@ def test_generators_are_dispatched_in_transmission_and_fixed_in_a_feeder():
     tables = case("mpc.genfuel = {'coal'; 'solar'};")
     units = grid_generators(tables, build_grid("t", tables, feeder=False))
     assert [(unit.name, unit.bus, unit.cost_per_hour(2)) for unit in units] == [("G1", 10, 80), ("G2", 45, 27)]
-    assert set(grid_injections(tables, feeder=False)["kind"]) == {"load"}
+    assert set(grid_injections(tables, feeder=False).query("p_mw != 0")["kind"]) == {"load"}
     fixed = grid_injections(tables, feeder=True).query("kind != 'load'")
     assert fixed[["bus", "kind", "p_mw", "q_mvar"]].values.tolist() == [[45, "pv", 3, 1]]
     assert head_voltage_pu(tables) == 1.02
@@ -117,7 +117,6 @@ def test_overrides_add_up_and_leave_the_tables_alone():
         ({"from_bus": 10, "to_bus": 30}, "Bus 10 is joined to bus 20"),
         ({"from_bus": 10, "to_bus": 20}, "has 2 circuits"),
         ({"from_bus": 10, "to_bus": 20, "circuit": 3}, "no circuit 3"),
-        ({"from_bus": 20, "to_bus": 30, "in_service": False}, "island: bus 30"),
     ],
 )
 def test_an_override_that_cannot_hold(override, words):

@@ -63,7 +63,6 @@ def test_what_no_single_row_shows(market):
         ("generators.csv", 3, "unknown_generator"),
         ("generators.csv", 5, "conflict"),
         ("branches.csv", 2, "unknown_branch"),
-        ("branches.csv", 3, "island"),
         ("branches.csv", 5, "conflict"),
     }
     assert 'Did you mean "G2"?' in str(error.value)
