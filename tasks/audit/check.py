@@ -17,7 +17,7 @@ from flexclear.expectations.data_docs import write_data_docs
 from flexclear.expectations.engine import Validator
 from flexclear.expectations.own import own_rules
 from flexclear.tasks.audit.limit_study import FeederLimits
-from flexclear.tasks.audit.plausibility import table_warnings
+from flexclear.tasks.audit.plausibility import dear_generators, table_warnings
 from flexclear.tasks.audit.survey import BID_COLUMNS, Survey
 from flexclear.tasks.intake.ingest import Ingestion, stored_problems
 from flexclear.tasks.window.assemble import WindowSource
@@ -73,6 +73,7 @@ def check_market(
         survey = Survey(WindowSource(Path(folder), settings, inputs))
         # Without the file that is at fault, a study of the intervals would mislead.
         problems += [*table_warnings(survey.source), *survey.study(first, last, intervals=not run.errors)]
+        problems += dear_generators(survey.source)
     limits = survey.limits.validate(validator) if survey else ()
     return CheckReport(
         tuple(sorted(dict.fromkeys(problems), key=lambda problem: _ORDER[problem.severity])),

@@ -13,8 +13,12 @@ from flexclear.data_lake.store.snapshot import records
 from flexclear.data_lake.times import show_time
 from flexclear.expectations.conflicts import conflicts
 from flexclear.expectations.verdicts import left_out
-from flexclear.models.market.window import Feeder
+from flexclear.models.market.window import Feeder, Generator
 from flexclear.models.physics.operating_point import feeder_state
+from flexclear.tasks.grids.build import build_grid
+from flexclear.tasks.grids.override_book import GeneratorOverride, OverrideBook, in_force_together
+from flexclear.tasks.grids.override_checks import grid_file
+from flexclear.tasks.grids.units import file_units, overridden
 from flexclear.tasks.window.assemble import WindowSource
 from flexclear.tasks.window.series import Series
 
@@ -53,6 +57,47 @@ def table_warnings(source: WindowSource) -> Iterator[Problem]:
             f"({settings.value_of_lost_load:g}), so the TSO would shed load before buying it."
         )
         yield _warning("price_above_lost_load", message, row.file, row.row)
+
+
+def dear_generators(source: WindowSource) -> Iterator[Problem]:
+    """Those that the market would shed load before it ran, as it would all of them if prices were in yen."""
+    settings, inputs = source.settings, source.inputs
+    if not settings.transmission:
+        return
+    lost_load, tables = settings.value_of_lost_load, inputs.grid(TRANSMISSION)
+
+    def warning(name: str, price: float, file: str | None, row: int | None) -> Problem:
+        message = (
+            f'generator "{name}" costs {price:,.10g} a MWh, which is not below value_of_lost_load ({lost_load:,.10g}), '
+            f"so load would be shed before it ran at that price. Set value_of_lost_load in {settings.currency}, the "
+            f"currency of the costs, in {FILE}."
+        )
+        return _warning("price_above_lost_load", message, file, row)
+
+    rows = OverrideBook(inputs, GeneratorOverride, settings.interval_minutes * MINUTE_US).rows
+    dear = {row.generator: row for row in reversed(rows) if row.price is not None and row.price >= lost_load}
+    yield from (warning(name, row.price or 0.0, row.file, row.row) for name, row in sorted(dear.items()))
+
+    # The file's costs, within the limits that the file or any row gives, and as far as the market could need them.
+    demand_mw = sum(float(inputs.grid(name).injections["p_mw"].abs().sum()) for name in settings.networks)
+    forecasts = inputs.rows("forecasts").query("kind == 'load'")
+    demand_mw = max(demand_mw, float(forecasts.groupby(_SERIES_COLUMNS, dropna=False)["p_mw"].max().sum()))
+    grid, file = build_grid(TRANSMISSION, tables, feeder=False), grid_file(inputs, TRANSMISSION)
+    lines = dict(tables.costs[["generator", "row"]].dropna().itertuples(index=False))
+    for name, unit in file_units(tables).items():
+        own = [row for row in rows if row.generator == name]
+        states = [*in_force_together(own), *([] if any(not row.precedence[0] for row in own) else [()])]
+        costed = (state for state in states if all(row.price is None for row in state))
+        units = (overridden(unit, state).generator(grid, demand_mw) for state in costed)
+        price = max((_dearest_price(one, demand_mw) for one in units), default=-np.inf)
+        if price >= lost_load:
+            yield warning(name, price, file, lines.get(name))
+
+
+def _dearest_price(unit: Generator, demand_mw: float) -> float:
+    """Of the output that the market is free to leave unused."""
+    most_mw = min(unit.p_max_mw, max(demand_mw, unit.p_min_mw + tolerances.FIXED_OUTPUT_MW))
+    return max((price for start, _, price in unit.steps() if max(start, unit.p_min_mw) < most_mw), default=-np.inf)
 
 
 def _size_mw(source: WindowSource, network: str) -> float:
