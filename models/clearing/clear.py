@@ -7,7 +7,7 @@ from math import inf
 
 from flexclear.models import tolerances
 from flexclear.models.clearing.ac_loop import AcLoop
-from flexclear.models.clearing.designs import design_named
+from flexclear.models.clearing.designs import design_for
 from flexclear.models.clearing.read_results import ResultReader
 from flexclear.models.market.results import Clearing
 from flexclear.models.market.scaling import factor_for, scaled
@@ -30,7 +30,7 @@ def clear(
     cache: BlockCache | None = None,
 ) -> Clearing:
     """Unless the deadline cuts it short, the result depends on the window, the model and the method alone."""
-    design, started = design_named(model), time.time()
+    design, started = design_for(window, model), time.time()
     method = design.method_name(method)
     jobs = JobRunner(mapper or in_turn, cache or BlockCache())
     jobs.cache.begin_window()
@@ -38,7 +38,7 @@ def clear(
     factor = factor_for(window)
     window = scaled(window, factor)
     checked = AcLoop(window, design, new_method(method), context).run()
-    solution = checked.solution
+    solution = design.valued(checked.solution)
 
     reader = ResultReader(checked, design, jobs)
     periods = tuple(reader.period(index) for index in range(len(window.periods)))

@@ -17,8 +17,9 @@ from flexclear.models.market.results import MethodError
 from flexclear.models.methods.registry import require_installed
 
 if TYPE_CHECKING:
+    from flexclear.models.clearing.solve_linear import WindowSolution
     from flexclear.models.dso.ac_response import DsoSolution
-    from flexclear.models.market.window import Place
+    from flexclear.models.market.window import Place, Window
     from flexclear.models.network.grid import Floats
     from flexclear.models.solver.jobs import JobRunner
     from flexclear.models.tso.linear_window import LinearWindow
@@ -52,6 +53,10 @@ class Design(ABC):
     def bid_values(self, values: BidValues) -> BidValues:
         """From the values that hold where the DSO reacts to the TSO."""
         return values
+
+    def valued(self, solution: WindowSolution) -> WindowSolution:
+        """With the objective that the design reports."""
+        return solution
 
     def method_name(self, asked: str | None) -> str:
         if asked is not None and asked not in self.methods:
@@ -128,10 +133,30 @@ class Common(Design):
         return values._replace(to_tso=values.to_tso + values.to_dso, to_dso=np.zeros(len(values.to_dso)))
 
 
+class DsosAlone(Sequential):
+    """Every design, in a market with no transmission: each DSO buys what it needs, and there is no TSO to buy more."""
+
+    def tso_view(self, linear: LinearWindow, alone: Alone, jobs: JobRunner) -> LinearWindow:
+        held = super().tso_view(linear, alone, jobs).feeders
+        sold_out = {at: replace(one, block=replace(one.block, quantity=one.block.floor)) for at, one in held.items()}
+        return replace(linear, feeders=sold_out)
+
+    def valued(self, solution: WindowSolution) -> WindowSolution:
+        linear = solution.linear
+        cost = sum(
+            linear.weight(place.period) * float(block.counted_price @ solution.bought_mw[place])
+            for place, block in linear.blocks.items()
+        )
+        return replace(solution, objective=cost, lower_bound=cost)
+
+    def method_name(self, asked: str | None) -> str:
+        return self.methods[0]
+
+
 DESIGNS = {design.name: design for design in (Embedded(), Exogenous(), Sequential(), Common())}
 
 
-def design_named(name: str) -> Design:
+def design_for(window: Window, name: str) -> Design:
     if name not in DESIGNS:
         raise MethodError(f'There is no model "{name}". Choose one of: {", ".join(DESIGNS)}.')
-    return DESIGNS[name]
+    return DESIGNS[name] if window.periods[0].has_transmission else DsosAlone()

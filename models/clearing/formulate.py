@@ -1,16 +1,16 @@
 """A window as a Pyomo model, for users and for other solvers."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import pyomo.environ as pyo  # with the writers and solvers, which users of the model will want
 
 from flexclear.models.clearing.ac_loop import AcLoop
-from flexclear.models.clearing.designs import design_named
+from flexclear.models.clearing.designs import design_for
 from flexclear.models.clearing.solve_linear import WindowSolution
 from flexclear.models.dso.follower_lp import limit_prices
-from flexclear.models.formulation.problems import embedded_problem, single_level_problem
+from flexclear.models.formulation.problems import dso_problems, embedded_problem, single_level_problem
 from flexclear.models.market.window import Place, Window
 from flexclear.models.methods.registry import new_method
 from flexclear.models.network.grid import Floats
@@ -25,20 +25,25 @@ class Formulation:
 
 
 def formulate(window: Window, model: str, deadline_seconds: float = inf) -> Formulation:
-    """The TSO's problem under a design.
+    """The TSO's problem under a design; or with no transmission, the DSOs' own.
 
     The window is cleared first, because the feeders' equations hold at the operating points that clearing settles on.
     """
-    design = design_named(model)
+    design = design_for(window, model)
     context = SolveContext(deadline=Deadline(time.time() + deadline_seconds))
     checked = AcLoop(window, design, new_method(design.methods[0]), context).run()
-    plan, notes = checked.plan, list(checked.notes)
+    plan, notes = design.valued(checked.plan), list(checked.notes)
     if context.deadline.passed:
         notes.append(
             "The deadline came while the window was being cleared, so its feeders may be linearised far from the "
             "optimum. Raise deadline_seconds for the exact model."
         )
-    problem = embedded_problem(plan.linear, _duals(plan)) if design.foresees_dso else single_level_problem(plan.linear)
+    if not window.periods[0].has_transmission:
+        problem = dso_problems(replace(plan.linear, feeders={at: dso.linear for at, dso in checked.alone.items()}))
+    elif design.foresees_dso:
+        problem = embedded_problem(plan.linear, _duals(plan))
+    else:
+        problem = single_level_problem(plan.linear)
     return Formulation(problem, plan, tuple(dict.fromkeys(notes)))
 
 

@@ -18,8 +18,14 @@ from flexclear.models.formulation.purchases import (
     add_remaining_bids,
     changes_in_demand,
     flexibility_cost,
+    minimise_dso_cost,
 )
-from flexclear.models.formulation.transmission import add_power_balance, minimise_operating_cost, transmission_model
+from flexclear.models.formulation.transmission import (
+    add_power_balance,
+    describe_periods,
+    minimise_operating_cost,
+    transmission_model,
+)
 from flexclear.models.market.window import Place
 from flexclear.models.network.grid import Floats
 from flexclear.models.tso.linear_window import LinearWindow
@@ -39,6 +45,17 @@ def embedded_problem(linear: LinearWindow, limit_prices: Mapping[Place, Floats])
     add_one_direction_per_bus(model, linear)  # (6u)
     add_power_balance(model, linear, changes_in_demand(model, linear))  # (4b), (4c)
     minimise_operating_cost(model, flexibility_cost(model, linear))  # (4a)
+    return model
+
+
+def dso_problems(linear: LinearWindow) -> pyo.ConcreteModel:
+    """Each DSO's own problem, (1), side by side: all that there is in a market with no transmission."""
+    model = pyo.ConcreteModel()
+    describe_periods(model, linear)
+    add_remaining_bids(model, linear)
+    add_dso_purchases(model, linear)  # (5c), (5d)
+    add_feeder_limits(model, linear)  # (1h) to (1j)
+    minimise_dso_cost(model, linear)  # (1a)
     return model
 
 

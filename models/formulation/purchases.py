@@ -142,3 +142,13 @@ def flexibility_cost(model: pyo.ConcreteModel, linear: LinearWindow) -> Any:
         for place, market, block in markets(model, linear)
         for price, mw in zip(block.price.tolist(), market.tso_mw.values(), strict=True)
     )
+
+
+def minimise_dso_cost(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
+    """At the prices that a DSO counts, with no TSO to buy anything."""
+    costs = []
+    for place, market, block in markets(model, linear):
+        market.tso_mw.fix(0.0)
+        prices = (linear.weight(place.period) * block.counted_price).tolist()
+        costs += [price * mw for price, mw in zip(prices, bought(market, block), strict=True)]
+    model.dso_cost = pyo.Objective(expr=pyo.quicksum(costs))
