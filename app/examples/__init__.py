@@ -27,7 +27,12 @@ class Example:
 
 def write_example(name: str, folder: str | os.PathLike[str]) -> Example:
     """Write an example's files into a folder. A file that is there and differs is never overwritten."""
-    folder, draft = Path(folder), _draft(name)
+    draft = _draft(name)
+    write_draft(draft, Path(folder))
+    return Example(name, Path(folder), draft.start, draft.end)
+
+
+def write_draft(draft: "Draft", folder: Path) -> None:
     try:
         paths = {folder / file: content for file, content in draft.files.items()}
         taken = [path for path, content in paths.items() if path.exists() and path.read_bytes() != content]
@@ -38,10 +43,9 @@ def write_example(name: str, folder: str | os.PathLike[str]) -> Example:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(content)
     except (FileExistsError, NotADirectoryError, IsADirectoryError) as error:
-        raise InputError(f"{error.filename} is in the way of the example. Choose a new or empty folder.") from None
+        raise InputError(f"{error.filename} is in the way of the market. Choose a new or empty folder.") from None
     except OSError as error:
-        raise FlexclearError(f"cannot write the example to {folder}: {error.strerror}.") from None
-    return Example(name, folder, draft.start, draft.end)
+        raise FlexclearError(f"cannot write the market to {folder}: {error.strerror}.") from None
 
 
 def _draft(name: str) -> "Draft":

@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime, timedelta
 
-from flexclear.examples.draft import Draft
+from flexclear.examples.draft import ALWAYS, Draft
 
 _SETTINGS = """\
 # A market to edit. Paths are relative to this file.
@@ -97,21 +97,19 @@ mpc.branch = [
 ];
 """
 
-_ALWAYS = "2020-01-01T00:00Z,2060-01-01T00:00Z"
-
 _FORECASTS = f"""\
 start,end,network,bus,kind,p_mw
-{_ALWAYS},transmission,2,load,100
-{_ALWAYS},town,2,load,6
-{_ALWAYS},town,3,load,9
-{_ALWAYS},town,4,wind,2
+{ALWAYS},transmission,2,load,100
+{ALWAYS},town,2,load,6
+{ALWAYS},town,3,load,9
+{ALWAYS},town,4,wind,2
 """
 
 _BIDS = f"""\
 bid_id,start,end,provider,network,bus,kind,direction,quantity_mw,price
-mill,{_ALWAYS},Mill,town,3,dr,turn_down,2.5,120
-depot,{_ALWAYS},Depot,town,2,battery,turn_down,2,80
-turbine,{_ALWAYS},Hill Wind,town,4,wind,turn_up,2,15
+mill,{ALWAYS},Mill,town,3,dr,turn_down,2.5,120
+depot,{ALWAYS},Depot,town,2,battery,turn_down,2,80
+turbine,{ALWAYS},Hill Wind,town,4,wind,turn_up,2,15
 """
 
 _GENERATORS = """\
