@@ -15,6 +15,7 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from flexclear.data_lake.errors import InputError
 from flexclear.models.solver.jobs import JobNames
+from flexclear.models.solver.program import solves_end
 from flexclear.tasks.run.worker import Solved, prepare, solve_batch
 
 Function = Callable[[Any], Any]
@@ -29,10 +30,11 @@ class Batch:
 
     def __init__(self, name: str, function: Function, jobs: Sequence[Any]) -> None:
         self.name, self.function, self.jobs = name, function, jobs
+        self.ends_at = solves_end()
         self.pool: Executor | None = None
 
     def solve_here(self) -> Solved:
-        return solve_batch(self.function, self.jobs)
+        return solve_batch(self.function, self.jobs, self.ends_at)
 
 
 def batch_name(step: str, feeders: Sequence[str], round: str | None) -> str:
@@ -47,7 +49,7 @@ def cut(batch: Batch) -> Solved:
     """Makes the cuts of some blocks; or, in a large window, their linearisations or prices."""
     if batch.pool is None:
         return batch.solve_here()
-    return batch.pool.submit(solve_batch, batch.function, batch.jobs).result()
+    return batch.pool.submit(solve_batch, batch.function, batch.jobs, batch.ends_at).result()
 
 
 class BlockMapper:
@@ -70,7 +72,7 @@ class BlockMapper:
         batches = [
             Batch(batch_name(names.step, names.feeders[hand], names.round), function, jobs[hand]) for hand in hands
         ]
-        solved = self._map(batches) if batches else [solve_batch(function, jobs)]
+        solved = self._map(batches) if batches else [solve_batch(function, jobs, solves_end())]
         if not isinstance(function, partial):  # one of those is new each time, and holds a window's arrays
             self._job_seconds[function] = sum(each.seconds for each in solved) / len(jobs)
         results: list[Any] = [None] * len(jobs)

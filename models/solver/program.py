@@ -45,7 +45,7 @@ _MIP_OPTIONS = {
     "mip_pscost_minreliable": 0,
 }
 
-_LONGEST_LP_SECONDS = 300.0  # where there is no deadline, as in `check` or on a worker
+_LONGEST_LP_SECONDS = 300.0  # where there is no deadline, as in `check`
 _LONGEST_SEARCH_SECONDS = 3600.0
 _stop_at: ContextVar[float] = ContextVar("stop_at", default=inf)
 
@@ -62,6 +62,11 @@ def solves_end_by(at: float) -> Iterator[None]:
         yield
     finally:
         _stop_at.reset(token)
+
+
+def solves_end() -> float:
+    """The limit in force, to be passed on to another process."""
+    return _stop_at.get()
 
 
 def _spread(values: ArrayLike, count: int) -> Floats:

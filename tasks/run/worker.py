@@ -16,9 +16,13 @@ class Solved:
         self.results, self.seconds = results, seconds
 
 
-def solve_batch(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Solved:
+def solve_batch(function: Callable[[Any], Any], jobs: Sequence[Any], ends_at: float) -> Solved:
+    """No solve runs past `ends_at`, a time.time()."""
+    from flexclear.models.solver.program import solves_end_by  # after `prepare`, which sets Ctrl-C aside first
+
     began = time.perf_counter()
-    results = [function(job) for job in jobs]
+    with solves_end_by(ends_at):
+        results = [function(job) for job in jobs]
     return Solved(results, time.perf_counter() - began)
 
 

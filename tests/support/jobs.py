@@ -2,6 +2,8 @@
 
 import os
 
+from flexclear.models.solver.program import solves_end
+
 
 def square(number):
     return number * number
@@ -12,3 +14,7 @@ def square_or_die(job):
     if number == 3 and os.getpid() != home:
         os._exit(1)
     return number * number
+
+
+def time_limit(_):
+    return solves_end()

@@ -5,12 +5,13 @@ import os
 import pytest
 from prefect import flow
 from prefect.context import TaskRunContext
-from support.jobs import square, square_or_die
+from support.jobs import square, square_or_die, time_limit
 from support.long_markets import assert_same, results
 
 import flexclear
 from flexclear.examples import write_example
 from flexclear.models.solver.jobs import JobNames
+from flexclear.models.solver.program import solves_end_by
 from flexclear.tasks import cut
 from flexclear.tasks.cut import block_mapper
 
@@ -49,6 +50,12 @@ def test_a_task_is_named_by_its_feeders_and_round():
     (first, second), _ = mapped(lambda _: TaskRunContext.get().task_run.name, range(6), feeders=feeders)
     assert first == [f"cut {feeder}: round 1" for feeder in feeders]
     assert set(second) == {"cut north, {south}, east and 2 more: round 2"}  # quick jobs share a task
+
+
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_the_time_limit_of_solves_reaches_the_workers(workers):
+    with solves_end_by(4e9):
+        assert mapped(time_limit, range(2), workers) == ([[4e9] * 2] * 2, [])
 
 
 @pytest.mark.slow
