@@ -8,7 +8,8 @@ from flexclear.tasks import steps
 from flexclear.tasks.orders.desk import OrderDesk
 from flexclear.tasks.run.options import LIVE, RunOptions
 
-_NOT_SENT = "The orders could not be sent"
+NOT_SENT = "The orders could not be sent"
+NOT_RECORDED = "The providers' responses could not be recorded"
 
 
 class Orders:
@@ -24,20 +25,18 @@ class Orders:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if self._wanted and (kind is None or issubclass(kind, Exception)):  # Ctrl-C does not wait
-            self.take_responses(upcoming_only=False)
-            if self._posts:
-                with self._observer.surviving(_NOT_SENT):
-                    self._desk.finish_posting()
+        if self._wanted and self._posts and (kind is None or issubclass(kind, Exception)):  # Ctrl-C does not wait
+            with self._observer.surviving(NOT_SENT):
+                self._desk.finish_posting()
 
     def send(self, *, tracked: bool = True) -> None:
         if self._wanted:
-            with self._observer.surviving(_NOT_SENT):
+            with self._observer.surviving(NOT_SENT):
                 self._pipeline.run(steps.order, self._desk, tracked=tracked)
                 if self._posts:
                     self._desk.post()
 
-    def take_responses(self, *, upcoming_only: bool = True) -> None:
+    def take_responses(self) -> None:
         if self._wanted:
-            with self._observer.surviving("The providers' responses could not be recorded"):
-                self._desk.take_responses(upcoming_only=upcoming_only)
+            with self._observer.surviving(NOT_RECORDED):
+                self._desk.take_responses()

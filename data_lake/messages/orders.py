@@ -18,6 +18,7 @@ from flexclear.data_lake.schemas.table import Row
 DECIMALS = 6  # of MW, which is a watt, and of a price
 NAMESPACE = "urn:iec62325.351:tc57wg16:451-7:activationdocument:6:2"
 COLUMNS = ("order_id", "version", "start", "end", "bid_id", "resource", "direction", "mw", "price", "buyer")
+_STAMP = "%Y%m%dT%H%MZ"
 _SCHEDULED_ACTIVATION, _MANUAL_RESERVE_PROCESS, _MANUAL_RESERVE = "A39", "A47", "A97"
 _ORDERED, _CANCELLED, _FOR_INFORMATION = "A10", "A09", "A95"
 _DIRECTIONS = {"turn_down": "A01", "turn_up": "A02"}  # theirs are of generation, and ours of demand
@@ -75,6 +76,13 @@ def new_order_id(market: str, provider: str, start: datetime) -> str:
     return f"{_stamp(start)}-{xml_text.document_id(market, provider)[:8]}"
 
 
+def start_of(order_id: str) -> datetime | None:
+    try:
+        return datetime.strptime(order_id.partition("-")[0], _STAMP).replace(tzinfo=UTC)
+    except ValueError:
+        return None
+
+
 def orders_of(rows: Iterable[Row]) -> list[Order]:
     """From rows of the journal, oldest first."""
     lines = defaultdict(list)
@@ -92,9 +100,10 @@ def answered(
     own = [one for one in orders if (one.provider, one.order_id) == (provider, order_id) and one.issued_at <= at]
     if not own:
         return "You have been sent no order with that id."
-    order = max(own, key=lambda one: one.version)
-    if version not in (None, order.version):
-        return f"It answers version {version} of the order, and version {order.version} is in force. Answer that."
+    # An answer may cross a newer version on its way. A plant that is unavailable is so for that one too.
+    order = max((one for one in own if version in (None, one.version)), key=lambda one: one.version, default=None)
+    if order is None:
+        return f"You have been sent no version {version} of that order."
     ordered = sorted({line.bid_id for line in order.lines if line.mw})
     # An id may come back with the quote that kept a spreadsheet from running it.
     bids = [bid_id] if bid_id in ordered else [bid for bid in ordered if bid_id in (None, csv_cell(bid))]
@@ -161,4 +170,4 @@ def _decimal(number: float) -> str:
 
 
 def _stamp(start: datetime) -> str:
-    return f"{start.astimezone(UTC):%Y%m%dT%H%MZ}"
+    return start.astimezone(UTC).strftime(_STAMP)

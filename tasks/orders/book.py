@@ -23,9 +23,9 @@ class OrderBook:
     def __init__(self, lake: Lake) -> None:
         self.orders, self.events = Journal(lake.path, ORDERS), Journal(lake.path, ORDER_EVENTS)
 
-    def versions(self, since: datetime) -> list[Order]:
+    def versions(self, since: datetime, until: datetime | None = None) -> list[Order]:
         """Every version of the orders for the intervals from `since`, oldest first."""
-        return orders_of(self.orders.read(since).to_pylist())
+        return orders_of(self.orders.read(since, until).to_pylist())
 
     def standing(self, since: datetime) -> list[Standing]:
         newest = {(order.provider, order.start): order for order in self.versions(since)}

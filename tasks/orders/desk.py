@@ -16,17 +16,14 @@ from filelock import FileLock, Timeout
 from flexclear.data_lake.config.settings import ProviderSettings, Settings
 from flexclear.data_lake.messages.orders import Order, order_document
 from flexclear.data_lake.messages.provider_folder import NotDelivered, ProviderFolder
-from flexclear.data_lake.microseconds import FOREVER, micros
-from flexclear.data_lake.store.input_store import InputStore
 from flexclear.data_lake.store.lake import Lake
-from flexclear.data_lake.store.snapshot import Snapshot, records
 from flexclear.data_lake.times import show_time
 from flexclear.tasks.orders.book import OrderBook, Standing
 from flexclear.tasks.orders.issue import issue_orders
 from flexclear.tasks.orders.post import post
-from flexclear.tasks.orders.responses import record_responses
+from flexclear.tasks.orders.responses import take_responses
 
-REACH = timedelta(days=1)  # how long after its interval began an order is still written, and can be answered
+REACH = timedelta(days=1)  # how long after its interval began an order is still written
 FIRST_BACK_OFF_SECONDS, LONGEST_BACK_OFF_SECONDS = 0.5, 10.0
 PATIENCE_SECONDS = 25.0  # how long a run waits for its posts, once all else is done
 _LAST_CALL = timedelta(hours=1)  # after its interval, for an order that a crash left untried
@@ -40,7 +37,6 @@ class OrderDesk:
         self._folder, self._lake, self._warn = folder, Lake(folder), warn
         self.book = OrderBook(self._lake)
         self._couriers: dict[str, Thread] = {}
-        self._read: set[str] = set()  # the parts whose responses are recorded
 
     def issue(self) -> None:
         """Journals and writes the orders that are due."""
@@ -86,18 +82,9 @@ class OrderDesk:
             if standing.order.provider in slow and not standing.events.keys() & {"posted", "post_failed"}:
                 self._failed(standing, "post_failed", "It could not be posted: the server did not answer in time.")
 
-    def take_responses(self, *, upcoming_only: bool = False) -> None:
-        """Records those in the latest stored inputs: with `upcoming_only`, those that can still change a result."""
-        if not self.settings.providers:
-            return
-        store, now = InputStore(self._lake.path), datetime.now(UTC)
-        held = [entry for entry in store.entries() if entry.input == "responses"]
-        self._read &= {entry.part for entry in held}
-        since = micros(now if upcoming_only else now - REACH)
-        if fresh := [entry for entry in held if entry.part not in self._read and entry.overlaps(since, FOREVER)]:
-            responses = records(Snapshot(store, fresh).rows("responses", micros(now - REACH)))
-            record_responses(self.book, responses, now - REACH)
-            self._read |= {entry.part for entry in fresh}
+    def take_responses(self) -> None:
+        if self.settings.providers:
+            take_responses(self._lake, self.book)
 
     def _standing(self) -> list[Standing]:
         return self.book.standing(datetime.now(UTC) - REACH)
