@@ -11,7 +11,7 @@ from prefect import flow
 from flexclear.data_lake.store.compaction import compact_days
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.result_store import label_lock
-from flexclear.data_lake.times import floor_time, parse_span, show_time
+from flexclear.data_lake.times import parse_span, show_time
 from flexclear.flows.hosting.artifacts import publish_interval
 from flexclear.flows.hosting.observer import Observer, current_observer
 from flexclear.flows.hosting.pipeline import Pipeline
@@ -21,6 +21,7 @@ from flexclear.tasks.cut import block_mapper
 from flexclear.tasks.forecasting.verify import VERIFY_REACH
 from flexclear.tasks.intake.ingest import IngestReport, open_ingestion
 from flexclear.tasks.intake.sources import InputSpan
+from flexclear.tasks.run.finality import awaiting_delivery
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.options import LIVE, RunOptions, interval_at, intervals_between, run_options
 
@@ -73,7 +74,7 @@ def run(
         orders.take_responses()
         # Intervals whose orders are out may have to be cleared again too, whichever was asked for.
         amender = IntervalClearer(replace(options, force=False), snapshot, read_at=read_at)
-        for each in sorted({start, *awaiting_delivery(amender)}):
+        for each in sorted({start, *awaiting_delivery(amender.history, options.settings, read_at)}):
             if each == start:
                 cleared = publish(pipeline, clearer, start, mapper, observer, orders)
                 continue
@@ -118,6 +119,7 @@ def backfill(
         label_lock(lake, options.label, observer.warn),
         block_mapper(workers, dask, observer.warn_once, thrifty=True) as mapper,
     ):
+        Orders(pipeline, options, observer).take_responses()
         if not clearer.is_final(last):
             clearer.require_forecasts(last)  # a span that outruns them is refused now, and not hours from now
         observer.stage(f"Clearing {options.label}", total)
@@ -183,15 +185,6 @@ def publish(
         pipeline.run(steps.persist, clearer)
         orders.send()
     return cleared
-
-
-def awaiting_delivery(clearer: IntervalClearer) -> list[datetime]:
-    """The live intervals with a result whose gates have closed, and that have not begun."""
-    settings, now = clearer.options.settings, clearer.read_at
-    if clearer.options.label != LIVE:
-        return []
-    first, last = (floor_time(time, settings.interval) for time in (now, now + settings.gate_closure))
-    return clearer.history.table("runs", first + settings.interval, last + settings.interval)["start"].to_pylist()
 
 
 def tidy_up(

@@ -17,14 +17,14 @@ from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import list_parts
 from flexclear.data_lake.store.result_store import label_lock
 from flexclear.data_lake.times import ceil_time, floor_time, parse_time, show_time
-from flexclear.flows.clearing import awaiting_delivery, publish, take_in, tidy_up
+from flexclear.flows.clearing import publish, take_in, tidy_up
 from flexclear.flows.hosting.artifacts import publish_interval
 from flexclear.flows.hosting.observer import Observer, current_observer
 from flexclear.flows.hosting.pipeline import Pipeline
 from flexclear.flows.orders import Orders
 from flexclear.tasks.cut import BlockMapper, block_mapper
 from flexclear.tasks.forecasting.verify import VERIFY_REACH
-from flexclear.tasks.run.finality import cause_to_clear_again
+from flexclear.tasks.run.finality import awaiting_delivery, cause_to_clear_again
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.options import CATCH_UP_HOURS, LIVE, RunOptions, run_options
 from flexclear.tasks.window.label_history import LabelHistory
@@ -65,7 +65,7 @@ def clear_due(
         orders.take_responses()
         with block_mapper(workers, dask, observer.warn_once, thrifty=False, insist=False) as mapper:
             began = time.monotonic()
-            for start in sorted({*due, *awaiting_delivery(clearer)}):
+            for start in sorted({*due, *awaiting_delivery(clearer.history, settings, clearer.read_at)}):
                 # Catching up must not cost the coming interval its dispatch. The next run goes on with it.
                 missed = start != due[-1] and start <= datetime.now(UTC)
                 if missed and time.monotonic() - began > settings.deadline_seconds:

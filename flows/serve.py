@@ -5,7 +5,7 @@ import os
 import re
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -16,8 +16,10 @@ from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.errors import FlexclearError
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import writing_to
+from flexclear.flows.chores import Chore, OrderKeeper, doing
 from flexclear.flows.hosting.observer import Observer
 from flexclear.flows.hosting.runtime import Server, prefect_session, users_server
+from flexclear.flows.orders import NOT_SENT
 from flexclear.tasks.run.options import RunOptions, interval_at
 
 POLL_SECONDS = 2
@@ -53,8 +55,9 @@ def serve(
     port: int,
     verbose: bool,
     started: Callable[[str], None],
+    chores: Sequence[Chore] = (),
 ) -> None:
-    """Blocks until Ctrl-C or SIGTERM. `started` is given the address of Prefect's UI."""
+    """Blocks until Ctrl-C or SIGTERM. `started` is given the address of Prefect's UI, and `chores` join its own."""
     own = not users_server()
     from prefect import get_client
     from prefect import serve as serve_deployments
@@ -68,6 +71,9 @@ def serve(
     with ExitStack() as stack:
         stack.enter_context(_only_server(Lake(options.folder)))
         _read_sources(options, observer)
+        stack.enter_context(doing(chores, observer))  # these need not wait for Prefect
+        if options.settings.providers and not options.settings.gate_closure_minutes:
+            observer.warn("With gate_closure_minutes = 0 every interval is cleared late, so no order is ever sent.")
         database = get_current_settings().home / "flexclear" / name / "prefect.db"
         server = stack.enter_context(_kept_up(database, port)) if own else None
         url = stack.enter_context(prefect_session(verbose, server))
@@ -81,13 +87,19 @@ def serve(
                 "workers": options.workers,
                 "dask": options.dask,
                 "catch_up_hours": catch_up_hours,
+                "posts": False,  # a run that waited for a provider's server would hold up the next
             },
             paused=False,
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
-        with get_client(sync_client=True) as client:
-            # One run at once, for the gates that closed while nothing was serving.
-            client.create_flow_run_from_deployment(deployment.apply())
+        deployed = deployment.apply()
+
+        def ask_for_run() -> None:
+            with get_client(sync_client=True) as client:
+                client.create_flow_run_from_deployment(deployed)
+
+        ask_for_run()  # for the gates that closed while nothing was serving
+        stack.enter_context(doing([Chore(NOT_SENT, 1, OrderKeeper(options, observer, ask_for_run).work)], observer))
         started(url.removesuffix("/api") if own else get_current_settings().ui_url or url)
         serve_deployments(deployment, print_starting_message=False, limit=1, query_seconds=POLL_SECONDS)
 

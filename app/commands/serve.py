@@ -1,15 +1,8 @@
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from flexclear.commands.options import Dask, Folder, Verbose, Workers
-
-if TYPE_CHECKING:
-    from threading import Event
-
-    from flexclear.tasks.run.options import RunOptions
 
 
 def command(
@@ -28,15 +21,15 @@ def command(
     verbose: Verbose = False,
 ) -> None:
     """Clear every interval at its gate closure, until stopped."""
-    from threading import Event, Thread
-
+    from flexclear.flows.chores import Chore
     from flexclear.flows.serve import serve
+    from flexclear.report import ReportKeeper
     from flexclear.tasks.run.options import run_options
     from flexclear.terminal import printing
-    from flexclear.terminal.progress import TerminalObserver
+    from flexclear.terminal.news import News
 
     options = run_options(folder, live=True, workers=workers, dask=dask)
-    settings, stopped = options.settings, Event()
+    settings, news = options.settings, News(options)
 
     def started(address: str) -> None:
         printing.say(f"Prefect's UI is at {address}")
@@ -44,37 +37,12 @@ def command(
             f"Serving {settings.name}: each interval of {settings.interval_minutes} minutes is cleared "
             f"{printing.count(settings.gate_closure_minutes, 'minute')} before it begins. Ctrl-C stops."
         )
-        Thread(target=_print_results, args=[options, stopped], daemon=True).start()
 
-    try:
-        serve(options, TerminalObserver(), catch_up_hours=catch_up_hours, port=port, verbose=verbose, started=started)
-    finally:
-        stopped.set()
+    chores = [
+        Chore("The inputs' problems could not be shown", 1, news.print_inputs),
+        Chore("A result could not be shown", 1, news.print_results),
+        Chore("An order could not be shown", 1, news.print_orders),
+        Chore("The report could not be written", 2, ReportKeeper(options.folder).refresh),
+    ]
+    serve(options, news, catch_up_hours=catch_up_hours, port=port, verbose=verbose, started=started, chores=chores)
     printing.note("Stopped.")
-
-
-def _print_results(options: RunOptions, stopped: Event) -> None:
-    """A line for each interval as it reaches the lake: the runs are processes of their own."""
-    from datetime import UTC, datetime
-
-    from flexclear.data_lake.store.lake import Lake
-    from flexclear.data_lake.store.parts import list_parts
-    from flexclear.tasks.window.label_history import LabelHistory
-    from flexclear.terminal import printing
-    from flexclear.terminal.summary import one_line, warnings_of
-
-    lake, printed_until = Lake(options.folder), datetime.now(UTC)
-    known = set(list_parts(lake.path, options.label))
-    while not stopped.wait(1):
-        parts = set(list_parts(lake.path, options.label))
-        fresh, known = parts - known, parts
-        if not fresh:
-            continue
-        history = LabelHistory(lake, options.label)
-        since, until = min(part.first for part in fresh), max(part.last for part in fresh) + options.settings.interval
-        for run in sorted(history.table("runs", since, until).to_pylist(), key=lambda run: run["cleared_at"]):
-            if run["cleared_at"] > printed_until:
-                printed_until = run["cleared_at"]
-                printing.say(one_line(run, options.settings.timezone))
-                for text in warnings_of(history, run):
-                    printing.warn(text)

@@ -49,14 +49,26 @@ class Observer:
         except Exception as error:
             explained = isinstance(error, FlexclearError | OSError)
             text = f"{what_failed}: {error if explained else repr(error)}"
-            if not explained and text not in self._shown:
-                logging.getLogger("flexclear").warning("%s.", what_failed, exc_info=True)
-            self.warn_once(text)
+            if text not in self._shown:
+                self._shown.add(text)
+                if not explained:
+                    logging.getLogger("flexclear").warning("%s.", what_failed, exc_info=True)
+                self._warn_of_fault(text)
+
+    def _warn_of_fault(self, text: str) -> None:
+        self.warn(text)
 
     def finish(self) -> None:
         if hidden := sum(max(0, count - SHOWN) for count in self._counts.values()):
             self.warn(f"There are {hidden:,} more like those. See `flexclear check`, and the view rejected_bids.")
         self._counts.clear()
+
+
+class _RunLog(Observer):
+    """For a deployed flow. Of its log, `serve` shows only what is critical."""
+
+    def _warn_of_fault(self, text: str) -> None:
+        self._logger.critical("%s", text)
 
 
 _current: ContextVar[Observer | None] = ContextVar("observer", default=None)
@@ -76,4 +88,4 @@ def current_observer() -> Observer:
     """The caller's; in a deployed flow, one that writes to the flow run's log."""
     from prefect import get_run_logger
 
-    return _current.get() or Observer(get_run_logger())
+    return _current.get() or _RunLog(get_run_logger())

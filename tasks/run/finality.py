@@ -4,7 +4,9 @@ import json
 from datetime import datetime, timedelta
 from typing import Literal
 
+from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.schemas.table import Row
+from flexclear.data_lake.times import floor_time
 from flexclear.tasks.window.label_history import LIVE, LabelHistory, refused_in
 
 Cause = Literal["provisional", "refusal", "earlier_interval"]
@@ -34,3 +36,11 @@ def cause_to_clear_again(history: LabelHistory, start: datetime, now: datetime) 
     if earlier and earlier["cleared_at"] > run["cleared_at"]:
         return "earlier_interval" if history.rows("provenance", earlier["start"])[0]["again_because"] else None
     return None
+
+
+def awaiting_delivery(history: LabelHistory, settings: Settings, now: datetime) -> list[datetime]:
+    """The live intervals with a result whose gates have closed, and that have not begun."""
+    if history.label != LIVE:
+        return []
+    since, until = (floor_time(at, settings.interval) + settings.interval for at in (now, now + settings.gate_closure))
+    return history.table("runs", since, until)["start"].to_pylist()

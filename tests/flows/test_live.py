@@ -79,6 +79,7 @@ def test_a_failed_solver_falls_back_on_the_sequential_model(ingested_market, mon
     done = cli("run", folder, "--at", TEN.isoformat())
     assert done.status == 1
     assert "HiGHS gave up. The sequential model was used" in done.err
+    assert [record.exc_info[0] for record in caplog.records if record.name == "flexclear"] == [SolverError]
     (run,) = Lake(folder).arrow("from runs").to_pylist()
     assert (run["status"], run["fallback"], run["degraded"], run["lower_bound"]) == ("failed", "sequential", True, None)
     assert run["tso_cost"] == pytest.approx(4570, abs=0.01)
@@ -119,6 +120,21 @@ def test_a_fault_in_settling_does_not_hold_up_the_dispatch(ingested_market, monk
     monkeypatch.setattr("flexclear.tasks.run.interval_clearer.settlement_rows", lambda *_: 1 / 0)
     run = fire(ingested_market("ramp"), 0)
     assert (run["tso_cost"], "not settled" in run["degraded_reason"]) == (pytest.approx(275), True)
+
+
+@pytest.mark.parametrize("command", ["run", pytest.param("backfill", marks=pytest.mark.slow)])
+def test_a_failed_compaction_is_only_warned_of(ingested_market, monkeypatch, cli, command):
+    def no_room(*_):
+        raise OSError(28, "No space left on device")
+
+    for name in ("tasks.steps.compact_label", "flows.clearing.compact_days"):
+        monkeypatch.setattr(f"flexclear.{name}", no_room)
+    last = TEN.replace(hour=23, minute=45)  # a backfill compacts as each day ends
+    folder = stretch_ramp(ingested_market("ramp"), last, 6)
+    when = ["--at", last] if command == "run" else ["--from", last, "--to", last + 2 * QUARTER]
+    done = cli(command, folder, *when)
+    assert (done.status, done.err.count("could not be compacted: [Errno 28]")) == (0, 1)
+    assert column(folder, "select count(*) from runs") == [1 if command == "run" else 2]
 
 
 def test_the_best_solution_at_the_deadline_is_shown_with_its_gap(ingested_market, monkeypatch, cli):

@@ -32,6 +32,6 @@ def test_other_code_of_the_same_version_clears_again(ingested_market, monkeypatc
     assert not is_kept(folder)
 
 
-@pytest.mark.parametrize("key", [{"scarcity_price_cap": 5}])
+@pytest.mark.parametrize("key", [{"scarcity_price_cap": 5}, {"energy_settlement": "redispatch"}])
 def test_a_setting_of_the_ledger_clears_again(ingested_market, key):
     assert not is_kept(configured(clear(ingested_market("ramp"), label="study"), **key))
