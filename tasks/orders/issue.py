@@ -53,14 +53,14 @@ def _bought(
     for key, (run,) in tables["runs"].items():
         if not any(row["sends_orders"] for row in tables["provenance"][key]):
             continue
-        paid = {
+        paid: dict[tuple[str, ...], float] = {
             (line["payee"], line["bid_id"], line["payer_role"]): line["price"]
             for line in tables["settlement"][key]
             if line["item"] == "flexibility"
         }
         lines = defaultdict(list)
         for row in tables["activations"][key]:
-            price = paid.get((row["provider"], row["bid_id"], row["buyer"]), row["price"])
+            price: float = paid.get((row["provider"], row["bid_id"], row["buyer"]), row["price"])
             terms = {name: row[name] for name in ("bid_id", "buyer", "direction", "network", "bus")}
             terms["resource"] = row["resource"] or row["bid_id"]
             if mw := round(row["mw"], DECIMALS):
