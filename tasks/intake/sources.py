@@ -22,7 +22,8 @@ from flexclear.data_lake.times import DAY, ceil_time
 
 InputSpan = tuple[datetime, datetime]
 LONGEST_REQUEST = timedelta(days=7)
-ERROR_HISTORY = timedelta(days=14)  # from which forecasts are corrected, and scenarios drawn
+ERROR_HISTORY = timedelta(days=14)  # from which forecasts are corrected, scenarios drawn, and baselines made
+LATE_READINGS = timedelta(days=3)  # how far back meter readings are asked for again
 _DOWNLOADS = 16  # side by side, so that one which hangs does not starve the rest
 
 
@@ -77,8 +78,11 @@ class Puller:
         start, last = self._span
         learns = self._settings.correct_forecasts or self._settings.scenarios > 1
         past = micros(start - ERROR_HISTORY), micros(start - DAY)
-        if learns and table in ("forecasts", "actuals") and not any(entry.overlaps(*past) for entry in held):
+        needs_history = table == "meters" or (learns and table in ("forecasts", "actuals"))
+        if needs_history and not any(entry.overlaps(*past) for entry in held):
             start -= ERROR_HISTORY
+        elif table == "meters":
+            start -= LATE_READINGS
         elif table == "actuals":
             start -= DAY
         while start < last:
