@@ -1,5 +1,9 @@
 """The limits on input, each well above real use. Beyond one, input is refused before it fills the memory."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 from pathlib import Path
 
 from flexclear.data_lake.errors import InputError, Problem
@@ -16,10 +20,44 @@ MAX_BUSES = 100_000  # in one grid
 MAX_BIDS_PER_INTERVAL = 100_000
 MAX_LOOK_AHEAD = 672  # a week of quarter-hours
 
+# What one provider may send: little enough that it cannot hold up the others.
+MAX_BIDS_OF_A_PROVIDER = 2_000  # in one interval
+MAX_FILES_IN_FOLDER = 50_000
+MAX_FILES_A_DAY = 2_000
+MAX_ROWS_A_DAY = 500_000
+MAX_BYTES_A_DAY = 500 * 2**20
+
+
+@dataclass(frozen=True)
+class FileLimits:
+    file_bytes: int
+    unpacked_bytes: int
+    rows: int
+    cells: int
+    xml_elements: int
+
+
+OF_A_PROVIDER = FileLimits(8 * 2**20, 16 * 2**20, 50_000, 1_000_000, 200_000)
+_applied: ContextVar[FileLimits | None] = ContextVar("limits", default=None)
+
+
+def in_force() -> FileLimits:
+    """Those on the file that is being read."""
+    return _applied.get() or FileLimits(MAX_FILE_BYTES, MAX_UNPACKED_BYTES, MAX_ROWS, MAX_CELLS, MAX_XML_ELEMENTS)
+
+
+@contextmanager
+def applying(limits: FileLimits) -> Iterator[None]:
+    token = _applied.set(limits)
+    try:
+        yield
+    finally:
+        _applied.reset(token)
+
 
 def check_file_size(size: int, name: str) -> None:
-    if size > MAX_FILE_BYTES:
-        message = f"the file is larger than the limit of {MAX_FILE_BYTES // 2**20} MB. Split it into several."
+    if size > (limit := in_force().file_bytes):
+        message = f"the file is larger than the limit of {limit // 2**20} MB. Split it into several."
         raise InputError(Problem(message, name, code="limit"))
 
 

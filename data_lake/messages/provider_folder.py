@@ -41,6 +41,9 @@ class OpenFolder:
         with os.scandir(self._path if self._descriptor is None else self._descriptor) as entries:
             yield from (entry.name for entry in entries)
 
+    def inode(self) -> int:
+        return os.stat(self._path if self._descriptor is None else self._descriptor).st_ino
+
     def status(self, name: str) -> os.stat_result:
         return os.stat(self._at(name), dir_fd=self._descriptor, follow_symlinks=False)
 

@@ -8,6 +8,7 @@ import sys
 import time
 from math import inf
 from pathlib import Path
+from typing import BinaryIO
 
 from flexclear.data_lake.config.settings import FILE, nearest
 from flexclear.data_lake.errors import InputError, Problem
@@ -36,6 +37,11 @@ def is_pattern(folder: Path, path: str) -> bool:
     return os.path.isdir(target) or (re.search(r"[*?[]", path) is not None and not os.path.isfile(target))
 
 
+def is_stray(name: str) -> bool:
+    """Whether a file is one that a program has left there, or is still writing."""
+    return bool(_UNFINISHED.search(name)) or name.lower() in _SYSTEM_FILES
+
+
 def matches(folder: Path, path: str) -> list[str]:
     """The files of a pattern, named from the market's folder. Raises InputError if its folder cannot be listed."""
     pattern = portable(path)
@@ -56,8 +62,7 @@ def matches(folder: Path, path: str) -> list[str]:
     return sorted(
         portable(name)
         for name in glob.iglob(pattern, root_dir=folder, recursive=True)
-        if not _UNFINISHED.search(os.path.basename(name))
-        and os.path.basename(name).lower() not in _SYSTEM_FILES
+        if not is_stray(os.path.basename(name))
         and not os.path.isdir(folder / name)
         and not os.path.abspath(folder / name).startswith(lake)
     )
@@ -100,27 +105,33 @@ def _stamp(path: Path) -> tuple[int, int]:
 
 
 def _open_for_writing(path: Path) -> bool:
+    try:
+        with path.open("rb") as stream:
+            return is_written_to(stream)
+    except OSError:
+        return False
+
+
+def is_written_to(stream: BinaryIO) -> bool:
     """Linux refuses a read lease on a file that is open for writing. Elsewhere we cannot tell."""
     if sys.platform != "linux":
         return False
     import fcntl
 
     try:
-        with path.open("rb") as stream:
-            # A writer that arrives during the lease signals us: with SIGURG, which is ignored, not with a fatal SIGIO.
-            fcntl.fcntl(stream, fcntl.F_SETSIG, signal.SIGURG)
-            fcntl.fcntl(stream, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        # A writer that arrives during the lease signals us: with SIGURG, which is ignored, not with a fatal SIGIO.
+        fcntl.fcntl(stream, fcntl.F_SETSIG, signal.SIGURG)
+        fcntl.fcntl(stream, fcntl.F_SETLEASE, fcntl.F_RDLCK)
     except BlockingIOError:
-        return not _lease_always_refused(path)
+        return not _lease_always_refused(os.fstat(stream.fileno()).st_dev)
     except OSError:
         pass  # not our file, or a file system without leases
     return False
 
 
-def _lease_always_refused(path: Path) -> bool:
+def _lease_always_refused(device: int) -> bool:
     """Network file systems refuse a lease for other reasons too."""
     try:
-        device = path.stat().st_dev
         mounts = Path("/proc/self/mountinfo").read_text(errors="replace").splitlines()
     except OSError:
         return True

@@ -41,7 +41,7 @@ class Snapshot:
         """The valid rows that hold at some time in a span; or the rejected ones; or with None, both."""
         entries = [entry for entry in self.entries[table] if valid is not False or entry.rejected]
         pieces = [self._piece(entry, start, end, valid) for entry in entries if entry.overlaps(start, end)]
-        return as_frame(pa.concat_tables(pieces or [_in_micros(PARTS[table].arrow_schema.empty_table())]))
+        return as_frame(pa.concat_tables(pieces or [in_micros(PARTS[table].arrow_schema.empty_table())]))
 
     def scan(self, entries: Iterable[Entry], columns: list[str]) -> Iterator[pd.DataFrame]:
         """Some columns of the valid rows of whole files, one file at a time. They must include start and end."""
@@ -60,13 +60,13 @@ class Snapshot:
             if needed:
                 either = test | pc.field(name).is_null()
                 where = either if where is None else where & either
-        rows = _in_micros(self.store.read(entry.input, entry.part, where, columns))
+        rows = in_micros(self.store.read(entry.input, entry.part, where, columns))
         for name, clip, limit in (("start", np.maximum, entry.holds_from), ("end", np.minimum, entry.holds_to)):
             rows = rows.set_column(rows.column_names.index(name), name, pa.array(clip(rows[name].to_numpy(), limit)))
         return rows
 
 
-def _in_micros(rows: pa.Table) -> pa.Table:
+def in_micros(rows: pa.Table) -> pa.Table:
     for name, empty in _OPEN_ENDS.items():
         if name in rows.column_names:
             rows = rows.set_column(rows.column_names.index(name), name, rows[name].cast(pa.int64()).fill_null(empty))

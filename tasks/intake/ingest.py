@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
 
@@ -24,6 +25,8 @@ from flexclear.tasks.grids.build import bus_numbers
 from flexclear.tasks.grids.override_checks import check_branches, check_generators
 from flexclear.tasks.intake.damage import damage_warnings
 from flexclear.tasks.intake.fetched import Fetched, FetchedSources, Spool
+from flexclear.tasks.intake.inbox.everyone import receive_all, still_held
+from flexclear.tasks.intake.inbox.inbox import Inbox
 from flexclear.tasks.intake.sources import InputSpan, Puller, SourceRequest
 from flexclear.tasks.intake.validate import Arrival, TableIntake, fingerprint, take_in_grids, warnings_of
 
@@ -52,7 +55,7 @@ def open_ingestion(
     """It holds the lock on the inputs throughout, so that bytes fetched earlier never replace those fetched later."""
     lake = Path(folder) / "lake"
     with open_for_writing(lake) as store, closing(Spool(lake / "inputs")) as spool:
-        yield Ingestion(Path(folder), settings, store, span, unattended=unattended, spool=spool)
+        yield Ingestion(Path(folder), settings, store, span, unattended=unattended, spool=spool, answers=True)
 
 
 def stored_problems(inputs: Snapshot, start: int = LONG_AGO, end: int = FOREVER) -> list[Problem]:
@@ -71,6 +74,7 @@ class Ingestion:
     """One pass over the sources: `fetch`, `validate`, and then `commit` if it is to last.
 
     When `unattended`, a source that is down or broken keeps its last good data, where otherwise it would be an error.
+    If it `answers`, the providers' new files are kept and get their receipts, whether or not it is committed.
     """
 
     def __init__(
@@ -83,19 +87,23 @@ class Ingestion:
         unattended: bool = False,
         validator: Validator | None = None,
         spool: Spool | None = None,
+        answers: bool = False,
     ) -> None:
         self.errors: list[Problem] = []
         self.degraded: list[str] = []
         self.new_files = 0
         self.grids_are_sound = False
         self._settings, self._store, self._unattended = settings, store, unattended
+        self._folder, self._answers = folder, answers
         self._span, self._spool = span, spool or Spool(None)
         self._puller = Puller(folder, settings, span, unattended=unattended)
         self.warnings = self._puller.warnings
         self._validator = validator or Validator()
         self._known = store.ever_stored()
         self._lost = [entry for entry in store.entries() if entry.part not in self._known]
-        self._before = Snapshot(store, set(store.entries()) - set(self._lost)).entries
+        sound = set(store.entries()) - set(self._lost)
+        self._received = [entry for entry in sound if entry.provider]
+        self._before = Snapshot(store, sound - set(self._received)).entries
         self._version = version("flexclear")  # another version may read a file better
 
     def gather(self) -> Snapshot:
@@ -118,6 +126,7 @@ class Ingestion:
         self._check_coupling(inputs)
         self.grids_are_sound = not self.errors
         self._tables(inputs, sources)
+        self._providers(inputs)
         self.warnings += [] if self.errors else damage_warnings(self._store, self._lost, inputs)
         return inputs
 
@@ -252,6 +261,22 @@ class Ingestion:
                 self._check_overrides(table, inputs)
         self.errors += intake.faulty_expectations
 
+    def _providers(self, inputs: Snapshot) -> None:
+        """What a provider has sent is never an error, and never degrades a run."""
+        settings, warn = self._settings, self.warnings.append
+        inboxes = [Inbox(self._folder, settings, one, warn, answers=self._answers) for one in settings.providers]
+        if inboxes and self.grids_are_sound:
+            # A clearing of what is still to come cannot wait long.
+            hurried = self._answers and self._span is not None and self._span[1] > datetime.now(UTC)
+            receive_all(inboxes, inputs, self._validator, hurried=hurried)
+        received = still_held(self._received, settings, warn)
+        new = [entry for inbox in inboxes for entry in inbox.store_new(self._store, received)]
+        self.new_files += len(new)
+        for entry in (*received, *new):
+            inputs.entries[entry.input].append(entry)
+        for entries in inputs.entries.values():
+            entries.sort()
+
     def _table(
         self, table: str, delivered: list[tuple[SourceRequest, Fetched]], intake: TableIntake, context: str
     ) -> list[Entry]:
@@ -290,7 +315,7 @@ class Ingestion:
                     files.setdefault(entry.part, entry)
                 continue
             problems = broken[outcome.part] if isinstance(outcome, Entry) else outcome
-            if request.span and table in ("bids", "actuals") and all(p.code == "no_data" for p in problems):
+            if request.span and table in ("bids", "actuals", "meters") and all(p.code == "no_data" for p in problems):
                 self.warnings += [replace(problem, severity="warning") for problem in problems]  # a quiet hour
             elif request.span:
                 self._fail(problems, held[source])

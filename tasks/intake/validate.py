@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -20,6 +21,9 @@ from flexclear.expectations.own import own_rules
 from flexclear.expectations.suites import NetworkFacts, Networks
 from flexclear.expectations.verdicts import judge
 from flexclear.tasks.grids.build import bus_numbers, grid_injections
+
+if TYPE_CHECKING:
+    from flexclear.data_lake.readers.tables.sender import Sender
 
 # A suite takes as long on ten rows as on thousands, so small files are validated together.
 BATCH_ROWS = 100_000
@@ -42,7 +46,7 @@ def warnings_of(entry: Entry) -> list[Problem]:
     return [Problem(*fields) for fields in json.loads(entry.warnings)]
 
 
-def _with_warnings(entry: Entry, warnings: Iterable[Problem]) -> Entry:
+def with_warnings(entry: Entry, warnings: Iterable[Problem]) -> Entry:
     return replace(entry, warnings=json.dumps([astuple(warning) for warning in warnings], default=int))
 
 
@@ -67,7 +71,7 @@ def take_in_grids(
     for (entry, grid), found in zip(read.items(), verdicts, strict=True):
         for name, rows in grid.tables.to_arrow().items():
             store.write(name, entry.part, rows)
-        entry = _with_warnings(replace(entry, rows=len(grid.tables.buses)), (p for p in found if p.severity != "error"))
+        entry = with_warnings(replace(entry, rows=len(grid.tables.buses)), (p for p in found if p.severity != "error"))
         outcomes[entry.part] = entry, [problem for problem in found if problem.severity == "error"]
     return outcomes
 
@@ -105,7 +109,7 @@ class TableIntake:
         rows = 0
         for arrival in arrivals:
             try:
-                batch.append(self._read(table, arrival))
+                batch.append(self.read(table, arrival))
             except InputError as error:
                 yield arrival.entry, list(error.problems)
                 continue
@@ -116,7 +120,7 @@ class TableIntake:
         if batch:
             yield from self._validate(table, batch)
 
-    def _read(self, table: str, arrival: Arrival) -> tuple[Entry, pd.DataFrame]:
+    def read(self, table: str, arrival: Arrival, sender: "Sender | None" = None) -> tuple[Entry, pd.DataFrame]:
         from flexclear.data_lake.readers.any_format import read_table
 
         settings, name = self._settings, arrival.entry.file
@@ -128,6 +132,7 @@ class TableIntake:
             timezone=settings.timezone,
             interval_minutes=settings.interval_minutes,
             currency=settings.currency,
+            sender=sender,
         )
         frame = read.frame.assign(file=name)
         frame["end"] = frame["end"].fillna(frame["start"] + settings.interval)
@@ -135,9 +140,18 @@ class TableIntake:
             crowd = frame.drop_duplicates(["provider", "bid_id", "start"])["start"].value_counts()
             if len(crowd):
                 check_bid_count(int(crowd.iloc[0]), name)
-        return _with_warnings(arrival.entry, read.problems), frame
+        return with_warnings(arrival.entry, read.problems), frame
 
     def _validate(self, table: str, batch: list[tuple[Entry, pd.DataFrame]]) -> Iterator[tuple[Entry, list[Problem]]]:
+        for entry, rows, errors in self.judged(table, batch):
+            if not errors:
+                self._grids.store.write(table, entry.part, as_part(rows, table))
+            yield entry if errors else _described(entry, rows), errors
+
+    def judged(
+        self, table: str, batch: list[tuple[Entry, pd.DataFrame]]
+    ) -> Iterator[tuple[Entry, pd.DataFrame, list[Problem]]]:
+        """Each file's entry with its warnings, its rows with their verdicts, and its errors."""
         frames = [frame.assign(origin=origin) for origin, (_, frame) in enumerate(batch)]
         rows = pd.concat([frame for frame in frames if len(frame)] or frames[:1])
         try:
@@ -150,11 +164,8 @@ class TableIntake:
         positions = rows.groupby("origin").indices
         for origin, (entry, _) in enumerate(batch):
             errors = [problem for problem in problems[origin] if problem.severity == "error"]
-            if not errors:
-                own = rows.iloc[positions.get(origin, [])].sort_values("start", kind="stable")
-                self._grids.store.write(table, entry.part, as_part(own, table))
-                entry = _with_warnings(_described(entry, own), [*warnings_of(entry), *problems[origin]])
-            yield entry, errors
+            own = rows.iloc[positions.get(origin, [])].sort_values("start", kind="stable")
+            yield entry if errors else with_warnings(entry, [*warnings_of(entry), *problems[origin]]), own, errors
 
 
 def check_bid_count(count: int, file: str | None) -> None:
