@@ -17,6 +17,7 @@ from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import list_parts
 from flexclear.flows.hosting.observer import Observer
 from flexclear.flows.orders import NOT_RECORDED, NOT_SENT
+from flexclear.tasks.intake.watch import InboxWatch
 from flexclear.tasks.orders.desk import REACH, OrderDesk
 from flexclear.tasks.orders.responses import inputs_stamp
 from flexclear.tasks.run.finality import awaiting_delivery, cause_to_clear_again
@@ -57,6 +58,12 @@ def doing(chores: Iterable[Chore], observer: Observer) -> Iterator[None]:
         give_up_at = time.monotonic() + STOPPING_SECONDS  # every write is atomic, so one may be cut short
         for thread in threads:
             thread.join(max(0.0, give_up_at - time.monotonic()))
+
+
+def market_chores(options: RunOptions, observer: Observer) -> list[Chore]:
+    return [
+        Chore("The providers' files could not be answered", 0.5, InboxWatch(options.folder, observer.warn_once).poll)
+    ]
 
 
 class OrderKeeper:

@@ -16,7 +16,7 @@ from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.errors import FlexclearError
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import writing_to
-from flexclear.flows.chores import Chore, OrderKeeper, doing
+from flexclear.flows.chores import Chore, OrderKeeper, doing, market_chores
 from flexclear.flows.hosting.observer import Observer
 from flexclear.flows.hosting.runtime import Server, prefect_session, users_server
 from flexclear.flows.orders import NOT_SENT
@@ -71,7 +71,7 @@ def serve(
     with ExitStack() as stack:
         stack.enter_context(_only_server(Lake(options.folder)))
         _read_sources(options, observer)
-        stack.enter_context(doing(chores, observer))  # these need not wait for Prefect
+        stack.enter_context(doing([*market_chores(options, observer), *chores], observer))  # these need no Prefect
         if options.settings.providers and not options.settings.gate_closure_minutes:
             observer.warn("With gate_closure_minutes = 0 every interval is cleared late, so no order is ever sent.")
         database = get_current_settings().home / "flexclear" / name / "prefect.db"

@@ -43,6 +43,10 @@ class News(Observer):
     def warn(self, text: str) -> None:
         printing.warn(text)
 
+    def warn_once(self, text: str) -> None:
+        if self._new([text]):
+            self.warn(text)
+
     def problems(self, problems: Iterable[Problem]) -> None:
         """A row may move in its file and still be the same."""
         self._tell({(problem.file, problem.message): problem for problem in problems})
@@ -97,7 +101,7 @@ class News(Observer):
     def _tell(self, problems: dict[Hashable, Problem]) -> None:
         new = self._new(problems)
         for key in new[:SHOWN]:
-            self.warn(str(problems[key]))
+            self.warn_once(str(problems[key]))
         if len(new) > SHOWN:
             printing.note(f"  … and {len(new) - SHOWN:,} more. See `flexclear check`, and the view rejected_bids.")
 
