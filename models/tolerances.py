@@ -76,7 +76,7 @@ SAME_COST = 1e-4  # an hour
 NOISE_COST = 1e-9
 
 # Prices are read with a small change made, so that a limit just reached is not priced.
-FEEDER_NUDGE_SHARE = 1e-4  # looser limits, as a share of all that is offered
+FEEDER_NUDGE_SHARE = 1e-4  # looser limits, as a share of all that is offered or of the feeder's size, the less
 DEMAND_NUDGE_MW = 1e-5  # less demand at every transmission bus
 DEMAND_NUDGE_LARGE_GRID_MW = 1e-6
 

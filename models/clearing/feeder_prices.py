@@ -11,6 +11,7 @@ from flexclear.models.dso.sensitivities import at_nodes
 from flexclear.models.dso.shedding import shedding_effects
 from flexclear.models.network.grid import Floats, Ints, digest
 from flexclear.models.physics.linearisation import limits_of
+from flexclear.models.physics.operating_point import firm_demand
 from flexclear.models.solver.program import Program, Solver
 
 _FAR = 1e4  # nudges, or units of price: as good as no bound
@@ -67,7 +68,8 @@ def marginals(point: PricingPoint) -> Marginals:
         (low, high), objective = chosen_bounds(block, bought), block.price + point.import_price * block.a
 
     # The columns are changes from the purchases, in units of the nudge.
-    nudge = tolerances.FEEDER_NUDGE_SHARE * max(block.quantity.sum(), tolerances.SMALLEST_SCALE_MW)
+    size_mw = min(block.quantity.sum(), abs(firm_demand(linear.feeder)).sum() + bought.sum())  # a bid may be absurd
+    nudge = tolerances.FEEDER_NUDGE_SHARE * max(size_mw, tolerances.SMALLEST_SCALE_MW)
     unit = min(abs(objective).max(initial=1.0), lost_load)
     program, costs = Program(), np.clip(objective / unit, -_FAR, _FAR)
     program.columns(len(bought), np.minimum(low - bought, 0) / nudge, np.maximum(high - bought, 0) / nudge, costs)
