@@ -57,6 +57,7 @@ ROW_ADMITTED = 1e-11  # room given to purchases that pass a scaled row only thro
 ROW_IMPLIED = 1e-12  # another row implies one that it leaves this much room
 SHEDDING_GAP_MW = 1e-9  # of the search among shaped bids and shedding, in MW of lost load
 ANOTHER_START = 1e-3  # a DSO's solution from another operating point must cost this share less to replace the first
+UNEVEN_STEPS = 1e-3  # bends an order of preference, or in a symmetric grid buses 1 and 3 would tie with twice bus 2
 SHEDDING_ORDER = 1e-3  # the weight of a bus's place, beside scaled prices, in choosing among equal cuts
 
 # The DSO's optimum.

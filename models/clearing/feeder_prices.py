@@ -59,7 +59,8 @@ def marginals(point: PricingPoint) -> Marginals:
     plain, on_rows = by_node[-1], by_node[:-1]
     if not len(reached):
         return Marginals(plain, np.zeros(len(plain)))
-    on_rows[:, block.nodes] = linear.per_bid.on_rows[reached] * block.sign  # so that a marginal bid sets its own price
+    taken = bought > 0  # a marginal bid must set its own price, and one that is left alone none
+    on_rows[:, block.nodes[taken]] = (linear.per_bid.on_rows[reached] * block.sign)[:, taken]
     scale = np.maximum(abs(on_rows).max(axis=1, keepdims=True), tolerances.TINY)
     if point.import_price is None:
         low, high = point.held, np.where(block.closed_to_dso, point.held, block.ceiling)

@@ -164,7 +164,7 @@ class Master:
         # Ties: feeders are cut last, and surplus is put where something generates.
         has_feeder = np.isin(nodes, [feeder.pcc_node for feeder in self.linear.window.periods[period].feeders])
         idle = ~np.isin(nodes, self._unit_nodes[period]) & (self._demand[period] >= 0)
-        order = 10 + nodes / size
+        order = 10 + nodes / size + tolerances.UNEVEN_STEPS * (nodes / size) ** 2
         most = self.linear.unserved_limit_mw[period]
         unserved = assembly.program.columns(size, high=most, cost=cost, preference=order + has_feeder)
         spillable = np.append(self.linear.spillable_mw[period], np.full(size, inf))
