@@ -1,0 +1,33 @@
+"""Small markets on which the first release was wrong. Each one's expected.toml says why, and what is right."""
+
+import shutil
+import tomllib
+from pathlib import Path
+
+import pytest
+from support.cleared import clear
+
+import flexclear
+from flexclear.data_lake.config.settings import load_settings
+from flexclear.data_lake.times import parse_time
+
+CASES = Path(__file__).parent / "markets" / "known_answers"
+
+
+def clearings():
+    for folder in sorted(CASES.iterdir()):
+        expected = tomllib.loads((folder / "expected.toml").read_text(encoding="utf-8"))["clearing"]
+        for number, clearing in enumerate(expected):
+            yield pytest.param(folder, clearing, id=folder.name + f"-{number + 1}" * bool(number))
+
+
+@pytest.mark.parametrize(("case", "expected"), list(clearings()))
+def test_the_right_values(tmp_path, case, expected):
+    folder = shutil.copytree(case, tmp_path / "market")
+    first = parse_time(expected.get("at") or expected["from"], "UTC")
+    intervals = (parse_time(expected["to"], "UTC") - first) // load_settings(folder).interval if "to" in expected else 1
+    clear(folder, first, intervals, model=expected.get("model"))
+    market = flexclear.open(folder)
+    assert market.query("SELECT DISTINCT status FROM runs")["status"].tolist() == ["optimal"]
+    for query, *values, tolerance in expected["checks"]:
+        assert market.query(query).iloc[:, 0].astype(float).tolist() == pytest.approx(values, abs=tolerance), query
