@@ -43,6 +43,19 @@ _BILLS = f"""
         count(*) FILTER (dso_cost > dso_alone_cost + {tolerances.HALF_A_CENT}) AS bill_raised_intervals,
         count(*) FILTER (dso_cost < dso_alone_cost - {tolerances.HALF_A_CENT}) AS bill_lowered_intervals
     FROM exchanges WHERE {_CHOSEN} GROUP BY label, feeder ORDER BY feeder, list_position($labels, label)"""
+_DELIVERY = f"""
+    WITH delivered AS (
+        SELECT label, sum(ordered_mw * hours) AS ordered_mwh, sum(unpaid_mw * hours) AS undelivered_mwh,
+            coalesce(sum(ordered_mw * hours) FILTER (delivered_mw IS NULL), 0) AS unmetered_mwh
+        FROM deliveries JOIN (SELECT label, start, interval_minutes / 60 AS hours FROM runs) USING (label, start)
+        WHERE {_CHOSEN} GROUP BY label
+    ), paid AS (
+        SELECT label, sum(amount) FILTER (item = 'undelivered') AS undelivered,
+            sum(amount) FILTER (item = 'penalty') AS penalty,
+            sum(CASE payee_role WHEN 'provider' THEN amount ELSE -amount END) AS paid_to_providers
+        FROM settlement WHERE {_CHOSEN} AND 'provider' IN (payer_role, payee_role) GROUP BY label
+    )
+    FROM delivered LEFT JOIN paid USING (label)"""
 _NOTES = f"""
     SELECT note, min(start) AS start, arg_min(label, start) AS label
     FROM (SELECT label, start, unnest(string_split(concat_ws(chr(10), degraded_reason, notes), chr(10))) AS note
@@ -58,6 +71,7 @@ class Comparison:
     totals: pd.DataFrame  # a row for each label
     bills: pd.DataFrame  # a row for each label and feeder
     warnings: tuple[str, ...]
+    delivery: pd.DataFrame | None = None  # indexed by label, in a market with meters
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each label, with each DSO's figures in columns such as `dso_bill_change:town`."""
@@ -68,6 +82,8 @@ class Comparison:
         parts = [summed.reindex(labels, fill_value=0.0).astype(float)]
         for feeder, own in figures.groupby("feeder"):
             parts.append(own.drop(columns="feeder").reindex(labels).add_suffix(f":{feeder}"))
+        if self.delivery is not None:
+            parts.append(self.delivery)
         return pd.concat([self.totals.set_index("label"), *parts], axis=1).reset_index().round(6)
 
 
@@ -131,7 +147,10 @@ def tabulate(lake: Lake, settings: Settings, labels: list[str], first: datetime,
     warnings += [f"{n['label']}, {show_time(n['start'], settings.timezone)}: {n['note']}" for n in notes[:_NOTES_SHOWN]]
     if len(notes) > _NOTES_SHOWN:
         warnings.append(f"The runs have {count(len(notes) - _NOTES_SHOWN, 'more note')}: see the view runs.")
-    return Comparison(settings, first, last, totals, lake.query(_BILLS, chosen), tuple(warnings))
+    delivery = None
+    if settings.has_meters:
+        delivery = lake.query(_DELIVERY, chosen).set_index("label").reindex(totals["label"]).astype(float).fillna(0.0)
+    return Comparison(settings, first, last, totals, lake.query(_BILLS, chosen), tuple(warnings), delivery)
 
 
 def _unlike_starts(labels: Sequence[str], continued: set[str]) -> list[str]:
@@ -166,6 +185,23 @@ def print_comparison(comparison: Comparison) -> None:
     say(f"Lost load is what was shed or spilled, at {settings.value_of_lost_load:,.2f} {currency} per MWh.")
     if not comparison.bills.empty:
         _print_bills(comparison.bills.merge(totals[["label", "model", "look_ahead"]], on="label", how="left"))
+    if comparison.delivery is not None:
+        _print_delivery(totals.join(comparison.delivery, on="label"))
+
+
+def _print_delivery(totals: pd.DataFrame) -> None:
+    columns = ("model", "look-ahead", "ordered, MWh", "undelivered, MWh", "not metered, MWh")
+    rows = [
+        (
+            *(row.model, row.look_ahead),
+            *(f"{mwh:,.3f}" for mwh in (row.ordered_mwh, row.undelivered_mwh, row.unmetered_mwh)),
+            *map(_money, (row.undelivered, row.penalty, row.paid_to_providers)),
+        )
+        for row in totals.itertuples()
+    ]
+    say()
+    print_table((*columns, "taken back", "penalties", "paid to providers"), rows, "Delivery, by the meters")
+    say("The costs further up are as cleared, whatever was delivered.")
 
 
 def _print_bills(bills: pd.DataFrame) -> None:

@@ -13,8 +13,11 @@ from flexclear.data_lake.store.result_store import label_lock
 from flexclear.data_lake.times import DAY, Time, floor_time, parse_end, parse_span, parse_time, show_time
 from flexclear.flows.hosting.observer import Observer, observed_by
 from flexclear.published import Published
+from flexclear.tasks.delivery.accounts import update_accounts
+from flexclear.tasks.delivery.readings import METERS
 from flexclear.tasks.forecasting.verify import Verifier
 from flexclear.tasks.intake.ingest import ingest
+from flexclear.tasks.orders.desk import OrderDesk
 from flexclear.tasks.window.assemble import WindowSource
 from flexclear.tasks.window.label_history import LabelHistory
 
@@ -46,9 +49,12 @@ def verify_market(
         lake.create()
         report = ingest(market.folder, settings, span=(first, floor_time(last, settings.interval) + settings.interval))
         actuals = WindowSource(market.folder, settings, report.snapshot)
-        files = {entry.file for entry in actuals.inputs.entries["actuals"]}
+        files = {entry.file for table in ("actuals", METERS) for entry in actuals.inputs.entries[table]}
         observer.problems(problem for problem in report.problems if problem.file in files)
         observer.stage(f"Checking {label}")
+        OrderDesk(market.folder, settings, observer.warn).take_responses()
+        for warning in update_accounts(market.folder, settings, label):
+            observer.warn(warning)
         history = LabelHistory(lake, label)
         verifier, day = Verifier(actuals, history), floor_time(first, DAY)
         while day <= last:

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from pathlib import Path
 from threading import Event, Thread
 
 from flexclear.data_lake.config.settings import load_settings
@@ -17,6 +18,7 @@ from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import list_parts
 from flexclear.flows.hosting.observer import Observer
 from flexclear.flows.orders import NOT_RECORDED, NOT_SENT
+from flexclear.tasks.delivery.accounts import NOT_SETTLED, update_accounts
 from flexclear.tasks.intake.watch import InboxWatch
 from flexclear.tasks.orders.desk import REACH, OrderDesk
 from flexclear.tasks.orders.responses import inputs_stamp
@@ -62,8 +64,19 @@ def doing(chores: Iterable[Chore], observer: Observer) -> Iterator[None]:
 
 def market_chores(options: RunOptions, observer: Observer) -> list[Chore]:
     return [
-        Chore("The providers' files could not be answered", 0.5, InboxWatch(options.folder, observer.warn_once).poll)
+        Chore("The providers' files could not be answered", 0.5, InboxWatch(options.folder, observer.warn_once).poll),
+        Chore(NOT_SETTLED, 5, lambda: _keep_accounts(options.folder, observer)),
     ]
+
+
+def _keep_accounts(folder: Path, observer: Observer) -> None:
+    try:
+        settings = load_settings(folder)
+    except FlexclearError:  # the next run says what is wrong
+        return
+    if settings.has_meters:
+        for warning in update_accounts(folder, settings, LIVE):
+            observer.warn_once(warning)
 
 
 class OrderKeeper:

@@ -18,6 +18,7 @@ from flexclear.flows.hosting.pipeline import Pipeline
 from flexclear.flows.orders import Orders
 from flexclear.tasks import steps
 from flexclear.tasks.cut import block_mapper
+from flexclear.tasks.delivery.accounts import NOT_SETTLED
 from flexclear.tasks.forecasting.verify import VERIFY_REACH
 from flexclear.tasks.intake.ingest import IngestReport, open_ingestion
 from flexclear.tasks.intake.sources import InputSpan
@@ -198,8 +199,13 @@ def tidy_up(
     if compact_before:
         with observer.surviving(NOT_COMPACTED):
             pipeline.run(steps.compact, clearer, compact_before)
+    settings = clearer.options.settings
+    with observer.surviving(NOT_SETTLED):
+        # With no meters it only carries fractions of a cent, which is too little to show as a task.
+        for warning in pipeline.run(steps.account, clearer, tracked=settings.has_meters):
+            observer.warn(warning)
     clearer.history.forget()
-    if clearer.options.settings.sources.actuals:
+    if settings.sources.actuals:
         observer.stage("Checking against the actuals")
         with observer.surviving("The results could not be checked against the actuals"):
             for warning in pipeline.run(steps.verify, clearer, *checked):

@@ -9,6 +9,7 @@ from prefect.cache_policies import NO_CACHE
 
 from flexclear.data_lake.store.compaction import compact as compact_label
 from flexclear.data_lake.times import show_time
+from flexclear.tasks.delivery.accounts import update_accounts
 from flexclear.tasks.intake.fetched import FetchedSources
 from flexclear.tasks.intake.ingest import Ingestion, IngestReport
 from flexclear.tasks.orders.desk import OrderDesk
@@ -72,6 +73,12 @@ def persist(clearer: IntervalClearer) -> None:
 def order(desk: OrderDesk) -> None:
     """Journals each provider's order, and puts it in its folder."""
     desk.issue()
+
+
+@_step
+def account(clearer: IntervalClearer) -> list[str]:
+    """Settles delivery by the meters and the refusals, and writes the providers' statements."""
+    return update_accounts(clearer.options.folder, clearer.options.settings, clearer.options.label)
 
 
 @_step

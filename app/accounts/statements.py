@@ -11,51 +11,24 @@ from typing import Any, TextIO
 import duckdb
 import pyarrow as pa
 
+from flexclear.accounts.up_to_date import bring_up_to_date
 from flexclear.data_lake.config.settings import nearest
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.times import ceil_time, show_time
 from flexclear.published import Published
+from flexclear.tasks.delivery.statement_lines import LATE, PROVISIONAL, UNPROVEN, statement_lines
 from flexclear.terminal.printing import count, plain, write_csv_rows
 
 EXCEL_ROWS = 1_048_576
-
-# Version 1 stands for ever. Each later version reverses the lines that it changed, and posts them anew.
-_LINES = """
-WITH versions AS (
-    SELECT start, version, currency, cleared_at, lead(version) OVER one AS next, lag(version) OVER one AS previous
-    FROM runs_history WHERE label = $label AND start >= $start AND start < $end
-    WINDOW one AS (PARTITION BY start ORDER BY version)
-), ledger AS (
-    SELECT * FROM settlement_history WHERE label = $label AND start >= $start AND start < $end
-), sides AS (
-    SELECT start, version, payee AS party, payee_role AS role, payer AS counterparty, item, network, bus, bid_id,
-        energy_mwh, price, amount FROM ledger
-    UNION ALL
-    SELECT start, version, payer, payer_role, payee, item, network, bus, bid_id, -energy_mwh, price, -amount FROM ledger
-), lines AS (
-    SELECT version, previous, next, start, party, role, counterparty, item, network, bus, bid_id,
-        round(energy_mwh, 9) + 0.0 AS energy_mwh, round(price, 7) + 0.0 AS price, amount, currency
-    FROM sides JOIN versions USING (start, version)
-    WHERE role <> 'market' AND ($party::TEXT IS NULL OR party = $party) AND ($role::TEXT IS NULL OR role = $role)
-), earlier AS (
-    SELECT next AS version, * EXCLUDE (version, previous, next) FROM lines WHERE next IS NOT NULL
-), later AS (
-    SELECT * EXCLUDE (previous, next) FROM lines WHERE previous IS NOT NULL
-), entries AS (
-    SELECT * EXCLUDE (previous, next), 'original' AS entry, 0 AS step FROM lines WHERE previous IS NULL
-    UNION ALL
-    SELECT * REPLACE (0.0 - energy_mwh AS energy_mwh, -amount AS amount), 'correction', 1
-    FROM (FROM earlier EXCEPT ALL FROM later)
-    UNION ALL
-    SELECT *, 'correction', 2 FROM (FROM later EXCEPT ALL FROM earlier)
-)
-SELECT start::DATE AS day, start, party, role, counterparty, item, network, bus, bid_id, energy_mwh, price, amount,
-    currency, entry, version, cleared_at,
-    CASE step WHEN 1 THEN 'reverses the earlier line' WHEN 2 THEN 'as cleared again' END AS note
-FROM entries JOIN (SELECT start, version, cleared_at FROM versions) USING (start, version)
-ORDER BY role, party, start, version, step, item, counterparty, network, bus, bid_id
-"""
+_REMARKED = {
+    PROVISIONAL: "provisional: cleared before the gate closure, and to be cleared again. Do not pay on it yet",
+    LATE: "cleared too late to deliver, so that no order went out",
+    UNPROVEN["no reading"]: "with flexibility that has no meter reading, and is paid as ordered",
+    UNPROVEN["no baseline"]: "with flexibility that has no baseline and no like day, and is paid as ordered",
+    UNPROVEN["metered in part"]: "with meter readings for only a part of it",
+    UNPROVEN["readings disagree"]: "with meter readings that disagree. Give the right one an issued_at",
+}
 
 _TOTALS = """
 SELECT day, party, role,
@@ -91,7 +64,9 @@ def make_statement(
     warnings = _doubts(market, span)
     if party is not None:
         role = _role_of(market, label, party, role)
-    lines = market.table(_LINES, **span, party=party, role=role)
+    warnings += bring_up_to_date(market, label, start, end)
+    lines = statement_lines(market.lake, market.settings, label, start, end, party=party, role=role)
+    warnings += _remarked(lines, market.timezone)
     with duckdb.connect() as database:
         totals = database.register("lines", lines).sql(_TOTALS).to_arrow_table()
     return Statement(lines, totals, market.timezone, tuple(warnings))
@@ -109,7 +84,8 @@ def _role_of(market: Published, label: str, party: str, asked: str | None) -> st
         label=label,
     )
     known = [row for row in known if row["role"] != "market"]
-    roles = sorted(row["role"] for row in known if row["party"] == party)
+    known += [{"party": provider.name, "role": "provider"} for provider in market.settings.providers]
+    roles = sorted({row["role"] for row in known if row["party"] == party})
     if not roles:
         hint = nearest(party, [row["party"] for row in known]) or " Leave out --party to list them all."
         raise InputError(f'No party is named "{party}" in the results labelled "{label}".{hint}')
@@ -155,6 +131,15 @@ def _doubts(market: Published, span: Row) -> list[str]:
         for number, starts, text in found
         if number
     ]
+
+
+def _remarked(lines: pa.Table, timezone: str) -> Iterator[str]:
+    marked = lines.filter(lines["remarks"].is_valid()).group_by(["start", "remarks", "item"]).aggregate([]).to_pylist()
+    for mark, text in _REMARKED.items():
+        # Lateness matters to those who were to deliver.
+        lines_of = (row for row in marked if mark != LATE or row["item"] == "flexibility")
+        if starts := {row["start"] for row in lines_of if mark in row["remarks"]}:
+            yield f"{count(len(starts), 'interval')} {text}. The first is {show_time(min(starts), timezone)}."
 
 
 def write_statement(market: Published, statement: Statement, path: Path) -> None:
@@ -205,7 +190,7 @@ def _write_excel(statement: Statement, path: Path) -> None:
         sheet.freeze_panes = "A2"
         sheet.auto_filter.ref = f"A1:{get_column_letter(table.num_columns)}{table.num_rows + 1}"
         for number, name in enumerate(table.column_names, 1):
-            wide = name in ("start", "cleared_at", "party", "counterparty", "note")
+            wide = name in ("start", "cleared_at", "posted_at", "party", "counterparty", "note", "remarks")
             sheet.column_dimensions[get_column_letter(number)].width = 24 if wide else 15
         sheet.append([cell(sheet, name, Font(bold=True)) for name in table.column_names])
         for row in statement.rows(table):

@@ -30,7 +30,7 @@ def command(
     ] = None,
     csv: Annotated[bool, Option("--csv", help="Write the lines to standard output, and no file.")] = False,
 ) -> None:
-    """Writes statements by local day. An interval that was cleared again shows as a correction."""
+    """Writes statements by local day. A new meter reading, or clearing again, shows as a correction."""
     from flexclear.accounts.statements import make_statement, write_lines, write_statement
     from flexclear.data_lake.times import parse_span
     from flexclear.published import Published

@@ -18,7 +18,7 @@ def command(
     ] = None,
     label: Label = "live",
 ) -> None:
-    """Check cleared intervals against the actuals, by AC power flow. No result is changed."""
+    """Check cleared intervals against the actuals and what was delivered, by AC power flow."""
     from flexclear.terminal import printing
     from flexclear.terminal.progress import TerminalObserver
     from flexclear.verification import passed_limits, verify_market

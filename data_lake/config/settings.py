@@ -267,6 +267,11 @@ class Settings(_Section):
         return self.provider
 
     @property
+    def has_meters(self) -> bool:
+        """Whether readings can come: from a source, or from a provider's folder."""
+        return bool(self.sources.meters or self.providers)
+
+    @property
     def networks(self) -> dict[str, TransmissionSettings | FeederSettings]:
         """Those that have a grid file."""
         above = {TRANSMISSION: self.transmission} if self.transmission else {}

@@ -87,14 +87,17 @@ def actual_state(period: Period, decided: Decisions) -> ActualState:
 
 
 def _changes(network: Network, decided: Decisions) -> tuple[Floats, Floats, Floats]:
-    """At each node, the flexibility delivered, the load to be shed and the generation to be spilled."""
+    """At each node, the flexibility delivered, the load to be shed and the generation to be spilled.
+
+    An outage that became known later may have cut off the bus of any of them.
+    """
     grid = network.grid
     extra, load, generation = np.zeros((3, grid.size))
     for delivery in decided.deliveries:
-        if delivery.network == grid.name:
+        if delivery.network == grid.name and delivery.bus in grid.nodes:
             extra[grid.nodes[delivery.bus]] += delivery.mw
     for shed in decided.shedding:
-        if shed.network == grid.name:
+        if shed.network == grid.name and shed.bus in grid.nodes:
             (load if shed.kind == "load" else generation)[grid.nodes[shed.bus]] += shed.mw
     return extra, load, generation
 
@@ -104,7 +107,7 @@ def _flow(feeder: Feeder, decided: Decisions) -> FeederFlow:
     extra, load, generation = _changes(feeder, decided)
     load_left, generation_left = feeder.load_mw.copy(), feeder.generation_mw.copy()
     for delivery in decided.deliveries:
-        if delivery.network == feeder.grid.name and delivery.gives_up:
+        if delivery.network == feeder.grid.name and delivery.gives_up and delivery.bus in feeder.grid.nodes:
             left = load_left if delivery.gives_up == "load" else generation_left
             left[feeder.grid.nodes[delivery.bus]] -= abs(delivery.mw)
     cut = Shedding(np.minimum(load, load_left.clip(0)), np.minimum(generation, generation_left.clip(0)), np.zeros(0))

@@ -54,9 +54,14 @@ class Line:
         return (self.payee == MARKET) - (self.payer == MARKET)
 
 
+def denoised(value: float) -> Decimal:
+    """The seven places only undo binary noise, by which 1.005 is 1.00499…"""
+    return Decimal(f"{value:.7f}")
+
+
 def to_cents(value: float) -> Decimal:
-    """Halves go away from zero. The seven places only undo binary noise, by which 1.005 is 1.00499…"""
-    return Decimal(f"{value:.7f}").quantize(CENT, ROUND_HALF_UP) + 0  # adding 0 turns -0.00 into 0.00
+    """Halves go away from zero."""
+    return denoised(value).quantize(CENT, ROUND_HALF_UP) + 0  # adding 0 turns -0.00 into 0.00
 
 
 def settle_interval(
@@ -68,10 +73,9 @@ def settle_interval(
     redispatch_only: bool = False,
 ) -> list[Line]:
     """The ledger of the window's binding interval."""
-    lines = [
-        *_flexibility(window, clearing, pay_as_clear, scarcity_price_cap),
-        *(_redispatch if redispatch_only else _energy)(window, clearing),
-    ]
+    lines = list(_flexibility(window, clearing, pay_as_clear, scarcity_price_cap))
+    if window.periods[0].transmission.grid.nodes:  # with no transmission, energy has no price
+        lines += (_redispatch if redispatch_only else _energy)(window, clearing)
     # A delivery at a price of zero is still on record.
     deliveries = ("flexibility", "generation", "redispatch", "infeed", "load", "import")
     return [
@@ -134,7 +138,7 @@ def _flexibility(window: Window, clearing: Clearing, pay_as_clear: bool, cap: fl
         if pay_as_clear and clearing.status != "failed":  # a fallback on an old plan has no marginal values
             value = _marginal_value(bought, outcomes[bought.network, bid.provider, bid.bid_id], clearing.model)
             # With nothing shed, a value beyond that of lost load is a jump in the DSO's reaction, and no price.
-            if value <= window.value_of_lost_load or _scarce(bought, window, clearing):
+            if value <= window.value_of_lost_load or _scarce(bought, clearing):
                 price = max(price, min(value, cap))
         buyer = TSO if bought.buyer == "tso" else _dso(bought.network)
         provider = Party("provider", bid.provider)
@@ -149,14 +153,11 @@ def _marginal_value(bought: Activation, outcome: BidOutcome, model: str) -> floa
     return outcome.tso_value if DESIGNS[model].single_buyer else outcome.direct_value
 
 
-def _scarce(bought: Activation, window: Window, clearing: Clearing) -> bool:
+def _scarce(bought: Activation, clearing: Clearing) -> bool:
     """Whether the value of lost load may be in this purchase's value. Ramps carry it in from later intervals."""
-    if any(shed.network == bought.network for shed in _shedding(clearing.binding)):
-        return True
-    transmission = window.periods[0].transmission.grid.name
-    return bought.buyer == "tso" and any(
-        shed.network == transmission for period in clearing.periods for shed in _shedding(period)
-    )
+    if bought.buyer == "tso":
+        return any(map(_shedding, clearing.periods))
+    return any(shed.network == bought.network for shed in _shedding(clearing.binding))
 
 
 def _shedding(period: PeriodResult) -> list[Shed]:

@@ -21,6 +21,7 @@ from flexclear.models.forecasting.error_correction import FRESH_HOURS
 from flexclear.models.market.results import Shed
 from flexclear.models.network.grid import Floats, Ints
 from flexclear.models.settlement.ex_post_state import ActualState, Decisions, Delivery, actual_state
+from flexclear.tasks.delivery.delivered import delivered_mw
 from flexclear.tasks.forecasting.measured_series import MW_DECIMALS, MeasuredSeries
 from flexclear.tasks.grids.in_force import Overrides
 from flexclear.tasks.window.assemble import WindowSource
@@ -36,8 +37,10 @@ class ActualCheck:
         self._now, self._history = now, history
         self._as_cleared = lru_cache(2)(self._open)
 
-    def rows(self, start: datetime, actuals: SeriesValues, events: Overrides) -> dict[str, list[Row]]:
-        """By table. `events` are the outages and switching that are now known for the interval."""
+    def rows(
+        self, start: datetime, actuals: SeriesValues, events: Overrides, deliveries: list[Row]
+    ) -> dict[str, list[Row]]:
+        """By table. `events` are the outages and switching now known for the interval, and `deliveries` its meters."""
 
         def stored(name: str) -> list[Row]:
             return self._history.rows(name, start)
@@ -49,9 +52,10 @@ class ActualCheck:
         same_grids = then.inputs.entries[GRIDS] == self._now.inputs.entries[GRIDS]
         period = then.periods.after_the_fact(start, measured.as_values(power), events if same_grids else Overrides())
         exchanges = {row["feeder"]: row for row in stored("exchanges")}
+        shed = [row for row in stored("shedding") if not row["cut_off"]]  # the grid itself shows what is cut off
         decided = Decisions(
-            list(_deliveries(then, start, stored("activations"), power)),
-            [Shed(row["network"], row["bus"], row["kind"], row["mw"]) for row in stored("shedding")],
+            list(_deliveries(then, start, stored("activations"), deliveries, power)),
+            [Shed(row["network"], row["bus"], row["kind"], row["mw"]) for row in shed],
             self._history.dispatch(start),
             {name: row["p_mw"] - row["scheduled_mw"] for name, row in exchanges.items()},
         )
@@ -90,14 +94,14 @@ class ActualCheck:
 
 
 def _deliveries(
-    source: WindowSource, start: datetime, activations: list[Row], power: Mapping[str, BusPower]
+    source: WindowSource, start: datetime, activations: list[Row], deliveries: list[Row], power: Mapping[str, BusPower]
 ) -> Iterator[Delivery]:
     """A bid cannot give up more load, PV or wind than there turned out to be."""
     offers = {offer.key: offer for offer in source.periods.offers(start)} if activations else {}
     left_mw: dict[tuple[str, int, str], float] = {}
-    for row in activations:
-        network, bus, mw = row["network"], row["bus"], row["mw"]
-        if kind := backing(offers[BidKey(row["provider"], row["bid_id"])]):
+    for row, mw in zip(activations, delivered_mw(activations, deliveries), strict=True):
+        network, bus = row["network"], row["bus"]
+        if kind := backing(offers[BidKey(row["provider"], row["bid_id"])]) if mw > 0 else None:
             actual_mw = source.periods.injections[network].mw_at(power[network], bus, kind)
             mw = min(mw, left_mw.setdefault((network, bus, kind), max(actual_mw, 0.0)))
             left_mw[network, bus, kind] -= mw

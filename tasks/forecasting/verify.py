@@ -13,6 +13,8 @@ from flexclear.data_lake.store.checks import read_checks, write_checks
 from flexclear.data_lake.times import DAY, floor_time, show_time
 from flexclear.models.market.results import SolverError
 from flexclear.models.network.grid import digest
+from flexclear.tasks.delivery.assessments import Assessed
+from flexclear.tasks.delivery.delivered import findings
 from flexclear.tasks.forecasting.actual_check import ActualCheck
 from flexclear.tasks.grids.in_force import Overrides
 from flexclear.tasks.grids.override_book import BranchOverride, GeneratorOverride
@@ -62,14 +64,15 @@ class Verifier:
         while day <= last:
             runs = history.table("runs", max(day, first), min(day + DAY, last + timedelta(microseconds=1))).to_pylist()
             checks = {check["start"]: check for check in read_checks(history.lake.path, history.label, day)}
-            if fresh := dict(self._checks(runs, checks, verified)):
+            assessed = Assessed(history.lake, history.label, day)
+            if fresh := dict(self._checks(runs, checks, assessed, verified)):
                 checks |= fresh
                 write_checks(history.lake.path, history.label, day, [checks[start] for start in sorted(checks)])
             day += DAY
         return verified
 
     def _checks(
-        self, runs: list[Row], stored: Mapping[datetime, Row], verified: Verified
+        self, runs: list[Row], stored: Mapping[datetime, Row], assessed: Assessed, verified: Verified
     ) -> Iterator[tuple[datetime, Row]]:
         settings = self._now.settings
         for run in runs:
@@ -80,12 +83,12 @@ class Verifier:
             if np.isnan(actuals.p_mw).all() or run["interval_minutes"] != settings.interval_minutes:
                 verified.unmeasured += check is None
                 continue
-            events = self._events(start)
-            fingerprint = _fingerprint(actuals, events)
+            events, deliveries = self._events(start), findings(assessed.of(run))
+            fingerprint = _fingerprint(actuals, events, deliveries)
             if check and check["fingerprint"] == fingerprint:
                 continue
             try:
-                found = self._check.rows(start, actuals, events)
+                found = self._check.rows(start, actuals, events, deliveries)
             except (InputError, SolverError) as error:
                 verified.faults.append(f"{show_time(start, settings.timezone)} could not be checked: {error}")
                 continue
@@ -105,11 +108,11 @@ class Verifier:
         )
 
 
-def _fingerprint(actuals: SeriesValues, events: Overrides) -> str:
+def _fingerprint(actuals: SeriesValues, events: Overrides, deliveries: list[Row]) -> str:
     given = np.flatnonzero(~np.isnan(actuals.p_mw))
     series = [actuals.series[at] for at in given]
     rows = [*map(_Event, events.generators), *map(_Event, events.branches)]
-    return digest(series, actuals.p_mw[given], np.nan_to_num(actuals.q_mvar[given], nan=np.inf), rows)
+    return digest(series, actuals.p_mw[given], np.nan_to_num(actuals.q_mvar[given], nan=np.inf), rows, *deliveries)
 
 
 @dataclass(frozen=True)
