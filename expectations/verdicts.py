@@ -10,6 +10,7 @@ from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS, PROVIDERS_TABLES
 from flexclear.data_lake.store.snapshot import records
 from flexclear.expectations.engine import LISTED_ROWS, Rule, Validator
+from flexclear.expectations.idle_bids import UNMATCHED_WITHDRAWAL
 from flexclear.expectations.suites import FILL_IN, FORECAST_GAP, Networks, suite
 
 # A withdrawal need only say which bid it withdraws.
@@ -88,11 +89,13 @@ def _reject_broken_groups(bids: pd.DataFrame) -> None:
 
 
 def _reject(bids: pd.DataFrame, members: pd.DataFrame, column: str, reason: str) -> None:
-    fresh = members.index[bids.loc[members.index, "reason"].isna()]
+    fresh = members.index[bids.loc[members.index, "reason"].isna() & (members["quantity_mw"] != 0)]
     bids.loc[fresh, "reason"] = [reason.format(name) for name in members.loc[fresh, column]]
     bids.loc[fresh, "code"] = "broken_group"
 
 
 def left_out(reason: str, bid_id: str | None, file: str, row: int | None, code: str) -> Problem:
     subject = "The row" if bid_id is None else f'Bid "{bid_id}"'
+    if code == UNMATCHED_WITHDRAWAL:
+        return Problem(f'bid "{bid_id}": {reason}', file, row, code, "warning")
     return Problem(f"{reason} {subject} was left out.", file, row, code, "rejected")

@@ -4,12 +4,15 @@ import json
 from collections import Counter
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from typing import NamedTuple
 
 from flexclear.accounts.bid_reasons import figure, reasons, verdict
 from flexclear.data_lake.config.settings import nearest
 from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.microseconds import LONG_AGO, micros
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.times import floor_time, show_time
+from flexclear.expectations.versions import versions
 from flexclear.models.clearing.designs import DESIGNS
 from flexclear.published import Published
 
@@ -171,17 +174,15 @@ class _Record:
 
         gate = start - (self.market.settings.gate_closure if gate_closure is None else gate_closure) if start else None
         known = [row for row in then if not (row["issued_at"] and gate and row["issued_at"] > gate)]
-        # The newest version counts, and among equals a rejection tells the most.
-        newest = max(
-            known or then, key=lambda r: (r["issued_at"].timestamp() if r["issued_at"] else 0, bool(r["reason"]))
-        )
+        newest = _newest(known or then)
         if newest["reason"]:
             return newest, "rejected", _rejection(newest)
         if not known and gate:
             issued, closed = (show_time(time, self.market.timezone) for time in (newest["issued_at"], gate))
             return newest, "too late", f"It was issued at {issued}, after the gate closed at {closed}."
         if newest["quantity_mw"] == 0:
-            return newest, "withdrawn", f"{newest['file']}, row {newest['row']}, gives it a quantity of 0."
+            how = f"says that it is {newest['withdrawn_as']}" if newest["withdrawn_as"] else "gives it a quantity of 0"
+            return newest, "withdrawn", f"{newest['file']}, row {newest['row']}, {how}."
         if run is None:
             return newest, "not cleared", f'It is valid, but this interval has no result labelled "{self.label}".'
         if basis := _UNSOLVED.get(run["fallback"]):
@@ -221,6 +222,22 @@ class _Record:
         step = self.market.settings.interval
         end = offer["end"] if offer["end"] and offer["end"] > offer["start"] else offer["start"] + step
         return bool(offer["start"] < start + step and start < end)
+
+
+class _Version(NamedTuple):
+    issued_at: int
+    document_created_at: datetime | None
+    reason: str | None
+    row: Row
+
+
+def _newest(rows: list[Row]) -> Row:
+    """Within one version a withdrawal holds, and after that a rejection tells the most."""
+    dated = [
+        _Version(micros(r["issued_at"]) if r["issued_at"] else LONG_AGO, r["document_created_at"], r["reason"], r)
+        for r in rows
+    ]
+    return max((one.row for one in versions(dated)[0]), key=lambda row: (row["quantity_mw"] == 0, bool(row["reason"])))
 
 
 def _in_force(offer: Row, run: Row | None) -> bool:

@@ -30,6 +30,7 @@ from flexclear.data_lake.readers.tables.records import PARQUET_MARK, read_json, 
 from flexclear.data_lake.readers.tables.resample import average_finer, fault_off_grid
 from flexclear.data_lake.readers.tables.sender import Sender, as_sent_by
 from flexclear.data_lake.readers.tables.series import add_up, read_series
+from flexclear.data_lake.readers.tables.withdrawals import NEEDED_TO_WITHDRAW, only_withdraws
 from flexclear.data_lake.readers.tables.workbook import XLS_MARK, read_workbook
 from flexclear.data_lake.schemas.input_tables import BIDS, INPUT_TABLES, METERS, RESPONSES
 
@@ -162,6 +163,8 @@ def _from_sheet(sheet: Sheet, vocabulary: Vocabulary, conversion: Conversion, wa
     needed = _needed(conversion, "resource" in layout.places)
     if conversion.is_series:
         return read_series(sheet, layout, vocabulary, conversion, needed, warnings)
+    if conversion.table.name == "bids" and only_withdraws(sheet, layout):
+        needed &= NEEDED_TO_WITHDRAW
     check_layout(sheet, layout, vocabulary, needed)
     ignored = [sheet.headers[index] for index in layout.unused if _holds_figures(sheet.columns[index])]
     # These tables' columns are optional, so one under an unknown name would go unnoticed.
@@ -202,11 +205,10 @@ def _from_xml(root: Element, name: str, conversion: Conversion, warnings: list[P
         sheets, given = [(read_responses(root, name), None)], set(conversion.table.names)
     else:
         raise wrong_document(root, name, conversion.table.name)
+    vocabulary = Vocabulary(conversion.table, {})
+    laid_out = [(sheet, find_layout(sheet, vocabulary, conversion.spec), kind) for sheet, kind in sheets]
     missing = _needed(conversion, conversion.table.name == "bids") - given
-    if missing and not all(sheet.faults.all() for sheet, _ in sheets):
+    if missing and not all(sheet.faults.all() or only_withdraws(sheet, layout) for sheet, layout, _ in laid_out):
         message = f"the document does not say its {' or '.join(sorted(missing))}. Give that in the source, as in"
         raise refusal(f'{message} {{ path = "...", {min(missing)} = "..." }}.', name, code="columns")
-    vocabulary = Vocabulary(conversion.table, {})
-    return add_up(
-        [convert(sheet, find_layout(sheet, vocabulary, conversion.spec), conversion, kind) for sheet, kind in sheets]
-    )
+    return add_up([convert(sheet, layout, conversion, kind) for sheet, layout, kind in laid_out])

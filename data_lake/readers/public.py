@@ -52,15 +52,19 @@ def _read(path: Path, table: str, timezone: str, source: dict[str, Any]) -> pd.D
     result = read_table(
         read_limited(path.expanduser(), name), name, table, spec, timezone=timezone, interval_minutes=None
     )
-    faulty = result.frame[result.frame["fault"].notna()]
+    frame = result.frame
+    if table == "bids":
+        no_offer = frame["withdrawn_as"].map(lambda word: f"{NOT_OFFERED}: it is {word}.", na_action="ignore")
+        frame = frame.assign(fault=frame["fault"].mask(no_offer.notna(), no_offer))
+    faulty = frame[frame["fault"].notna()]
     set_aside = faulty["fault"].map(lambda fault: fault.startswith((NOT_OFFERED, NOT_CLEARED))).astype(bool)
     if not set_aside.all():
         raise InputError(_problems(faulty[~set_aside], name))
-    if len(faulty) and len(faulty) == len(result.frame):
+    if len(faulty) and len(faulty) == len(frame):
         raise InputError(_problems(faulty, name))
     for problem in (*result.problems, *_problems(faulty, name)):
         warnings.warn(str(problem), stacklevel=3)
-    return result.frame.drop(index=faulty.index, columns=["row", "fault"]).reset_index(drop=True)
+    return frame.drop(index=faulty.index, columns=["row", "fault"]).reset_index(drop=True)
 
 
 def _problems(faulty: pd.DataFrame, name: str) -> list[Problem]:

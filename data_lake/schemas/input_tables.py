@@ -13,6 +13,8 @@ LINK_COLUMNS = (
     "unavailable_if_not_activated",
 )
 LINK_SEPARATOR = ";"
+# Two values of withdrawn_as. Such a bid is still a member of its groups, where one that is cancelled has left them.
+UNAVAILABLE, OUTSIDE_VALIDITY = "unavailable", "outside its validity period"
 
 _START = Column("start", "time", "When the row begins to hold.", required=True)
 _OPTIONAL_START = Column("start", "time", "When the row begins to hold. Empty: always.")

@@ -28,6 +28,7 @@ class Bid:
     exclusive_group: str | None = None
     inclusive_group: str | None = None
     multipart_group: str | None = None
+    resource: str | None = None  # the provider's name for the plant, by which it is ordered and metered
 
     @property
     def sign(self) -> int:

@@ -17,8 +17,8 @@ from flexclear.data_lake.schemas.input_tables import INPUT_TABLES
 from flexclear.data_lake.sources.source_files import portable
 from flexclear.data_lake.store.input_store import CONFLICTS, GRIDS, Entry, InputStore, open_for_writing
 from flexclear.data_lake.store.snapshot import Snapshot, as_part, records
-from flexclear.expectations.conflicts import conflicts
 from flexclear.expectations.engine import Validator
+from flexclear.expectations.idle_bids import idle_bids, reach_of_withdrawals
 from flexclear.expectations.suites import not_a_bus
 from flexclear.expectations.verdicts import left_out
 from flexclear.tasks.grids.build import bus_numbers
@@ -338,11 +338,9 @@ class Ingestion:
         spans = [entry.span for entry in changed if entry.overlaps(LONG_AGO, FOREVER)]
         if not spans:
             return self._before[CONFLICTS]
-        start, end = min(span[0] for span in spans), max(span[1] for span in spans)
+        start, end = reach_of_withdrawals(inputs, min(span[0] for span in spans), max(span[1] for span in spans))
         kept = [piece for entry in self._before[CONFLICTS] for piece in entry.outside(start, end)]
-        found = conflicts(
-            "bids", inputs.rows("bids", start, end, valid=None), self._settings.interval_minutes * MINUTE_US
-        )
+        found = idle_bids(inputs.rows("bids", start, end, valid=None), self._settings.interval_minutes * MINUTE_US)
         if found.empty:
             return kept
         part = fingerprint(start, end, [(e.part, e.span) for e in inputs.entries["bids"] if e.overlaps(start, end)])

@@ -70,12 +70,14 @@ class IntervalBids:
 def interval_bids(
     start: datetime,
     standing: StandingBids,
-    unmet_links: Sequence[Rejection],
+    ruled_out: Sequence[Rejection],
     grids: Mapping[str, Grid],
     forecast_mw: ForecastMw,
 ) -> IntervalBids:
-    ruled_out = [*unmet_links, *_at_unknown_buses(standing.offers, grids)]
-    admission = admit(standing.offers, standing.invalid, ruled_out, forecast_mw)
+    first_reasons: dict[BidKey, Rejection] = {}
+    for rejection in (*ruled_out, *_at_unknown_buses(standing.offers, grids)):
+        first_reasons.setdefault(rejection.offer.key, rejection)
+    admission = admit(standing.offers, standing.invalid, list(first_reasons.values()), forecast_mw)
 
     bids: dict[str, list[Bid]] = {network: [] for network in grids}
     trimmed = []
@@ -119,6 +121,7 @@ def _model_bid(offer: Offer, mw: float, grid: Grid) -> Bid:
         offer.exclusive_group,
         offer.inclusive_group,
         offer.multipart_group,
+        offer.resource_name,
     )
 
 

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import chain
 from operator import attrgetter
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.microseconds import DAY_US, FOREVER, LONG_AGO, MINUTE_US
 from flexclear.data_lake.schemas.bids import BidKey, Offer, StoredBid, stored_bids
-from flexclear.data_lake.schemas.input_tables import LINK_COLUMNS
+from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS, LINK_COLUMNS, OUTSIDE_VALIDITY, UNAVAILABLE
 from flexclear.data_lake.store.snapshot import Snapshot
 from flexclear.expectations.conflicts import BID_TERMS
+from flexclear.expectations.versions import versions
 from flexclear.models.network.grid import Flags, Ints
 from flexclear.tasks.intake.validate import check_bid_count
 
@@ -25,13 +27,18 @@ class StandingBids:
     """One interval's bids as known at some time, in a fixed order."""
 
     offers: tuple[Offer, ...] = ()
-    invalid: tuple[StoredBid, ...] = ()  # rejected as they were taken in, with no valid version in their place
+    invalid: tuple[StoredBid, ...] = ()  # unavailable, or rejected as they were taken in with no valid version left
     stale: tuple[Offer, ...] = ()  # offers whose newer version was rejected
 
     @cached_property
     def linked(self) -> tuple[Offer, ...]:
         """The offers with a conditional link."""
         return tuple(offer for offer in self.offers if any(_links(offer)))
+
+    @cached_property
+    def timed(self) -> tuple[Offer, ...]:
+        """The offers with a maximum duration or a resting time."""
+        return tuple(offer for offer in self.offers if offer.max_duration_minutes or offer.resting_minutes)
 
 
 class _BidsOfDay:
@@ -52,9 +59,17 @@ class _BidsOfDay:
         return [self._bids[at] for at in np.flatnonzero(chosen)]
 
     @cached_property
-    def positions(self) -> dict[BidKey, Ints]:
-        """The rows of each bid."""
-        return {BidKey(*key): rows for key, rows in self._frame.groupby(["provider", "bid_id"]).indices.items()}
+    def _positions(self) -> list[dict[tuple[str, str], Ints]]:
+        """The rows of each bid, and then of each group of each kind."""
+        return [self._frame.groupby(["provider", column]).indices for column in ("bid_id", *GROUP_COLUMNS)]
+
+    def named(self, provider: str, name: str, start: int, known_at: int) -> set[BidKey]:
+        for positions in self._positions:
+            if (own := positions.get((provider, name))) is not None:
+                own = own[(self.start[own] <= start) & (start < self.end[own]) & (self.issued[own] <= known_at)]
+                if len(own):
+                    return {BidKey(provider, bid_id) for bid_id in self._frame["bid_id"].to_numpy()[own]}
+        return set()
 
 
 class BidBook:
@@ -71,32 +86,34 @@ class BidBook:
         known = issues.searchsorted(known_at, side="right")
         return self._standing(start, int(issues[known - 1]) if known else -FOREVER - 1)
 
-    def has(self, key: BidKey, start: int, known_at: int) -> bool:
-        """Whether any version of a bid, valid or not, was known for an interval."""
-        day = self._day(start // DAY_US)
-        own = day.positions.get(key, np.empty(0, np.int64))
-        return bool(((day.start[own] <= start) & (start < day.end[own]) & (day.issued[own] <= known_at)).any())
+    def named(self, provider: str, name: str, start: int, known_at: int) -> set[BidKey]:
+        """The bid with an id, or else those of a group so named, if any version was known for an interval."""
+        return self._day(start // DAY_US).named(provider, name, start, known_at)
 
     def _resolve_versions(self, start: int, known_at: int) -> StandingBids:
         day = self._day(start // DAY_US)
-        versions: dict[BidKey, dict[int, list[StoredBid]]] = defaultdict(dict)
+        rows: dict[BidKey, list[StoredBid]] = defaultdict(list)
         for bid in day.bids((day.start < start + self.interval_us) & (start < day.end) & (day.issued <= known_at)):
-            versions[bid.key].setdefault(bid.issued_at, []).append(bid)
-        check_bid_count(len(versions), None)
+            rows[bid.key].append(bid)
+        check_bid_count(len(rows), None)
         offers, invalid, stale = [], [], []
-        for issues in versions.values():
-            newest_first = list(reversed(issues.values()))
-            sound = next(filter(_is_sound, newest_first), None)
-            if sound is None:
+        for newest_first in map(versions, rows.values()):
+            meant = list(map(_meant, newest_first))
+            bid = next(filter(None, meant), None)
+            if bid is None:
                 invalid += newest_first[0]
-            elif isinstance(offer := sound[0], Offer):  # otherwise it withdraws the bid
-                offers.append(offer)
-                if sound is not newest_first[0]:
-                    stale.append(offer)
+            elif isinstance(bid, Offer):
+                offers.append(bid)
+                if meant[0] is None:
+                    stale.append(bid)
+            elif bid.withdrawn_as in (UNAVAILABLE, OUTSIDE_VALIDITY):  # the row may not repeat its groups
+                invalid.append(next((row for row in chain(*newest_first) if isinstance(row, Offer)), bid))
         return StandingBids(tuple(offers), tuple(invalid), tuple(stale))
 
 
-def _is_sound(version: list[StoredBid]) -> bool:
-    """Whether the rows of one version are valid, and agree."""
+def _meant(version: list[StoredBid]) -> StoredBid | None:
+    """What the rows of one version say, if they are valid and agree. A withdrawal holds even if they do not."""
     first = version[0]
-    return first.reason is None and (len(version) == 1 or all(_terms(bid) == _terms(first) for bid in version))
+    if len(version) > 1 and any(_terms(bid) != _terms(first) for bid in version):
+        return next((bid for bid in version if bid.reason is None and not isinstance(bid, Offer)), None)
+    return first if first.reason is None else None

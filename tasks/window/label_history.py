@@ -2,6 +2,7 @@
 
 import json
 from collections import OrderedDict, defaultdict
+from collections.abc import Iterable
 from datetime import datetime, timedelta
 from typing import Protocol
 
@@ -31,6 +32,9 @@ class History(Protocol):
     def refused(self, start: datetime) -> frozenset[BidKey]:
         """The bids whose orders for that interval were refused before it began."""
 
+    def ever_refused(self, start: datetime) -> frozenset[BidKey]:
+        """Those too that were refused later."""
+
     def table(self, name: str, since: datetime, until: datetime) -> pa.Table:
         """A result table's rows for the windows that start in a span, `until` excluded, in order of time."""
 
@@ -50,6 +54,9 @@ class NoHistory:
     def refused(self, start: datetime) -> frozenset[BidKey]:
         return frozenset()
 
+    def ever_refused(self, start: datetime) -> frozenset[BidKey]:
+        return frozenset()
+
     def table(self, name: str, since: datetime, until: datetime) -> pa.Table:
         return RESULT_TABLES[name].arrow_schema.empty_table()
 
@@ -65,6 +72,7 @@ class LabelHistory:
         self.pending: dict[datetime, Record] = {}
         self._days: OrderedDict[tuple[str, datetime], dict[datetime, list[Row]]] = OrderedDict()
         self.refusals: dict[datetime, frozenset[BidKey]] = {}  # as each was first read, or as a replay gives them
+        self._events: dict[datetime, list[Row]] = {}
 
     def add(self, start: datetime, record: Record) -> None:
         self.pending[start] = record
@@ -82,6 +90,7 @@ class LabelHistory:
         """Drops what was read, so that what another writer has stored since is seen."""
         self._days.clear()
         self.refusals.clear()
+        self._events.clear()
 
     def rows(self, name: str, start: datetime) -> list[Row]:
         """A result table's rows for one window."""
@@ -111,15 +120,21 @@ class LabelHistory:
         return dict(bought)
 
     def refused(self, start: datetime) -> frozenset[BidKey]:
-        if self.label != LIVE:
-            return frozenset()
         if start not in self.refusals:
-            events = Journal(self.lake.path, ORDER_EVENTS).read(start, start + timedelta.resolution).to_pylist()
-            in_time = (event for event in events if event["event"] == "refused" and event["at"] < start)
-            if self._as_of:
-                in_time = (event for event in in_time if event["at"] < self._as_of)
-            self.refusals[start] = frozenset(BidKey(event["provider"], event["bid_id"]) for event in in_time)
+            self.refusals[start] = _bids_of(event for event in self._refusals(start) if event["at"] < start)
         return self.refusals[start]
+
+    def ever_refused(self, start: datetime) -> frozenset[BidKey]:
+        return _bids_of(self._refusals(start))
+
+    def _refusals(self, start: datetime) -> list[Row]:
+        if self.label != LIVE:
+            return []
+        if start not in self._events:
+            events = Journal(self.lake.path, ORDER_EVENTS).read(start, start + timedelta.resolution).to_pylist()
+            known = (event for event in events if not self._as_of or event["at"] < self._as_of)
+            self._events[start] = [event for event in known if event["event"] == "refused"]
+        return self._events[start]
 
     def table(self, name: str, since: datetime, until: datetime) -> pa.Table:
         stored = read_results(self.lake, self.label, name, since, until, self._as_of)
@@ -129,6 +144,10 @@ class LabelHistory:
         key = run_column(RESULT_TABLES[name])
         kept = stored.filter(pc.invert(pc.is_in(stored[key], pa.array(list(waiting), stored[key].type))))
         return pa.concat_tables([kept, *(record[name] for record in waiting.values() if name in record)]).sort_by(key)
+
+
+def _bids_of(events: Iterable[Row]) -> frozenset[BidKey]:
+    return frozenset(BidKey(event["provider"], event["bid_id"]) for event in events)
 
 
 def refused_in(provenance: Row) -> frozenset[BidKey]:

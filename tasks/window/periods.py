@@ -18,8 +18,8 @@ from flexclear.models.network.grid import Grid, Ints
 from flexclear.tasks.grids.build import head_voltage_pu
 from flexclear.tasks.grids.in_force import SUPPLY, GridsInForce, Overrides
 from flexclear.tasks.window.admission import RejectedBid, TrimmedBid, interval_bids
+from flexclear.tasks.window.availability import unavailable
 from flexclear.tasks.window.bid_book import BidBook, StandingBids
-from flexclear.tasks.window.conditional_links import ConditionalLinks
 from flexclear.tasks.window.injections import BusPower, Injections
 from flexclear.tasks.window.label_history import History
 from flexclear.tasks.window.series import SeriesValues
@@ -75,7 +75,7 @@ class PeriodBuilder:
             start,
             _ValuesKey(values),
             self._bids.standing(time, known_at),
-            tuple(ConditionalLinks(self._bids, history, micros(window_start), known_at).unmet(time)),
+            unavailable(self._bids, history, time, micros(window_start), known_at),
             self.in_force.overrides(start, gate),
         )
 
@@ -93,7 +93,7 @@ class PeriodBuilder:
         start: datetime,
         key: _ValuesKey,
         standing: StandingBids,
-        unmet_links: tuple[Rejection, ...],
+        by_the_past: tuple[Rejection, ...],
         overrides: Overrides,
     ) -> BuiltPeriod:
         power = {name: injections.power(key.values) for name, injections in self.injections.items()}
@@ -108,7 +108,7 @@ class PeriodBuilder:
         def forecast_mw(network: str, bus: int, kind: str) -> float:
             return self.injections[network].mw_at(power[network], bus, kind)
 
-        ruled_out = (*unmet_links, *self._at_cut_off_buses(standing.offers, unmet_links, grids))
+        ruled_out = (*by_the_past, *self._at_cut_off_buses(standing.offers, grids))
         bids = interval_bids(start, standing, ruled_out, grids, forecast_mw)
         networks = {name: self._network(grid, power.get(name), bids.by_network[name]) for name, grid in grids.items()}
         transmission = networks[TRANSMISSION]
@@ -120,13 +120,10 @@ class PeriodBuilder:
         )
         return BuiltPeriod(Period(transmission, generators, feeders), initial_mw, bids.rejected, bids.trimmed, notes)
 
-    def _at_cut_off_buses(
-        self, offers: Sequence[Offer], ruled_out: Sequence[Rejection], grids: Mapping[str, Grid]
-    ) -> Iterator[Rejection]:
-        gone = {rejection.offer.key for rejection in ruled_out}
+    def _at_cut_off_buses(self, offers: Sequence[Offer], grids: Mapping[str, Grid]) -> Iterator[Rejection]:
         for offer in offers:
             in_file = offer.network in self.injections and offer.bus in self.injections[offer.network].column
-            if in_file and offer.bus not in grids[offer.network].nodes and offer.key not in gone:
+            if in_file and offer.bus not in grids[offer.network].nodes:
                 yield Rejection(offer, f'an outage has cut off bus {offer.bus} of "{offer.network}".', "cut_off")
 
     def _network(self, grid: Grid, power: BusPower | None, bids: tuple[Bid, ...]) -> Network:

@@ -9,6 +9,7 @@ from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.store.lake import Lake
 from flexclear.tasks.intake.ingest import ingest
 from flexclear.tasks.window.assemble import WindowSource
+from flexclear.tasks.window.label_history import NoHistory
 
 BIDS = "bid_id,start,provider,network,bus,kind,direction,quantity_mw,price"
 FORECASTS = "start,network,bus,kind,p_mw"
@@ -102,7 +103,7 @@ def town_loads(assembled, bus=2):
     return [by_bus(period.feeders[0])[bus] for period in assembled.window.periods]
 
 
-class Bought:
+class Bought(NoHistory):
     """A label's history, given by hand."""
 
     def __init__(self, activations=None, dispatch=None):

@@ -1,6 +1,10 @@
 """Small IEC 62325 documents."""
 
 
+def element(tag, text):
+    return f"<{tag}>{text}</{tag}>"
+
+
 def period(points, start="2026-03-02T10:00Z", end="2026-03-02T11:00Z", resolution="PT15M", tag="quantity"):
     written = "".join(
         f"<Point><position>{position}</position>{value if '<' in str(value) else f'<{tag}>{value}</{tag}>'}</Point>\n"
@@ -37,6 +41,8 @@ def bid(extra="", bid_id="b", status="A06", divisible="A01", currency="EUR", poi
     )
 
 
-def bid_document(*bids):
-    sender = "<sender_MarketParticipant.mRID>0099</sender_MarketParticipant.mRID>"
+def bid_document(*bids, created=None, role=None):
+    sender = element("sender_MarketParticipant.mRID", "0099")
+    sender += element("sender_MarketParticipant.marketRole.type", role) if role else ""
+    sender += element("createdDateTime", created) if created else ""
     return f'<ReserveBid_MarketDocument xmlns="urn:bids:9:9">{sender}\n{"".join(bids)}</ReserveBid_MarketDocument>'

@@ -35,9 +35,10 @@ _ALIASES = {
     "multipart_group": "multipartgroupid multipartbididentification",
     "resource": "resourceid registeredresource",
     "max_duration_minutes": "maxduration maximumduration maxdurationmin maxdurationmins maximumdurationminutes"
-    " maximumconstraintduration",
+    " maxdurationh maxdurationhours maximumconstraintduration maximumconstraintdurationduration",
     "resting_minutes": "resting restingtime restingmin restingtimemin restingtimeminutes restingduration resttime"
-    " recoverytime restingconstraintduration",
+    " restingh restinghours restingtimeh restingtimehours recoverytime restingconstraintduration"
+    " restingconstraintdurationduration",
     "technical_link": "technicallinkid linkedbidsidentification",
     "metered_mw": "metered measured meterreading reading | netdemand demand consumption | power energy value",
     "baseline_mw": "baseline",
@@ -153,7 +154,7 @@ class Vocabulary:
             if header.field == "start" and re.search(r"\bend", note, re.IGNORECASE):
                 doubt = note
         elif header.field in ("resolution", *DURATIONS) and folded(note) not in ("min", "mins", "minutes"):
-            doubt = note
+            doubt = None if header.field in DURATIONS and folded(note) in ("h", "hours", "optional") else note
         return Header(header.text, header.field, header.rank, unit, zone, doubt)
 
     def score(self, cells: Sequence[object]) -> tuple[int, int]:

@@ -173,7 +173,7 @@ def check_layout(sheet: Sheet, layout: Layout, vocabulary: Vocabulary, needed: s
     spare = {key: text for key, text in spare.items() if not bus_of_series(text)}
     missing = []
     for name in vocabulary.table.names:
-        if name in layout.headers or name == "resource":
+        if name in layout.headers or name in ("resource", "withdrawn_as", "document_created_at"):
             continue
         near = [spare[key] for key in difflib.get_close_matches(folded(name), spare, 1, 0.85)]
         if name == "bus" and "p_mw" in vocabulary.fields:  # without it, each row would be the network's total

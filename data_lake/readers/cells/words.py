@@ -13,18 +13,18 @@ from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.schemas.input_tables import BID_KINDS, FORECAST_KINDS
 
 
-def _meanings(**words: str) -> dict[str, str]:
+def meanings(**words: str) -> dict[str, str]:
     return {spelling: meaning for meaning, others in words.items() for spelling in (meaning, *others.split())}
 
 
-_RENEWABLES = _meanings(
+_RENEWABLES = meanings(
     pv="solar solarpv photovoltaic photovoltaics photovoltaik b16",
     wind="windpower windonshore windoffshore onshorewind offshorewind b18 b19",
 )
-_FORECAST_KIND_WORDS = _RENEWABLES | _meanings(load="demand consumption last verbrauch")
-_BID_KIND_WORDS = _RENEWABLES | _meanings(dr="demandresponse dsr", battery="storage bess batterie", other="")
-_FLAGS = dict.fromkeys(("true", "yes", "y", "t", "1", "on", "ja", "wahr", "vrai", "oui"), True)
-_FLAGS |= dict.fromkeys(("false", "no", "n", "f", "0", "off", "nein", "falsch", "faux", "non"), False)
+_FORECAST_KIND_WORDS = _RENEWABLES | meanings(load="demand consumption last verbrauch")
+_BID_KIND_WORDS = _RENEWABLES | meanings(dr="demandresponse dsr", battery="storage bess batterie", other="")
+FLAGS = dict.fromkeys(("true", "yes", "y", "t", "1", "on", "ja", "wahr", "vrai", "oui"), True)
+FLAGS |= dict.fromkeys(("false", "no", "n", "f", "0", "off", "nein", "falsch", "faux", "non"), False)
 _FLAGS_OF = {
     "in_service": {"inservice": True, "in": True, "closed": True, "outofservice": False, "out": False, "open": False},
     "divisible": {"divisible": True, "a01": True, "indivisible": False, "a02": False},
@@ -73,7 +73,7 @@ def parse_integers(column: Cells, header: str, faults: Faults) -> np.ndarray:
 
 
 def parse_flags(column: Cells, header: str, field: str, faults: Faults) -> np.ndarray:
-    words = _FLAGS | _FLAGS_OF.get(field, {})
+    words = FLAGS | _FLAGS_OF.get(field, {})
     flags = [None if str(value).startswith("-") else _look_up(value, words) for value in column.values]
     return _checked(column, flags, f"under {quoted(header)} is neither true nor false. Write one of those.", faults)
 

@@ -28,7 +28,7 @@ def timed_points(series: Element) -> Iterator[TimedPoint]:
     if curve not in ("A01", "A02", "A03"):
         raise BadPeriod(f"The curve type {quoted(curve)} is not read. Use A01 or A03.", series)
     for period in series.all("Period"):
-        start, end = (_moment(period, edge) for edge in ("start", "end"))
+        start, end = span_of(period, "timeInterval")
         ticks = parse_duration(period.get("resolution"))
         if ticks is None:
             resolution = quoted(period.get("resolution") or "")
@@ -51,23 +51,26 @@ def count_intervals(all_series: Sequence[Element], name: str) -> None:
     for series in all_series:
         for period in series.all("Period"):
             try:
-                length = _moment(period, "end") - _moment(period, "start")
+                start, end = span_of(period, "timeInterval")
             except BadPeriod:
                 continue
             if ticks := parse_duration(period.get("resolution")):
-                total += max(length // timedelta(microseconds=ticks), 0)
+                total += max((end - start) // timedelta(microseconds=ticks), 0)
     check_shape(total, 1, name)
 
 
-def _moment(period: Element, edge: str) -> datetime:
-    text = period.get("timeInterval", edge) or ""
+def span_of(element: Element, tag: str) -> tuple[datetime, datetime]:
+    return moment_at(element, tag, "start"), moment_at(element, tag, "end")
+
+
+def moment_at(element: Element, *path: str) -> datetime:
+    text = element.get(*path) or ""
     try:
         moment = datetime.fromisoformat(text)
         return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
-        raise BadPeriod(
-            f"The period's {edge} {quoted(text)} is not a time such as 2026-03-02T10:00Z.", period
-        ) from None
+        reason = f"The {' '.join(path)} {quoted(text)} is not a time such as 2026-03-02T10:00Z."
+        raise BadPeriod(reason, element) from None
 
 
 def _points(period: Element, count: int) -> dict[int, Element]:

@@ -14,10 +14,10 @@ _WEB_PAGE = "this is a web page, not a table. It may be a log-in or error page t
 class Element:
     """A tag without its namespace, in lower case: the documents differ in both, and mean the same."""
 
-    __slots__ = ("children", "line", "tag", "text")
+    __slots__ = ("children", "line", "namespace", "tag", "text")
 
     def __init__(self, tag: str, line: int) -> None:
-        self.tag, self.line, self.text = tag, line, ""
+        self.tag, self.line, self.text, self.namespace = tag, line, "", ""
         self.children: list[Element] = []
 
     def all(self, tag: str) -> Iterator["Element"]:
@@ -47,13 +47,15 @@ def parse_xml(text: str, name: str) -> Element:
     body = text.lstrip()
     skipped = text.count("\n", 0, len(text) - len(body))
 
-    def start(tag: str, _: object) -> None:
+    def start(tag: str, attributes: dict[str, str]) -> None:
         if len(stack) > limits.MAX_XML_DEPTH:
             message = f"the XML is nested beyond the limit of {limits.MAX_XML_DEPTH} levels, so is no market document."
             raise refusal(message, name, parser.CurrentLineNumber + skipped, "limit")
         if tag not in tags:
             tags[tag] = tag.rpartition(":")[2].lower().replace("_measurement_unit", "_measure_unit")
         element = Element(tags[tag], parser.CurrentLineNumber + skipped)
+        if len(stack) == 1:
+            element.namespace = attributes.get(f"xmlns:{tag.rpartition(':')[0]}".rstrip(":"), "")
         stack[-1].children.append(element)
         stack.append(element)
 

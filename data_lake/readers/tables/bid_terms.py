@@ -1,5 +1,7 @@
 """The terms of a bid beyond its quantity and price."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -18,13 +20,20 @@ from flexclear.data_lake.schemas.input_tables import LINK_COLUMNS, LINK_SEPARATO
 NOT_OFFERED = "It is not an offer"
 NOT_CLEARED = "It cannot be cleared as offered"
 
-_NO_OFFER = ("unavailable", "notavailable", "withdrawn", "cancelled", "canceled", "inactive", "a11", "a09", "a13")
+LONGEST_NOTICE_US = 15 * MINUTE_US  # that a bid may ask for, between its order and its start
+
 _NO = ("false", "no", "n", "0", "nein")
-# The beginnings of headers that state a term which the market does not model.
+# The beginnings of headers that state a term which the market does not model, or not under that header.
 _OTHER_TERMS = (
     *("maxduration", "maximumduration", "minduration", "minimumduration", "resting", "recoverytime", "maxactivations"),
     *("blockbid", "linkedbid", "linkedto", "parentbid", "stepincrement", "capacityprice", "startupcost", "maxenergy"),
+    *("maxrun", "maximumrun", "minrun", "minimumrun", "minuptime", "mindowntime", "cooldown", "recoveryperiod"),
+    *("maximumconstraint", "minimumconstraint", "maximumactivations", "maximumenergy", "energylimit", "stepsize"),
+    *("availabilityprice", "reservationprice", "validity", "expires", "expiry", "technicallink", "conditionallink"),
+    *("availableif", "unavailableif", "minimumactivation", "minactivation", "maximumactivation", "maxactivation"),
 )
+_NOTICES = ("activationtime", "fullactivationtime", "activationconstraint", "leadtime", "noticeperiod", "noticetime")
+_IN_HOURS = re.compile(r"([\W_]h|(duration|time|resting)h|hrs?|hours?)\W*$", re.IGNORECASE)
 
 
 def apply_resources(frame: pd.DataFrame, spec: SourceSpec, faults: Faults, *, needs_bus: bool) -> None:
@@ -51,37 +60,29 @@ def apply_terms(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Fault
             frame[name] = pd.Series(
                 [LINK_SEPARATOR.join(linked_bids(cell)) or None for cell in frame[name]], dtype=object
             )
-    if "status" in layout.places:
-        column, header = sheet.columns[layout.places["status"]], layout.headers["status"].text
-        faults.add_each(
-            column.spread(
-                f"{NOT_OFFERED}: it is unavailable, with {quoted(value)} under {quoted(header)}."
-                if folded(as_text(value) or "") in _NO_OFFER + _NO
-                else None
-                for value in column.values
-            )
-        )
     for index in layout.unused:
-        if folded(sheet.headers[index]).startswith(_OTHER_TERMS):
-            column = sheet.columns[index]
-            stated = (not _says_nothing(value) for value in column.values)
-            reason = f"{NOT_CLEARED}: the market does not model {quoted(sheet.headers[index])}. Offer it without."
-            faults.add(column.spread(stated, bool), reason)
+        header, column = sheet.headers[index], sheet.columns[index]
+        reason = f"{NOT_CLEARED}: the market does not model {quoted(header)}. Offer it without."
+        if folded(header).startswith(_OTHER_TERMS):
+            faults.add(column.spread(map(_is_stated, column.values), bool), reason)
+        elif folded(header).startswith(_NOTICES):
+            faults.add(_minutes(column, header, faults) * MINUTE_US > LONGEST_NOTICE_US, reason)
 
 
 def _minutes(column: Cells, header: str, faults: Faults) -> np.ndarray:
-    texts = [None if _says_nothing(value, zero=False) else as_text(value) for value in column.values]
-    lengths = [duration_us(text) if text else None for text in texts]
+    texts = [as_text(value) if _is_stated(value) else None for value in column.values]
+    unit = "h" if _IN_HOURS.search(header) else ""
+    lengths = [
+        duration_us(text + unit if text[-1].isdigit() and ":" not in text else text) if text else 0 for text in texts
+    ]
     reason = f'under {quoted(header)} is not a length of time. Write minutes, or one such as "PT30M" or "1 h".'
     pairs = zip(texts, lengths, strict=True)
-    faults.add_each(column.spread(f"{quoted(text)} {reason}" if text and us is None else None for text, us in pairs))
-    return column.spread((np.nan if us is None else us / MINUTE_US for us in lengths), float)
+    faults.add_each(column.spread(f"{quoted(text)} {reason}" if us is None else None for text, us in pairs))
+    return column.spread((us / MINUTE_US if us else np.nan for us in lengths), float)
 
 
-def _says_nothing(value: Cell, *, zero: bool = True) -> bool:
-    """Whether a cell leaves a term unstated."""
-    word = folded(as_text(value) or "")
-    return is_blank(value) or (word in _NO and (zero or word != "0"))
+def _is_stated(value: Cell) -> bool:
+    return not is_blank(value) and folded(as_text(value) or "") not in _NO
 
 
 def _apply_divisibility(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Faults) -> None:

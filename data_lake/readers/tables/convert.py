@@ -22,6 +22,7 @@ from flexclear.data_lake.readers.cells.words import (
     parse_prose,
 )
 from flexclear.data_lake.readers.tables.bid_terms import apply_resources, apply_terms
+from flexclear.data_lake.readers.tables.withdrawals import NEEDED_TO_WITHDRAW, withdrawn_as
 from flexclear.data_lake.readers.times.row_spans import (
     SERIES_KEYS,
     check_bid_steps,
@@ -60,7 +61,8 @@ class Conversion:
 
 def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: str | None = None) -> pd.DataFrame:
     table, spec, faults = conversion.table, conversion.spec, Faults(sheet.faults)
-    frame = _read_words(sheet, layout, table, faults)
+    vital = Faults(sheet.faults)  # those that leave in doubt whose row it is, or for when
+    frame = _read_words(sheet, layout, table, faults, vital)
     if table.name == "bids":
         apply_resources(frame, spec, faults, needs_bus=conversion.interval_minutes is not None)
     for name in CONSTANTS:
@@ -75,7 +77,8 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
 
     names = [column.name for column in table.columns if column.required and column.type in ("text", "integer")]
     keys = frame[SERIES_KEYS if conversion.is_series else _KEYS.get(table.name, names)]
-    times = read_times(sheet, layout, spec, conversion.timezone, keys, faults)
+    times = read_times(sheet, layout, spec, conversion.timezone, keys, vital)
+    faults.add_each(vital.texts)
     measured = {
         column.name: read_measure(sheet, layout, column.name, spec.decimal, conversion.currency, faults)
         for column in table.columns
@@ -95,11 +98,15 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
         )
     for name, ticks in times.items():
         frame[name] = to_timestamps(ticks)
-    if table.name == "bids":
-        apply_terms(frame, sheet, layout, faults)
     if table.name == "generators":
         frame.loc[~frame["in_service"].fillna(True), ["p_min_mw", "p_max_mw"]] = 0.0
     _check_currency(sheet, layout, conversion.currency, faults)
+    if table.name == "bids":
+        frame["withdrawn_as"] = pd.Series(withdrawn_as(sheet, layout, faults), dtype=object)
+        frame.loc[frame["withdrawn_as"].notna(), "quantity_mw"] = 0.0
+        apply_terms(frame, sheet, layout, faults)
+        # Were a withdrawal rejected for its price or its terms, the bid would be bought.
+        faults = Faults(np.where(frame["quantity_mw"] == 0, vital.texts, faults.texts))
     # A row that is broken as a whole has cells under the wrong headers, so their faults would mislead.
     broken = sheet.faults.astype(bool)
     fault = pd.Series(np.where(broken, sheet.faults, faults.texts), dtype=object)
@@ -110,7 +117,7 @@ def to_timestamps(ticks: np.ndarray) -> pd.Series:
     return pd.Series(ticks.astype("datetime64[us]")).dt.tz_localize("UTC")
 
 
-def _read_words(sheet: Sheet, layout: Layout, table: Table, faults: Faults) -> pd.DataFrame:
+def _read_words(sheet: Sheet, layout: Layout, table: Table, faults: Faults, vital: Faults) -> pd.DataFrame:
     """Every column but the times, which are left out, and the measures, which are left empty."""
     columns = {}
     for column in table.columns:
@@ -127,8 +134,10 @@ def _read_words(sheet: Sheet, layout: Layout, table: Table, faults: Faults) -> p
             values = parse_flags(cells, header, column.name, faults)
         elif column.name == "comment":
             values = parse_prose(cells)
+        elif column.name in NEEDED_TO_WITHDRAW:
+            values = parse_names(cells, header, vital, optional=not column.required and column.name != "bid_id")
         else:
-            values = parse_names(cells, header, faults, optional=not column.required and column.name != "bid_id")
+            values = parse_names(cells, header, faults, optional=not column.required)
         columns[column.name] = pd.Series(values, dtype=dtype)
     return pd.DataFrame(columns)
 

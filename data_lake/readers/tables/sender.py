@@ -43,7 +43,6 @@ def as_sent_by(frame: pd.DataFrame, sender: Sender, *, in_document: bool) -> pd.
         fault=frame["fault"].mask(foreign, reason),
         issued_at=arrival,
     )
-    if "document_created_at" in frame:  # one dated in the future could never be replaced
-        created = frame["document_created_at"]
-        frame["document_created_at"] = created.mask(created > arrival, arrival)
+    if "document_created_at" in frame:  # with a date in the future, it could never be replaced
+        frame["document_created_at"] = frame["document_created_at"].mask(frame["document_created_at"] > arrival)
     return frame

@@ -4,14 +4,14 @@ import json
 from datetime import UTC, datetime
 
 import pytest
+from support.table_files import read, saved, sound, utc, workbook
+from support.xml_documents import bid, bid_document
 
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.readers.any_format import read_table, table_held
 from flexclear.data_lake.readers.tables.sender import Sender
 from flexclear.data_lake.readers.times.durations import duration_us
-from tests.support.table_files import read, saved, sound, utc, workbook
-from tests.support.xml_documents import bid, bid_document
 
 NOON = datetime(2026, 3, 1, 12, tzinfo=UTC)
 MILL = Sender("Mill", NOON, others=frozenset({"Rival", "10XRIVAL-------1"}))
@@ -149,7 +149,34 @@ def test_a_control_character_in_a_name_rejects_its_row(character):
         "meters": {"provider": "Mill", "resource": f"a{character}b", "start": "2026-03-02T10:00Z", "metered_mw": 1},
         "responses": {"order_id": ORDER, "bid_id": f"a{character}b", "accepted": False},
         "generators": {"generator": f"a{character}b", "price": 1},
+        "branches": {"network": f"a{character}b", "from_bus": 1, "to_bus": 2, "rating_mva": 1},
+        "forecasts": {
+            "start": "2026-03-02T10:00Z",
+            "network": "n",
+            "kind": "pv",
+            "p_mw": 1,
+            "scenario": f"a{character}b",
+        },
     }
     for table, row in rows.items():
         (fault,) = read(json.dumps([row]), table).frame["fault"]
         assert f"U+{ord(character):04X}" in fault and fault.isprintable()
+
+
+def test_a_withdrawal_in_an_unreadable_name_is_not_taken_for_the_senders():
+    (row,) = sent("bid_id,provider,start,status\nb,Ri\x1bval,2026-03-02T10:00Z,cancelled\n").frame.itertuples()
+    assert "U+001B" in row.fault
+
+
+@pytest.mark.parametrize(("created", "kept"), [("2026-03-01T11:00:00Z", True), ("2099-01-01T00:00:00Z", False)])
+def test_a_document_counts_from_its_arrival_and_cannot_be_dated_ahead(created, kept):
+    text = bid_document(bid(), created=created, role="A46").replace("0099", "Mill")
+    frame = sent(text, network="town", bus=3).frame
+    assert (frame["issued_at"][0], frame["document_created_at"].notna()[0]) == (NOON, kept)
+
+
+def test_an_order_sent_back_with_an_answer_is_a_response():
+    header = "order_id,version,start,end,bid_id,resource,direction,mw,price,buyer,accepted"
+    line = f"{ORDER},2,2026-03-02T10:00Z,2026-03-02T10:15Z,b,R,turn_down,1,80,dso,FALSE"
+    (row,) = sent(f"{header}\n{line}\n").frame.itertuples()
+    assert (row.order_id, row.version, row.bid_id, row.accepted, row.fault) == (ORDER, 2, "b", False, None)

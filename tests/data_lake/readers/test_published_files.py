@@ -1,5 +1,7 @@
 """Published files give the figures that their publishers' rules lead to."""
 
+import re
+
 import pandas as pd
 import pytest
 from support.table_files import read, sound
@@ -85,7 +87,9 @@ def test_bids(shared_data, file, up, down, start, prices, indivisible, group, re
     for column in ("exclusive_group", "inclusive_group", "multipart_group"):
         assert (frame[column].count(), frame[column].nunique()) == ((4, 1) if column == group else (0, 0))
     assert set(frame["resource"]) == {resource}
-    assert frame[["network", "bus", "kind", "issued_at"]].isna().all(axis=None)
+    assert frame[["network", "bus", "kind"]].isna().all(axis=None)
+    created = re.search("<createdDateTime>(.*?)<", (shared_data / "bids" / file).read_text())[1]
+    assert set(frame["issued_at"]) == {pd.Timestamp(created)}  # each is from a provider
 
 
 def test_conditional_links(shared_data):

@@ -3,6 +3,7 @@
 from datetime import datetime, timedelta
 
 import pytest
+from support import cleared
 from support.scratch import FORECASTS, Bought, case
 
 from flexclear.data_lake.readers.public import read_bids
@@ -91,10 +92,25 @@ def test_conditional_bids(balancing):
         assert market.bought(starts[number].isoformat(), need[number], history) == expected
 
 
-def test_a_newer_namespace(balancing):
-    market = balancing("fingrid_style_7_4.xml")
+def test_a_newer_namespace(market, shared_data):
+    published = shared_data / "bids" / "fingrid_style_7_4.xml"
+    assert Balancing(market, published).bought("2026-03-21T10:00Z", 100) == {}  # it was made four days too late
+    market.write("in_time.xml", published.read_text().replace("2026-03-25T", "2026-03-20T"))
+    market = Balancing(market, market.folder / "in_time.xml")
     assert market.bought("2026-03-21T10:00Z", 100) == {1: 40}
     assert market.cost == pytest.approx(40 * 68.5)
+
+
+def test_a_maximum_duration_and_a_resting_time(market, shared_data):
+    """Each bid may run for 15 minutes, and then needs 30 of rest."""
+    market = Balancing(
+        market, shared_data / "orders" / "SVK_Simple_MaxDurationAndRestingTime_ReserveBid_MarketDocument.xml"
+    )
+    starts = [start.to_pydatetime() for start in market.bids["start"]]
+    market.market.write("forecasts.csv", FORECASTS, *(f"{one:%FT%TZ},transmission,1,load,200" for one in starts))
+    cleared.clear(market.market.folder, starts[0], len(starts))
+    bought = market.market.query("select distinct start, bid_id from activations order by 1")
+    assert bought == [(starts[0], market.names[0]), (starts[0] + timedelta(minutes=45), market.names[3])]
 
 
 def test_a_need_is_no_offer(market, shared_data):

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 from support.table_files import read, sound, utc
-from support.xml_documents import bid, bid_document, link, load_document, period, time_series
+from support.xml_documents import bid, bid_document, element, link, load_document, period, time_series
 
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.readers.public import read_bids
@@ -70,24 +70,15 @@ def test_resources_place_a_bid_and_the_standard_fixes_its_signs():
     assert (row["direction"], row["price"]) == ("turn_up", -1.234)
 
 
-def element(tag, text):
-    return f"<{tag}>{text}</{tag}>"
-
-
 @pytest.mark.parametrize(
     ("written", "cause"),
     [
-        (bid(status="A11"), "not an offer: it is unavailable"),
-        (bid(status="A66"), "not an offer: it is unavailable"),
-        (bid(element("maximum_ConstraintDuration.duration", "PT30M")), "maximum duration"),
         (bid(element("minimum_ConstraintDuration.duration", "PT30M")), "minimum duration"),
-        (bid(element("resting_ConstraintDuration.duration", "PT1H")), "resting time"),
         (bid(element("activation_ConstraintDuration.duration", "PT45M")), "activation time"),
         (bid(element("stepIncrementQuantity", 5)), "step increment"),
-        (bid(element("linkedBidsIdentification", "t")), "technical link"),
         (bid(element("blockBid", "A01") + element("curveType", "A03"), end="2026-03-02T11:00Z"), "block"),
         (bid(point=element("price.amount", 4)), "capacity price"),
-        (bid(link("a", "A57"), status="A65"), 'link "A57"'),
+        (bid(link("a", "A99"), status="A65"), 'link "A99"'),
         (bid(link("a", "A67"), status="A65"), "do not fit its status"),
         (bid(divisible="A02", end="2026-03-02T11:00Z", resolution="PT60M"), "all-or-nothing"),
         (bid(end="2026-03-02T10:05Z", resolution="PT5M"), "15-minute intervals"),

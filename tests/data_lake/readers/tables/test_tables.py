@@ -153,7 +153,7 @@ def test_bid_shapes_and_links_from_columns():
 @pytest.mark.parametrize(
     ("column", "bad", "good", "cause"),
     [
-        ("Status", "Unavailable", "submitted", "not an offer"),
+        ("Status", "on hold", "submitted", "not understood"),
         ("Min duration (min)", 30, "", "does not model"),
         ("currency", "NOK", "€", "market's currency is EUR"),
         ("unit", "kW", "MW", "does not fit the header"),

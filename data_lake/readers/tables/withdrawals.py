@@ -1,0 +1,77 @@
+"""Rows that withdraw a bid: by a quantity of 0, or by their status."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from flexclear.data_lake.decoding.messages import Faults, quoted
+from flexclear.data_lake.readers.cells.layout import Layout
+from flexclear.data_lake.readers.cells.numbers import is_blank
+from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
+from flexclear.data_lake.readers.cells.units import folded
+from flexclear.data_lake.readers.cells.words import FLAGS, meanings
+from flexclear.data_lake.schemas.input_tables import OUTSIDE_VALIDITY, UNAVAILABLE
+
+NEEDED_TO_WITHDRAW = {"bid_id", "provider", "start"}
+
+_WITHDRAWING = {folded(OUTSIDE_VALIDITY): OUTSIDE_VALIDITY} | meanings(
+    cancelled="canceled cancel cancellation deleted delete removed remove storniert annulé a09",
+    withdrawn="withdraw withdrawal revoked retracted zurückgezogen a13",
+    unavailable="notavailable inactive disabled suspended expired offline nichtverfügbar indisponible a11",
+)
+_OFFERING = (
+    "available active aktiv verfügbar disponible offered offer submitted open new valid ok firm live online enabled"
+    " accepted approved confirmed received pending updated update modified changed amended revised a05 a06"
+)
+_STATUSES = _WITHDRAWING | dict.fromkeys(_OFFERING.split(), "")
+_STATUSES |= {word: "" if flag else UNAVAILABLE for word, flag in FLAGS.items()}
+_STATUS_HEADERS = ("status", "bidstatus", "availability", "available", "isavailable", "active", "isactive")
+_VAGUE_HEADERS = ("state", "bidstate", "action", "operation", "withdrawnas")  # which may be about something else
+_ZERO = re.compile(r"[-+]?(0+([.,]0*)?|[.,]0+) ?([kmg]?wh?)?", re.IGNORECASE)
+
+
+def is_zero(value: Cell) -> bool:
+    return bool(_ZERO.fullmatch(as_text(value) or ""))
+
+
+def withdrawn_as(sheet: Sheet, layout: Layout, faults: Faults) -> np.ndarray:
+    """For each row None, or the word by which its status withdraws it. A status that is not understood is a fault."""
+    words = np.full(len(sheet.rows), None)
+    for header, column, known, vague in _status_columns(sheet, layout):
+        found = [known.get(folded(as_text(value) or "")) for value in column.values]
+        said = column.spread(word or None for word in found)
+        words = np.where(said.astype(bool), said, words)
+        reason = f"under {quoted(header)} is not understood. Leave it empty, or write available or cancelled."
+        unknown = (
+            None if vague or word is not None or is_blank(v) else v
+            for v, word in zip(column.values, found, strict=True)
+        )
+        faults.add_each(column.spread(None if value is None else f"{quoted(value)} {reason}" for value in unknown))
+    return words
+
+
+def _status_columns(sheet: Sheet, layout: Layout) -> Iterator[tuple[str, Cells, dict[str, str], bool]]:
+    """Each with what its words mean, "" being an offer, and whether it may hold others."""
+    for index in (
+        *layout.unused,
+        *(layout.places[name] for name in ("status", "withdrawn_as") if name in layout.places),
+    ):
+        header, column = sheet.headers[index], sheet.columns[index]
+        key = folded(header)
+        if key in _STATUS_HEADERS or index == layout.places.get("status"):
+            yield header, column, _STATUSES, False
+        elif key in _VAGUE_HEADERS:
+            yield header, column, _WITHDRAWING, True
+        elif word := _WITHDRAWING.get(key.removeprefix("is")):  # a flag, as in cancelled = true
+            flags = {spelling: word if flag else "" for spelling, flag in FLAGS.items()}
+            yield header, column, _STATUSES | flags | {"x": word}, False
+
+
+def only_withdraws(sheet: Sheet, layout: Layout) -> bool:
+    """Such a file needs no more columns than say which bids are meant."""
+    withdraws = withdrawn_as(sheet, layout, Faults(sheet.faults)).astype(bool) | sheet.faults.astype(bool)
+    if "quantity_mw" in layout.places:
+        column = sheet.columns[layout.places["quantity_mw"]]
+        withdraws |= column.spread(map(is_zero, column.values), bool)
+    return bool(len(withdraws) and withdraws.all())

@@ -1,0 +1,87 @@
+"""Valid rows of bids that come to nothing: contradicted, overtaken by a newer document, or withdrawing no offer."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flexclear.data_lake.microseconds import FOREVER, LONG_AGO
+from flexclear.data_lake.schemas.bids import BidKey
+from flexclear.data_lake.schemas.input_tables import OUTSIDE_VALIDITY
+from flexclear.data_lake.store.snapshot import Snapshot, records
+from flexclear.expectations.conflicts import conflicts, cut_to
+
+UNMATCHED_WITHDRAWAL = "unmatched_withdrawal"
+_KEY = list(BidKey._fields)
+
+
+def idle_bids(bids: pd.DataFrame, step: int) -> pd.DataFrame:
+    """Each with a `reason` and a `code`. `bids` is as a Snapshot gives it, and `step` the interval in microseconds."""
+    bids = bids[(bids["start"] > LONG_AGO) & (bids["end"] < FOREVER)]
+    found = [conflicts("bids", bids, step), _unmatched_withdrawals(bids), superseded(bids)]
+    return pd.concat([one for one in found if len(one)] or found[:1], ignore_index=True)
+
+
+def reach_of_withdrawals(inputs: Snapshot, start: int, end: int) -> tuple[int, int]:
+    """A span widened to hold its withdrawals whole, since a bid in any part of one is a match."""
+    while True:
+        rows = inputs.rows("bids", start, end)
+        rows = rows[rows["quantity_mw"] == 0]
+        wider = int(rows["start"].to_numpy().min(initial=start)), int(rows["end"].to_numpy().max(initial=end))
+        if wider == (start, end):
+            return wider
+        start, end = wider
+
+
+def _unmatched_withdrawals(bids: pd.DataFrame) -> pd.DataFrame:
+    withdraws = (bids["reason"].isna() & (bids["quantity_mw"] == 0)).to_numpy()
+    positions, reasons = [], []
+    for at, row, offers in _with_others(bids, withdraws, ~withdraws):
+        if any(_is_not_newer(offer, row) for offer in offers):
+            continue
+        reason = f"it is {row.withdrawn_as or 'of 0 MW'}, so it is not an offer."
+        if offers:
+            date = "createdDateTime" if row.document_created_at and offers[0].document_created_at else "issued_at"
+            reason += f" It withdraws nothing, since the offer in {offers[0].file} is newer. Give it a later {date}."
+        elif row.withdrawn_as != OUTSIDE_VALIDITY:
+            reason += " It withdraws nothing, since no offer has its provider, bid_id and time. Check these."
+        positions.append(at)
+        reasons.append(reason)
+    return bids.iloc[positions].assign(reason=reasons, code=UNMATCHED_WITHDRAWAL)
+
+
+def _is_not_newer(offer: Any, withdrawal: Any) -> bool:
+    if offer.document_created_at and withdrawal.document_created_at:
+        return bool(offer.document_created_at <= withdrawal.document_created_at)
+    return bool(offer.issued_at <= withdrawal.issued_at)
+
+
+def superseded(bids: pd.DataFrame) -> pd.DataFrame:
+    """Rows of a document that came after a newer one."""
+    dated = bids[bids["reason"].isna() & bids["document_created_at"].notna()]
+    dated = dated.sort_values(["issued_at", "document_created_at"])
+    overtaken = dated["document_created_at"] < dated.groupby(_KEY)["document_created_at"].cummax()
+    found = []
+    for at, row, others in _with_others(dated, overtaken.to_numpy(), np.ones(len(dated), bool)):
+        newer = (one for one in others if one.document_created_at > row.document_created_at)
+        if other := next((one for one in newer if one.issued_at < row.issued_at), None):
+            reason = f"{other.file} has a later createdDateTime, and stands. Give each new document a later one."
+            found.append((at, max(row.start, other.start), min(row.end, other.end), reason))
+    return cut_to(dated, found, "superseded")
+
+
+def _with_others(bids: pd.DataFrame, chosen: np.ndarray, others: np.ndarray) -> Iterator[tuple[int, Any, list[Any]]]:
+    """Each chosen row's position and cells, with those of `others` that are of its bid and overlap it in time."""
+    if not chosen.any():
+        return
+    start, end = bids["start"].to_numpy(), bids["end"].to_numpy()
+    listed = records(bids[["start", "end", "issued_at", "document_created_at", "withdrawn_as", "file"]])
+    for own in bids.groupby(_KEY).indices.values():
+        if chosen[own].any():
+            candidates = own[others[own]]
+            candidates = candidates[np.argsort(start[candidates])]
+            starts, reach = start[candidates], np.maximum.accumulate(end[candidates])
+            for at in own[chosen[own]]:
+                near = candidates[reach.searchsorted(start[at], "right") : starts.searchsorted(end[at])]
+                yield at, listed[at], [listed[other] for other in near[end[near] > start[at]]]

@@ -1,0 +1,126 @@
+"""A term of a bid is read, or rejects it. None is dropped."""
+
+from datetime import time, timedelta
+
+import pytest
+from support.table_files import FORMS, read, saved, sound, utc, workbook
+from support.xml_documents import bid, bid_document, element, link
+
+from flexclear.data_lake.errors import InputError
+
+PLACE = {"network": "town", "bus": 2}
+HEADER = ["bid_id", "start", "provider", "network", "bus", "kind", "direction", "quantity_mw", "price"]
+ROW = ["b", *(one.to_pydatetime() for one in utc("2026-03-13 10:00")), "Mill", "town", 2, "dr", "turn_down", 1.5, 80.5]
+
+
+def duration(kind, text):
+    return element(f"{kind}_ConstraintDuration.duration", text)
+
+
+def validity(start, end):
+    edges = element("start", f"2026-03-02T{start}Z") + element("end", f"2026-03-02T{end}Z")
+    return element("validity_Period.timeInterval", edges)
+
+
+def only(written, version="7:4"):
+    (row,) = read(bid_document(written).replace("9:9", version), **PLACE).frame.itertuples()
+    return row
+
+
+def test_what_each_version_spells_its_own_way():
+    oldest = bid(element("minimumActivationQuantity", 4)).replace("quantity.quantity", "quantity")
+    row = only(oldest, "6:0")
+    assert (row.quantity_mw, row.min_quantity_mw, row.fault) == (10, 4, None)
+    nested = bid().replace(
+        element("registeredResource.mRID", "R1"), element("RegisteredResource", element("mRID", "R2"))
+    )
+    assert only(nested, "7:6").resource == "R2"
+    assert only(bid(element("quantity_Measurement_Unit.name", "KWT"))).quantity_mw == 0.01
+    linked = bid(element("linkedBidsIdentification", "t"))
+    assert only(linked, "7:1").technical_link == "t"
+    assert "before version 7.1" in only(linked, "7:0").fault
+
+
+def test_durations_are_read_and_idle_terms_do_no_harm():
+    idle = duration("minimum", "PT900S") + duration("activation", "PT12.5M") + element("stepIncrementQuantity", "0.0")
+    row = only(bid(duration("maximum", "P0Y0M0DT1H30M0.000S") + duration("resting", "PT0.5H") + idle))
+    assert (row.max_duration_minutes, row.resting_minutes, row.fault) == (90, 30, None)
+
+
+@pytest.mark.parametrize(
+    ("written", "cause"),
+    [
+        (bid(duration("minimum", "P0Y0M0DT0H30M0S")), "minimum duration"),
+        (bid(duration("minimum", "P1M")), "minimum duration"),
+        (bid(duration("activation", "PT0.5H")), "activation time"),
+        (bid(duration("maximum", "soon")), "not a length of time"),
+        (bid(duration("resting", "-PT15M")), "not a length of time"),
+        (bid(duration("maximum", "PT0S")), "maximum duration of 0"),
+        (bid(duration("maximum", "PT1H") * 2), "more than one"),
+        (bid(element("rampRate", 3)), '"ramprate"'),
+        (bid(point=element("penalty.amount", 3)), '"penalty.amount"'),
+        (bid(element("RegisteredResource", element("Measurements", element("unitSymbol", "MWH")))), "measurements"),
+        (bid(element("Reason", element("code", "Z64"))), "Z64"),
+        (bid(element("standard_MarketProduct.marketProductType", "A06")), "direct activation"),
+        (bid(validity("11:00", "10:00")), "validity_Period"),
+        (bid(status="A10"), 'status "A10"'),
+        (bid(divisible="A03"), "divisible"),
+        (bid(bid_id="a&#10;b"), "U+000A"),
+    ],
+    ids=range(16),
+)
+def test_what_is_not_understood_rejects_the_bid(written, cause):
+    assert cause in only(written).fault
+
+
+def test_a_bid_is_offered_in_the_whole_intervals_of_its_validity():
+    hour = bid(validity("10:05", "10:50"), end="2026-03-02T11:00Z", resolution="PT1H")
+    rows = sound(bid_document(hour), **PLACE).sort_values("start")
+    assert [(f"{row.start:%M}-{row.end:%M}", row.quantity_mw) for row in rows.itertuples()] == [
+        ("00-15", 0),
+        ("15-45", 10),
+        ("45-00", 0),
+    ]
+
+
+def test_links_on_a_direct_activation_are_never_met():
+    row = only(bid("".join(link(code, code) for code in ("A57", "A58", "A59", "A60")), status="A65"))
+    assert (row.unavailable_if_activated, row.unavailable_if_not_activated, row.fault) == ("A59", None, None)
+    assert only(bid(link("a", "A69") + link("c", "A70"), status="A66")).available_if_activated == "a"
+    assert only(bid(link("a", "A71"), status="A66")).withdrawn_as == "unavailable"
+
+
+def test_a_withdrawal_needs_no_points_and_no_place():
+    text = bid(element("rampRate", 3), status="A09", currency="NOK")
+    text = text[: text.index("<Point>")] + "</Period></Bid_TimeSeries>"
+    (row,) = sound(bid_document(text)).itertuples()
+    assert (row.bid_id, row.quantity_mw, row.withdrawn_as, row.start.hour) == ("b", 0, "cancelled", 10)
+
+
+def test_an_unreadable_date_refuses_the_document():
+    with pytest.raises(InputError, match="createdDateTime"):
+        read(bid_document(bid(), created="yesterday"), **PLACE)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_terms_and_withdrawals_in_every_format(form):
+    rows = [[*HEADER, "max_duration_minutes", "resting_minutes", "status"], [*ROW, 30, "PT1H", "active"]]
+    frame = sound(FORMS[form]([*rows, ["c", *ROW[1:], 30, "soon", "Cancelled"]]), zone="Europe/Berlin")
+    assert frame[["quantity_mw", "withdrawn_as"]].to_numpy().tolist() == [[1.5, None], [0, "cancelled"]]
+    assert frame[["max_duration_minutes", "resting_minutes"]].iloc[0].tolist() == [30, 60]
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"),
+    [
+        ("Max duration (h)", 1.5),
+        ("max_duration_hours", 1.5),
+        ("Maximum duration [min]", 90),
+        ("Max duration", time(1, 30)),
+        ("Max duration", timedelta(minutes=90)),
+        ("Max duration (h)", "90 min"),
+    ],
+)
+def test_a_duration_in_a_workbook(header, cell):
+    row = [ROW[0], "2026-03-13T10:00Z", *ROW[2:], cell]
+    assert sound(saved(workbook(Sheet1=[[*HEADER, header], row])))["max_duration_minutes"].tolist() == [90]
