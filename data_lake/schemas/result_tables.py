@@ -91,6 +91,7 @@ ACTIVATIONS = _binding(
     Column("mw", "number", "the quantity bought"),
     BID_PRICE,
     RESOURCE,
+    Column("technical_link", "text", "as the bid gave it", since=2),
 )
 DISPATCH = _binding(
     "dispatch",

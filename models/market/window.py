@@ -29,6 +29,7 @@ class Bid:
     inclusive_group: str | None = None
     multipart_group: str | None = None
     resource: str | None = None  # the provider's name for the plant, by which it is ordered and metered
+    technical_link: str | None = None  # kept with an activation, since it can rule out later bids
 
     @property
     def sign(self) -> int:

@@ -16,11 +16,11 @@ from flexclear.data_lake.errors import FlexclearError
 from flexclear.data_lake.messages.csv_text import csv_bytes
 from flexclear.data_lake.messages.provider_folder import NotDelivered, ProviderFolder
 from flexclear.data_lake.microseconds import DAY_US, instant, micros
+from flexclear.data_lake.store.journal.bookmark import Bookmark
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.result_store import read_results
 from flexclear.data_lake.times import parse_span, show_time
 from flexclear.models.network.grid import digest
-from flexclear.tasks.delivery.bookmark import Bookmark
 from flexclear.tasks.delivery.settle import settled_days
 from flexclear.tasks.delivery.statement_lines import statement_lines
 from flexclear.tasks.window.label_history import LIVE

@@ -89,7 +89,7 @@ class Readings:
         ]
         steps = []
         for start, end, covering in slices(zip(starts, ends, strict=True)):
-            best, *others = reversed(sorted(covering, key=ranks.__getitem__))  # noqa: C413 (of equals, the last)
+            best, *others = reversed(sorted(covering, key=ranks.__getitem__))
             # A revised reading need not repeat its baseline.
             baseline = next((baselines[at] for at in (best, *others) if not np.isnan(baselines[at])), None)
             rivals = [at for at in others if ranks[at] == ranks[best]]

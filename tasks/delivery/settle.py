@@ -17,6 +17,7 @@ from flexclear.data_lake.microseconds import DAY_US, instant, micros
 from flexclear.data_lake.schemas.journal_tables import ASSESSMENTS, ORDER_EVENTS
 from flexclear.data_lake.store.input_store import CATALOGUE, InputStore
 from flexclear.data_lake.store.journal import Journal
+from flexclear.data_lake.store.journal.bookmark import Bookmark
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import Part, list_parts
 from flexclear.data_lake.times import EPOCH
@@ -24,7 +25,6 @@ from flexclear.models.network.grid import digest
 from flexclear.models.settlement.carry import Carry
 from flexclear.tasks.delivery.assessments import Assessed, Assessor
 from flexclear.tasks.delivery.baseline import REACH_DAYS, Baselines
-from flexclear.tasks.delivery.bookmark import Bookmark
 from flexclear.tasks.delivery.purchases import Purchases
 from flexclear.tasks.delivery.readings import METERS, Readings
 from flexclear.tasks.window.label_history import LIVE
@@ -79,7 +79,7 @@ def _settle_days(facts: _Facts, before: dict[str, Any]) -> tuple[dict[str, Any],
         return {}, []
     lake, label, store = facts.lake, facts.label, InputStore(facts.lake.path)
     readings, purchases = Readings(store), Purchases(lake, label, facts.settings, store)
-    metered = facts.settings.has_meters or bool(store.versions(METERS)) or bool(Journal(lake.path, ORDER_EVENTS).files())
+    metered = bool(facts.settings.has_meters or store.versions(METERS) or Journal(lake.path, ORDER_EVENTS).files())
     assessor = Assessor(Baselines(readings, facts.settings.timezone, purchases.had_order) if metered else None)
     first, last = min(facts.parts) - _REACH_DAYS, max(facts.parts)
     files = readings.files_by_day(first, last)

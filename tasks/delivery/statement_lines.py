@@ -23,8 +23,9 @@ _BASIS = " ".join(f"WHEN basis = {sql_text(basis)} THEN {sql_text(remark)}" for 
 
 
 def _by_bid(view: str) -> str:
-    return f"""SELECT start, version, revision, provider, unnest(from_json(bid_ids, '["VARCHAR"]')) AS bid_id, resource,
-        baseline_mw, metered_mw, basis, from_json(refused_bid_ids, '["VARCHAR"]') AS refused FROM {view} WHERE {_SPAN}"""
+    return f"""SELECT start, version, revision, provider, unnest(from_json(bid_ids, '["VARCHAR"]')) AS bid_id,
+        resource, baseline_mw, metered_mw, basis, from_json(refused_bid_ids, '["VARCHAR"]') AS refused
+        FROM {view} WHERE {_SPAN}"""
 
 
 # An interval's ledger has two books: what the clearing paid, and what was added on delivery. Each goes through a series

@@ -122,6 +122,7 @@ def _model_bid(offer: Offer, mw: float, grid: Grid) -> Bid:
         offer.inclusive_group,
         offer.multipart_group,
         offer.resource_name,
+        offer.technical_link,
     )
 
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 
 import numpy as np
-
 from support.times import TEN
 
 STEP = timedelta(minutes=15)
