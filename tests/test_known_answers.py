@@ -10,6 +10,7 @@ from support.cleared import clear
 import flexclear
 from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.times import parse_time
+from flexclear.tasks.delivery.accounts import update_accounts
 
 CASES = Path(__file__).parent / "markets" / "known_answers"
 
@@ -28,6 +29,7 @@ def test_the_right_values(tmp_path, case, expected):
     intervals = (parse_time(expected["to"], "UTC") - first) // load_settings(folder).interval if "to" in expected else 1
     clear(folder, first, intervals, model=expected.get("model"))
     market = flexclear.open(folder)
+    assert update_accounts(folder, load_settings(folder), market.query("SELECT label FROM runs")["label"][0]) == []
     assert market.query("SELECT DISTINCT status FROM runs")["status"].tolist() == ["optimal"]
     for query, *values, tolerance in expected["checks"]:
         assert market.query(query).iloc[:, 0].astype(float).tolist() == pytest.approx(values, abs=tolerance), query

@@ -44,7 +44,7 @@ def attention(scope: Scope, summary: dict[str, Any]) -> list[Item]:
 
 
 def _grid(scope: Scope, summary: dict[str, Any]) -> Iterator[Item]:
-    groups = defaultdict(list)
+    groups: dict[tuple[str, bool], list[dict[str, Any]]] = defaultdict(list)
     for row in scope.rows(_UNSERVED):
         if run := scope.by_start.get(row["start"]):
             groups[row["kind"], row["cut_off"]].append(row | {"run": run})

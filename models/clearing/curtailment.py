@@ -30,7 +30,7 @@ def share_out(solution: WindowSolution, period: int) -> Curtailment:
     """A bus's own load or infeed goes first. Its feeders share the rest, in proportion to what they exchange."""
     linear, bought = solution.linear, solution.bought_mw
     wanted = solution.dispatch.unserved_mw[period].copy(), solution.dispatch.surplus_mw[period].copy()
-    places, less_import = linear.window.feeder_places(period), {}
+    places, less_import = linear.window.feeder_places(period), dict[Place, float]()
     for way, cut_mw, own_mw in zip((1, -1), wanted, linear.own_mw(period, bought), strict=True):
         for node in np.flatnonzero(cut_mw > own_mw + tolerances.BALANCE_MW):
             here = [place for place in places if linear.pcc_node(place) == node]

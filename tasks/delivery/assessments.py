@@ -101,8 +101,8 @@ def _delivery_row(resource: Resource, metered: Metered, found: Assessment) -> Ro
     refused = [order for order in orders if order.refusal]
     power = {
         "ordered_mw": fsum(order.mw for order in orders),
-        "baseline_mw": reading and reading.baseline_mw,
-        "metered_mw": reading and reading.metered_mw,
+        "baseline_mw": reading.baseline_mw if reading else None,
+        "metered_mw": reading.metered_mw if reading else None,
         "delivered_mw": found.delivered_mw,
         "refused_mw": fsum(order.mw for order in refused),
         "short_mw": found.short_mw,

@@ -90,7 +90,7 @@ class Purchases:
         bought = self._rows(label, "activations", day)
         # Release 1 kept a bid's resource only among the inputs.
         unnamed = {row["start"] for row in bought if row["resource"] is None}
-        names = {}
+        names: dict[tuple[datetime, BidKey], str | None] = {}
         for made_from in self._rows(label, "provenance", day) if unnamed else ():
             if (start := made_from["start"]) in unnamed:
                 book, settings = self._as_cleared(made_from["settings"], made_from["inputs"])

@@ -47,7 +47,7 @@ class Readings:
 
     def files_by_day(self, first: int, last: int) -> dict[int, list[object]]:
         """All that the readings of some UTC days depend on, by the day's number."""
-        days = defaultdict(list[object])
+        days = defaultdict[int, list[object]](list)
         for entry in self._entries:
             start, end = entry.span
             for day in range(max(start // DAY_US, first), min((end - 1) // DAY_US, last) + 1):

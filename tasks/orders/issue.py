@@ -60,7 +60,7 @@ def _bought(
         }
         lines = defaultdict(list)
         for row in tables["activations"][key]:
-            price: float = paid.get((row["provider"], row["bid_id"], row["buyer"]), row["price"])
+            price = paid.get((row["provider"], row["bid_id"], row["buyer"]), float(row["price"]))
             terms = {name: row[name] for name in ("bid_id", "buyer", "direction", "network", "bus")}
             terms["resource"] = row["resource"] or row["bid_id"]
             if mw := round(row["mw"], DECIMALS):

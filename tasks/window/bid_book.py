@@ -99,15 +99,15 @@ class BidBook:
         offers, invalid, stale = [], [], []
         for newest_first in map(versions, rows.values()):
             meant = list(map(_meant, newest_first))
-            bid = next(filter(None, meant), None)
-            if bid is None:
+            valid = next(filter(None, meant), None)
+            if valid is None:
                 invalid += newest_first[0]
-            elif isinstance(bid, Offer):
-                offers.append(bid)
+            elif isinstance(valid, Offer):
+                offers.append(valid)
                 if meant[0] is None:
-                    stale.append(bid)
-            elif bid.withdrawn_as in (UNAVAILABLE, OUTSIDE_VALIDITY):  # the row may not repeat its groups
-                invalid.append(next((row for row in chain(*newest_first) if isinstance(row, Offer)), bid))
+                    stale.append(valid)
+            elif valid.withdrawn_as in (UNAVAILABLE, OUTSIDE_VALIDITY):  # the row may not repeat its groups
+                invalid.append(next((row for row in chain(*newest_first) if isinstance(row, Offer)), valid))
         return StandingBids(tuple(offers), tuple(invalid), tuple(stale))
 
 

@@ -36,7 +36,7 @@ class Past:
         return {direction for name in names for direction in self._plants[start].get(name, ())}
 
     def _plants_at(self, start: int) -> dict[PlantName, set[str]]:
-        plants = defaultdict(set)
+        plants = defaultdict[PlantName, set[str]](set)
         if start >= self.window_start:
             for offer in self.book.standing(start, self.known_at).offers:
                 for name in _plant_names(offer.provider, offer.resource_name, offer.technical_link):

@@ -78,7 +78,10 @@ def test_a_backfill_clears_again_once_what_release_1_cleared(stored):
 
     def values(view):
         names = ", ".join(f'"{name}"' for name, _ in VIEWS[view]["columns"] if name != "version")
-        return stored.query(f"select {names} from {view} order by all")
+        as_cleared = (
+            "where revision is null" if view == "settlement" else ""
+        )  # release 1 carried no fractions of a cent
+        return stored.query(f"select {names} from {view} {as_cleared} order by all")
 
     before = {view: values(view) for view in ("activations", "dispatch", "prices", "settlement")}
     versions = backfill()

@@ -61,7 +61,7 @@ def _start_inputs_anew(catalogue: Path) -> Path:
     for path in sorted(folder.glob("*/")):
         set_aside(path, folder.parent)
     target = set_aside(catalogue, folder.parent)
-    marker = {column.name: "" for column in FILES.columns if column.type == "text"}
+    marker: dict[str, object] = {column.name: "" for column in FILES.columns if column.type == "text"}
     marker |= {"input": "lost", "warnings": "[]", "added": snapshot, "retired": snapshot}
     with replacing(catalogue) as staged:
         pq.write_table(pa.Table.from_pylist([marker], FILES.arrow_schema), staged)

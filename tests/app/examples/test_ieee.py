@@ -36,8 +36,8 @@ def pandapower_case(name):
 def test_the_figures_are_pandapowers(ours, theirs):
     held, reference = published_case(ours), pandapower_case(theirs)
     assert matpower_case(held, ours, "") == matpower_case(reference, ours, "")
-    # A MATPOWER file has no iron losses and no kinds of generator. Prices are differences of nine-digit costs.
-    left_out = {"branches": ["g_from_pu", "g_to_pu"], "generators": ["kind"]}
+    # The MATPOWER files have no iron losses, mark no unit and give curves as steps, from nine-digit costs.
+    left_out = {"branches": ["g_from_pu", "g_to_pu"], "generators": ["kind", "slack", "curved_cost"]}
     for table in GRID_TABLES:
         frames = [
             getattr(case, table).drop(columns=["element", "row", *left_out.get(table, [])])

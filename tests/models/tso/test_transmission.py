@@ -68,7 +68,8 @@ def test_demand_that_was_turned_down_is_not_also_unserved():
     town = make_grid("town", 2, [(1, 2, 0, 1e-4, None)])
     feeder = make_feeder(town, [0, 10], [make_bid("dr", 2, "turn_down", 6, 50, kind="dr")], pcc_bus=1)
     clearing = clear(chain([(make_network(TWO_BUSES, [0, 3]), [make_unit("G1", 1, 0, 5)], [feeder])]))
-    assert {shed.bus: shed.mw for shed in clearing.binding.shedding} == pytest.approx({1: 4, 2: 3})
+    shed_mw = {(shed.network, shed.bus): shed.mw for shed in clearing.binding.shedding}
+    assert shed_mw == pytest.approx({("town", 2): 4, ("transmission", 2): 3})
 
 
 def test_a_flow_that_nothing_removes_is_reported():

@@ -154,7 +154,7 @@ def test_fractions_of_a_cent_are_carried_over_midnight_in_whatever_order_it_was_
 
 
 def test_only_what_changed_is_worked_out_again(market, monkeypatch):
-    starts = [TEN, TEN + DAY]
+    starts = [TEN, TEN + 2 * DAY]  # a local day reaches into its neighbours
     folder, days = settled(settled(market(starts), starts)), []
     of_day = settle.Purchases.of_day
     monkeypatch.setattr(
@@ -162,7 +162,7 @@ def test_only_what_changed_is_worked_out_again(market, monkeypatch):
     )
     settled(folder)
     read(folder, "a", reading(starts[1], 9, 10))
-    assert (net(settled(ingested(folder))), days) == ([14, -4], [3])
+    assert (net(settled(ingested(folder))), days) == ([14, -4], [4])
     assert net(settled(configured(folder, shortfall_penalty=1))) == [14, 6]
 
 

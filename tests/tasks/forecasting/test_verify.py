@@ -18,4 +18,4 @@ def test_a_check_with_outages_has_the_fingerprint_that_release_1_stored(market):
     ]
     source = market.tables(actuals=[FORECASTS, forecast(0, 5)], generators=generators, branches=branches).source()
     events = verify.Verifier(source, None)._events(at(0))
-    assert verify._fingerprint(source.actuals.values(at(0)), events) == "f4fc8614a9710197b0f9c1f2beb686bd"
+    assert verify._fingerprint(source.actuals.values(at(0)), events, []) == "f4fc8614a9710197b0f9c1f2beb686bd"

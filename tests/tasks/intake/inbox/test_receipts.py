@@ -93,7 +93,8 @@ def test_acknowledgements_validate_and_name_their_document(market, unchecked, sh
     head += "<createdDateTime>2026-01-05T07:49:12Z</createdDateTime>"
     files = {
         "all.xml": document(xml_bid("a"), head=head),
-        "some.xml": document(xml_bid("b"), xml_bid("x" * 70, PAST), head=head.replace("01-05", "02-30")),
+        "some.xml": document(xml_bid("b"), xml_bid("x" * 70, PAST), head=head),
+        "misdated.xml": document(xml_bid("d"), head=head.replace("01-05", "02-30")),
         "cut.xml": document(xml_bid("c"), head=head)[:-40],
         "not\x01xml": "just\x02words",
     }
@@ -104,8 +105,8 @@ def test_acknowledgements_validate_and_name_their_document(market, unchecked, sh
     trees = {name: etree.parse(market.receipt_file(name, "dairy").open("rb")) for name in files}
     for tree in trees.values():
         schema.assertValid(tree)
-    assert [tree.findtext("{*}Reason/{*}code") for tree in trees.values()] == ["A01", "A03", "A02", "A02"]
-    assert [tree.findtext("{*}received_MarketDocument.mRID") for tree in trees.values()] == [*["doc&1"] * 3, None]
+    assert [tree.findtext("{*}Reason/{*}code") for tree in trees.values()] == ["A01", "A03", "A02", "A02", "A02"]
+    assert [tree.findtext("{*}received_MarketDocument.mRID") for tree in trees.values()] == [*["doc&1"] * 4, None]
     assert trees["some.xml"].findtext("{*}Rejected_TimeSeries/{*}Reason/{*}code") == "A57"
     assert market.standing() == {("Dairy", "a"): 10, ("Dairy", "b"): 10}
 
