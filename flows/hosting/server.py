@@ -25,11 +25,11 @@ _TEMPORARY = (
     "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED",
     "PREFECT_SERVER_UI_ENABLED",
 )
-# A run leaves about 70 KB, which Prefect would keep for ever. The user's own settings come first.
+# A run leaves some hundred KB, which Prefect would keep for ever. The user's own settings come first.
 _KEPT_FOR_A_WEEK = {
     "PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED": "events,flow_runs",
     "PREFECT_SERVER_SERVICES_DB_VACUUM_RETENTION_PERIOD": "P7D",
-    "PREFECT_SERVER_EVENTS_RETENTION_PERIOD": "P7D",
+    "PREFECT_SERVER_EVENTS_RETENTION_PERIOD": "P1D",  # most of the bulk
 }
 
 
