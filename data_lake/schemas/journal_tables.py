@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from flexclear.data_lake.schemas.result_tables import BID_PRICE, BUS, LABEL, NETWORK, SETTLEMENT, START, VERSION
+from flexclear.data_lake.schemas.result_tables import BUS, LABEL, NETWORK, SETTLEMENT, START, VERSION
 from flexclear.data_lake.schemas.table import Column, Table
 
 
@@ -49,7 +49,7 @@ ORDERS = JournalTable(
         _RESOURCE,
         _DIRECTION,
         Column("mw", "number", "the quantity ordered; 0 takes back that of an earlier version"),
-        BID_PRICE,
+        Column("price", "number", "what the provider is paid, per MWh"),
         Column("buyer", "text", "tso or dso"),
         NETWORK,
         BUS,

@@ -4,7 +4,9 @@ import re
 from pathlib import Path
 
 from flexclear.cli import COMMANDS
+from flexclear.data_lake.schemas.journal_tables import ORDER_EVENTS, RECEIPTS
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
+from flexclear.data_lake.store.journal.views import DELIVERIES, ORDERS_VIEW
 
 REFERENCE = Path(__file__).resolve().parents[2] / "docs" / "reference"
 
@@ -26,7 +28,7 @@ def test_the_python_examples_run(ingested_market, tmp_path, monkeypatch):
 
 def test_every_column_is_described():
     text = page("lake.md")
-    for table in RESULT_TABLES.values():
+    for table in (*RESULT_TABLES.values(), RECEIPTS, ORDERS_VIEW, ORDER_EVENTS, DELIVERIES):
         assert f"### {table.name}\n\n{table.doc}" in text
         for column in table.columns:
             assert f"| `{column.name}` | {column.type} | {column.doc} |" in text
