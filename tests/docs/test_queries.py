@@ -34,7 +34,10 @@ ANSWERS = {
         [("bids.csv", 4, "Depot", "nowhere"), ("bids.csv", 5, "Depot", "negative")],
     ),
     "Transmission prices, and how far congestion parts them": ("congestion", [(TEN, 10, 10, 50)]),
-    "Monthly payments to each provider": ("congestion", [("2026-03", "Mill", 2.5, Decimal("112.50"))]),
+    "Monthly payments to each provider, less what was not delivered": (
+        "congestion",
+        [("2026-03", "Mill", 2.5, Decimal("112.50"))],
+    ),
     "The market's account, which balances to zero": (
         "congestion",
         [("congestion_rent", -1200), ("generation", -550), ("import", 250), ("load", 1500), ("balance", 0)],
