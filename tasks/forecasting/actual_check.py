@@ -48,9 +48,12 @@ class ActualCheck:
         (made_from,) = stored("provenance")
         then, measured = self._as_cleared(made_from["settings"], made_from["inputs"])
         forecast = then.horizon(start, 1, hold_forecasts=True).values[0]
+        overrides = then.periods.in_force.overrides(start, start - then.settings.gate_closure)
+        if then.inputs.entries[GRIDS] == self._now.inputs.entries[GRIDS]:
+            overrides = overrides.under(events)
+        measured = measured.under(then.periods.injections_under(overrides))
         power = measured.power(forecast, actuals.p_mw, actuals.q_mvar)
-        same_grids = then.inputs.entries[GRIDS] == self._now.inputs.entries[GRIDS]
-        period = then.periods.after_the_fact(start, measured.as_values(power), events if same_grids else Overrides())
+        period = then.periods.after_the_fact(start, measured.as_values(power), overrides)
         exchanges = {row["feeder"]: row for row in stored("exchanges")}
         shed = [row for row in stored("shedding") if not row["cut_off"]]  # the grid itself shows what is cut off
         decided = Decisions(

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -31,6 +31,7 @@ class MeasuredSeries:
 
     def __init__(self, series: tuple[Series, ...], injections: Mapping[str, Injections]) -> None:
         self.series = series
+        self._under = lru_cache(16)(lambda items: MeasuredSeries(series, dict(items)))
         # Copies, since each remembers where the last series that it was given belong.
         self._injections = {name: copy(each) for name, each in injections.items()}
         own: dict[tuple[str, str], dict[int | None, int]] = defaultdict(dict)
@@ -43,6 +44,10 @@ class MeasuredSeries:
             at_buses, columns = np.array(cells, np.int64).reshape(-1, 2).T
             self._groups[network].append(_Group(POWER_KINDS.index(kind), at_buses, columns, places.get(None)))
         self._forecast_series: tuple[Series, ...] | None = None
+
+    def under(self, injections: Mapping[str, Injections]) -> "MeasuredSeries":
+        """For an interval, whose PV and wind units need not be the grid file's."""
+        return self._under(tuple(injections.items()))
 
     def expected_mw(self, forecast: SeriesValues) -> Floats:
         """What each series would measure, were the forecast to come true."""

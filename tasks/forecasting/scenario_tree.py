@@ -62,18 +62,22 @@ class TreeBuilder:
                 f"forecasts, or both forecasts and actuals from the last {ERROR_DAYS} days."
             )
 
-        tree.steps.append(PeriodForecast(start, self._moved(horizon.values[0], shifts[0, 0], tree.notes)))
+        tree.steps.append(PeriodForecast(start, self._moved(horizon, 0, horizon.values[0], shifts[0, 0], tree.notes)))
         for path, shift in zip(paths, np.broadcast_to(shifts, (len(paths), *shifts.shape[1:])), strict=True):
             for lead, values in enumerate(path.values, start=1):
                 parent = 0 if lead == 1 else len(tree.steps) - 1
-                moved = self._moved(values, shift[lead], [])
+                moved = self._moved(horizon, lead, values, shift[lead], [])
                 tree.steps.append(PeriodForecast(horizon.starts[lead], moved, parent, path.name, path.probability))
         return tree
 
-    def _moved(self, forecast: SeriesValues, shift_mw: Floats, notes: list[str]) -> SeriesValues:
+    def _moved(
+        self, horizon: ForecastHorizon, lead: int, forecast: SeriesValues, shift_mw: Floats, notes: list[str]
+    ) -> SeriesValues:
         if not np.nan_to_num(shift_mw).any():
             return forecast
-        measured = self._past.measured
+        periods = self._source.periods
+        overrides = periods.in_force.overrides(horizon.starts[lead], horizon.starts[0] - self._settings.gate_closure)
+        measured = self._past.measured.under(periods.injections_under(overrides))
         power = measured.power(forecast, measured.shifted_mw(forecast, shift_mw))
         notes += [note for network in power.values() for note in network.notes]
         return measured.as_values(power)

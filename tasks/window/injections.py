@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,10 +17,21 @@ from flexclear.tasks.grids.units import Unit
 from flexclear.tasks.window.series import Series, SeriesValues
 
 POWER_KINDS = ("load", "pv", "wind", "other")
+_INFEED = ("pv", "wind")
 _LEAST_NET_SHARE = 0.5  # of the buses' MW or Mvar added without sign, for their sum to be shared out
 _USUAL_MVAR_PER_MW = 3**0.5  # a power factor of 0.5
 _MOST_MVAR_PER_MW = 5.0  # one of 0.2
 _MOST_GROWTH = 3.0  # of the MW, for a power factor between those two to be kept
+
+Plants = tuple[tuple[str, int, float], ...]  # the kind, bus and MW of each PV or wind unit that transmission runs
+
+
+def running_plants(units: Sequence[Unit]) -> Plants:
+    return tuple((unit.kind, unit.bus, _size_mw(unit)) for unit in units if unit.kind in _INFEED and unit.running)
+
+
+def _size_mw(unit: Unit) -> float:
+    return min(max(unit.data.p_max_mw, tolerances.FIXED_OUTPUT_MW), UNLIMITED_MW)
 
 
 def mvar_at(mw: Floats, known_mw: Floats, known_mvar: Floats) -> Floats:
@@ -85,6 +97,15 @@ class Injections:
         in_file[:, *replaced] = 0.0
         self._series: tuple[Series, ...] | None = None
 
+    def beside(self, plants: Plants) -> "Injections":
+        """With these units in place of the grid file's, since the generators table adds, stops and resizes them."""
+        changed = copy(self)
+        changed._dispatched = np.zeros(self._p.shape)
+        for kind, bus, size_mw in plants:
+            changed._dispatched[POWER_KINDS.index(kind), self.column[bus]] += size_mw
+        changed._p, changed._weight = (one - self._dispatched + changed._dispatched for one in (self._p, self._weight))
+        return changed
+
     @property
     def weights(self) -> Floats:
         """By kind and bus, what a total is spread by."""
@@ -132,7 +153,7 @@ class Injections:
         """
         units, plants = list(units), defaultdict(list)
         for at, unit in enumerate(units):
-            if unit.kind in ("pv", "wind") and not unit.retired:
+            if unit.kind in _INFEED and not unit.retired:
                 plants[POWER_KINDS.index(unit.kind), self.column[unit.bus]].append(at)
         if not plants and not self._dispatched.any():
             return units, power
@@ -140,9 +161,7 @@ class Injections:
         for cell, members in plants.items():
             if not power.given[cell]:
                 continue
-            size_mw = {
-                at: min(max(units[at].data.p_max_mw, tolerances.FIXED_OUTPUT_MW), UNLIMITED_MW) for at in members
-            }
+            size_mw = {at: _size_mw(units[at]) for at in members}
             fixed_mw = max(self._weight[cell] - self._dispatched[cell], 0.0)
             fixed = fixed_mw / (fixed_mw + sum(size_mw.values()))
             available_mw, running = max(float(p[cell] * (1 - fixed)), 0.0), [at for at in members if units[at].running]

@@ -20,7 +20,7 @@ from flexclear.tasks.grids.in_force import SUPPLY, GridsInForce, Overrides
 from flexclear.tasks.window.admission import RejectedBid, TrimmedBid, interval_bids
 from flexclear.tasks.window.availability import unavailable
 from flexclear.tasks.window.bid_book import BidBook, StandingBids
-from flexclear.tasks.window.injections import BusPower, Injections
+from flexclear.tasks.window.injections import BusPower, Injections, Plants, running_plants
 from flexclear.tasks.window.label_history import History
 from flexclear.tasks.window.series import SeriesValues
 
@@ -64,6 +64,7 @@ class PeriodBuilder:
             for name in settings.networks
         }
         self.in_force = GridsInForce(inputs, settings)
+        self._beside = lru_cache(16)(self._injections_beside)
         self._nodes = lru_cache(16 + 4 * len(settings.networks))(self._node_of_each_bus)
         self._period = lru_cache(2 * settings.look_ahead * (settings.scenarios + 1))(self._build)
 
@@ -83,10 +84,16 @@ class PeriodBuilder:
         """The bids that stood for an interval at its own gate closure."""
         return self._bids.standing(micros(start), micros(start - self._settings.gate_closure)).offers
 
-    def after_the_fact(self, start: datetime, values: SeriesValues, later: Overrides) -> Period:
-        """The interval with no bids. The `later` overrides take precedence over those known at its gate closure."""
-        known = self.in_force.overrides(start, start - self._settings.gate_closure)
-        return self._build(start, _ValuesKey(values), StandingBids(), (), known.under(later)).period
+    def after_the_fact(self, start: datetime, values: SeriesValues, overrides: Overrides) -> Period:
+        """The interval with no bids."""
+        return self._build(start, _ValuesKey(values), StandingBids(), (), overrides).period
+
+    def injections_under(self, overrides: Overrides) -> Mapping[str, Injections]:
+        """The same object for all overrides that leave the PV and wind units as they are."""
+        return self._beside(running_plants(self.in_force.units(overrides)[0]))
+
+    def _injections_beside(self, plants: Plants) -> Mapping[str, Injections]:
+        return {name: own.beside(plants) if name == TRANSMISSION else own for name, own in self.injections.items()}
 
     def _build(
         self,
@@ -96,12 +103,13 @@ class PeriodBuilder:
         by_the_past: tuple[Rejection, ...],
         overrides: Overrides,
     ) -> BuiltPeriod:
-        power = {name: injections.power(key.values) for name, injections in self.injections.items()}
+        injections = self.injections_under(overrides)
+        power = {name: own.power(key.values) for name, own in injections.items()}
         units, initial_mw = self.in_force.units(overrides)
         grids = self.in_force.grids(overrides)
         generators: tuple[Generator, ...] = (SUPPLY,)
         if self._settings.transmission:
-            capped, power[TRANSMISSION] = self.injections[TRANSMISSION].share_with(units, power[TRANSMISSION])
+            capped, power[TRANSMISSION] = injections[TRANSMISSION].share_with(units, power[TRANSMISSION])
             demand_mw = sum(float(abs(network.p_mw).sum()) for network in power.values())
             generators = tuple(unit.generator(grids[TRANSMISSION], demand_mw) for unit in capped)
 

@@ -9,10 +9,13 @@ from support.times import at
 
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.grids import read_grid
+from flexclear.data_lake.grids.technology import technology
 from flexclear.tasks.audit.plausibility import dear_generators
+from flexclear.tasks.forecasting.measured_series import MeasuredSeries
 from flexclear.tasks.grids.build import build_grid
 from flexclear.tasks.grids.override_book import GeneratorOverride
 from flexclear.tasks.grids.units import file_units, overridden
+from flexclear.tasks.window.assemble import PeriodForecast
 
 CURVE = "mpc.gencost(1, 4:7) = [3 0.05 10 7];"
 
@@ -121,13 +124,29 @@ def test_a_forecast_caps_the_units_of_its_kind(market):
     assert dear.file == "transmission.m" and 'generator "G1" costs 15,000' in dear.message
 
 
-@pytest.mark.slow
-def test_a_total_is_spread_over_dispatched_units_too(market):
+def test_a_total_is_spread_over_the_units_that_run_in_each_interval(market):
     market.write("transmission.m", TRANSMISSION + WIND_FARMS)
-    total = forecast(0, 40, network="transmission", bus="", kind="wind")
-    (period,) = market.tables(forecasts=[FORECASTS, total]).source().window(at(0), 1).window.periods
-    assert [unit.p_max_mw for unit in period.generators[1:4]] == [25, 15, 8]
-    assert not period.transmission.generation_mw.any()
+    totals = [forecast(t, 40, network="transmission", bus="", kind="wind") for t in range(3)]
+    changes = ["generator,bus,p_max_mw,price,start,end", f"Hill wind,2,20,0,{stamp(1)},{stamp(3)}"]
+    source = market.tables(forecasts=[FORECASTS, *totals], generators=[*changes, f"G2,,0,,{stamp(2)},"]).source()
+    periods = source.window(at(0), 3).window.periods
+    sizes = [[period.generators[unit].p_max_mw for unit in (1, 2, 5)] for period in periods]
+    assert sizes == [pytest.approx(mw) for mw in ([25, 15, 0], [20, 12, 8], [0, 24, 16])]
+    assert all(period.transmission.generation_mw == pytest.approx(0) for period in periods)
+
+    # A scenario, a correction or an actual moves the same units.
+    values = source.horizon(at(2), 1).values[0]
+    injections = source.periods.injections_under(source.periods.in_force.overrides(at(2), None))
+    measured = MeasuredSeries(values.series, source.periods.injections).under(injections)
+    moved = measured.as_values(measured.power(values, np.array([30.0])))
+    (period,) = source.assemble([PeriodForecast(at(2), moved)]).window.periods
+    assert [period.generators[unit].p_max_mw for unit in (1, 2, 5)] == pytest.approx([0, 18, 12])
+
+
+def test_a_place_is_no_wind_farm():
+    farms = "Hill wind", "Bürgerwindpark 2", "WindNorth", "wind_3", "Northwind", "WINDFARM", "WEA 4"
+    assert {technology(name) for name in farms} == {"wind"}
+    assert {technology(name) for name in ("Swindon CCGT", "Windsor", "Bad Windsheim", "Weaver")} == {"other"}
 
 
 def test_a_unit_that_the_table_adds_is_wind_if_its_name_says_so(market):
