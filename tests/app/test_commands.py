@@ -19,6 +19,7 @@ from flexclear.cli import COMMANDS
 AT = "2026-03-02T10:00Z"
 
 
+@pytest.mark.slow
 def test_the_operators_table(ingested_market, cli):
     done = cli("run", ingested_market("competition"), "--at", AT)
     lines = [" ".join(line.split()) for line in done.out.splitlines()]

@@ -16,6 +16,7 @@ def table(output):
     return pd.read_csv(io.StringIO(output)).set_index("label")
 
 
+@pytest.mark.slow
 def test_the_four_models_and_the_dsos_bill(ingested_market, cli):
     words = ("compare", ingested_market("competition"), "--from", TEN, "--to", "2026-03-02T11:00Z", "--look-ahead", 1)
     status, out, _ = cli(*words, "--csv")

@@ -35,6 +35,7 @@ def test_the_models_prices(tutorial):
     assert prices == pytest.approx([50, 20], abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_export_guide(tutorial, cli, capsys):
     guide = page("guides/export.md")
     command, shown = re.search(r"^\$ flexclear (.*)\n\.\.\.\n(.*)$", guide, re.MULTILINE).groups()

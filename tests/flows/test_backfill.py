@@ -25,6 +25,7 @@ def market(ten_intervals, tmp_path):
     return flexclear.open(shutil.copytree(ten_intervals, tmp_path / "ramp"))
 
 
+@pytest.mark.slow
 def test_it_gives_what_the_live_runs_gave(market):
     for index in range(5):
         market.run(at=TEN + index * QUARTER)

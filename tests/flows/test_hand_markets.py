@@ -83,6 +83,7 @@ def test_congestion(hand_market):
     assert column(folder, "select amount::double from settlement where payee = 'Mill'") == [112.5]
 
 
+@pytest.mark.slow
 def test_overload(hand_market, cli):
     folder = hand_market("overload")
     done = cli("run", folder, "--at", AT)

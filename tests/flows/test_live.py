@@ -46,6 +46,7 @@ def fail(monkeypatch, *models):
     monkeypatch.setattr(solve_with_fallback, "clear", clear)
 
 
+@pytest.mark.slow
 def test_it_catches_up_in_order_and_leaves_artifacts(hand_market):
     folder = hand_market("ramp")
     set_keys(folder, name="artifacts")
@@ -88,6 +89,7 @@ def test_a_failed_solver_falls_back_on_the_sequential_model(ingested_market, mon
     assert "1 of 1 intervals were cleared by a fallback" in caplog.text
 
 
+@pytest.mark.slow
 def test_with_no_solver_it_follows_the_last_plan_and_then_merit_order(ingested_market, monkeypatch):
     folder = ingested_market("ramp")
     set_keys(folder, look_ahead=3)

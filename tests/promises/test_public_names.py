@@ -95,6 +95,7 @@ def test_errors(ramp, cli):
     assert cli("check", ramp.folder).status == cli("no-such-command").status == 2
 
 
+@pytest.mark.slow
 def test_run_and_backfill(ramp, caplog):
     ran = ramp.run(at=START)
     assert rows(ran, "label", "model", "method", "look_ahead", "status", "version") == [
@@ -116,6 +117,7 @@ def test_run_and_backfill(ramp, caplog):
     assert any(record.name.startswith("flexclear") and '"lost"' in record.getMessage() for record in caplog.records)
 
 
+@pytest.mark.slow
 def test_the_commands_that_clear(ramp, cli):
     options = ("--model", "embedded", "--look-ahead", 1, "--workers", 1, "--label", "mine")
     assert cli("run", ramp.folder, "--at", START, *options, "--method", "gdp").status == 0
@@ -126,6 +128,7 @@ def test_the_commands_that_clear(ramp, cli):
     assert list(runs["tso_cost"]) == approx([250] * 3)
 
 
+@pytest.mark.slow
 def test_compare(ramp, cli):
     totals = ramp.compare(THIRD, "2026-03-02T10:45Z", 1, prefix="p", force=False, workers=1, dask=None)
     assert set(COMPARED) <= set(totals)
@@ -140,6 +143,7 @@ def test_compare(ramp, cli):
 
 
 @pytest.mark.usefixtures("prefect_server")
+@pytest.mark.slow
 def test_the_flows(ramp):
     folder = str(ramp.folder)
     load_flow_from_entrypoint("flexclear.flows.clearing.run")(folder=folder, at=START, model="common", label="one")
@@ -220,6 +224,7 @@ def test_explain(stored, cli):
     assert (done.status, "not taken" in done.out) == (0, True)
 
 
+@pytest.mark.slow
 def test_report(stored, cli, tmp_path):
     page = stored.report(start=DAY, end=DAY, labels=None)
     assert page == stored.folder / "report.html"

@@ -69,6 +69,7 @@ def assert_kept_whole(query):
         assert [row for row in VIEWS[view]["rows"] if row not in rows] == [], view
 
 
+@pytest.mark.slow
 def test_a_backfill_clears_again_once_what_release_1_cleared(stored):
     def backfill():
         stored.backfill("2026-03-01T23:00Z", "2026-03-02T00:30Z", "exogenous")
@@ -92,12 +93,14 @@ def test_a_backfill_clears_again_once_what_release_1_cleared(stored):
     pd.testing.assert_frame_equal(backfill(), versions)
 
 
+@pytest.mark.slow
 def test_a_live_interval_of_release_1_stays_final(stored):
     stored.run("2026-03-02T00:15Z")
     stored.backfill("2026-03-01T23:00Z", "2026-03-02T00:30Z", label="live")
     assert_as_stored(stored.query, ["runs_history", "settlement_history"])
 
 
+@pytest.mark.slow
 def test_a_longer_backfill_goes_on_from_the_stored_intervals(stored):
     runs = stored.backfill("2026-03-01T23:00Z", "2026-03-02T01:00Z", "exogenous")
     assert list(runs["version"]) == [2] * 6 + [1] * 2
@@ -111,6 +114,7 @@ def test_a_longer_backfill_goes_on_from_the_stored_intervals(stored):
         assert_kept_whole(query)
 
 
+@pytest.mark.slow
 def test_a_forced_run_adds_a_version_to_a_compacted_day(stored):
     (run,) = stored.run("2026-03-01T23:30Z", force=True).itertuples()
     assert run.version == 2

@@ -26,12 +26,14 @@ def has(text, *parts):
     assert "cannot tell" not in text or any("cannot tell" in part for part in parts), text
 
 
+@pytest.mark.slow
 def test_taken_and_dearer(ingested_market, explain):
     folder = clear(ingested_market("congestion"))
     has(explain(folder, "cheap"), "taken in full", "The TSO bought 10 MW", "Paid 112.50 EUR by tso: 2.5 MWh at 45")
     has(explain(folder, "dear"), "not taken", "Dearer than the price at its bus", "asks 55", "worth 50")
 
 
+@pytest.mark.slow
 def test_rejected_trimmed_and_used_up(ingested_market, explain):
     folder = clear(ingested_market("overload"))
     has(explain(folder, "nowhere"), ": rejected", "bids.csv, row 4", "bus 9")
@@ -39,6 +41,7 @@ def test_rejected_trimmed_and_used_up(ingested_market, explain):
     has(explain(folder, "mill"), "taken in full", "branch 1-2", "Paid 120.00 EUR by dso:town")
 
 
+@pytest.mark.slow
 def test_displaced_by_the_dso(ingested_market, explain):
     folder = clear(ingested_market("competition"))
     has(explain(folder, "inner"), "taken in part", "Displaced by the DSO", "worth 50", "leaves it worth 0")
@@ -65,6 +68,7 @@ def test_a_bus_turns_one_way_only(ingested_market, explain):
     has(explain(clear(folder), "soak"), "not taken", "Bus 2 was turned the other way")
 
 
+@pytest.mark.slow
 def test_in_the_money_but_left_for_its_shape(ingested_market, explain):
     folder = add_bids(
         ingested_market("congestion"),
@@ -86,6 +90,7 @@ def test_in_the_money_but_left_for_its_shape(ingested_market, explain):
     assert "shape" not in explain(folder, "dearlump")
 
 
+@pytest.mark.slow
 def test_a_dso_does_not_buy_a_shaped_bid(ingested_market, explain):
     folder = add_bids(ingested_market("competition"), "lump,Kiln,3,turn_down,1,15,1,,,", header=SHAPES)
     rewrite(folder / "transmission.m", "2\t40\t0", "2\t4\t0")
@@ -93,6 +98,7 @@ def test_a_dso_does_not_buy_a_shaped_bid(ingested_market, explain):
     has(explain(clear(folder), "lump"), "not taken", "in the money (worth 20", "only the DSO has a use for it")
 
 
+@pytest.mark.slow
 def test_bids_that_never_reached_the_clearing(ingested_market, explain):
     header = "bid_id,provider,bus,direction,quantity_mw,price,issued_at"
     rows = ["slow,Kiln,2,turn_down,1,1,2026-03-02T09:50Z", "gone,Kiln,2,turn_down,0,1,", "typo,Kiln,77,turn_down,1,1,"]
@@ -129,6 +135,7 @@ def test_two_providers_may_share_an_id(ingested_market, explain):
     assert "Mill" not in explain(folder, "cheap", "--provider", "Kiln")
 
 
+@pytest.mark.slow
 def test_a_fallback_gives_no_reason(ingested_market, explain, monkeypatch):
     def fail(*_, **__):
         raise SolverError("no licence to solve")

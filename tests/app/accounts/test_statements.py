@@ -43,6 +43,7 @@ def test_a_statement_is_written_and_its_parties_sum_to_zero(ingested_market, cli
     }
 
 
+@pytest.mark.slow
 def test_a_forced_run_is_a_correction_and_the_original_stands(ingested_market, statement):
     folder = clear(ingested_market("congestion"))
     before = statement(folder, *DAY)
@@ -109,6 +110,7 @@ def test_mistakes_are_named_and_overwrite_nothing(ingested_market, cli):
     assert (blocked.status, "Could not write" in blocked.err) == (1, True)
 
 
+@pytest.mark.slow
 def test_intervals_of_two_lengths_that_overlap_are_warned_of(ingested_market, cli):
     folder = stretch_ramp(configured(ingested_market("ramp"), interval_minutes=60), TEN, 4, loads=[80] * 4)
     clear(folder)

@@ -141,6 +141,7 @@ def test_an_order_shows_how_it_was_sent_and_answered(lake):
     assert_answers(lake, {sql: expected})
 
 
+@pytest.mark.slow
 def test_settlement_has_the_lines_of_the_newest_assessment_of_each_run(lake):
     def clear(start, version, cleared_at=TEN):
         run = {"label": "live", "start": start, "version": version, "cleared_at": cleared_at}

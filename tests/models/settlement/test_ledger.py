@@ -270,6 +270,7 @@ def congested(window, seed):
     return replace(window, periods=tuple(periods))
 
 
+@pytest.mark.slow
 def test_random_markets_balance_and_pay_every_offer():
     seen = set()
     for seed in range(40):

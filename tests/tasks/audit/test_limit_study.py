@@ -139,6 +139,7 @@ def test_with_no_intervals_the_grid_file_stands_in(market, capsys):
     assert "town: 1 branch overloaded, with the grid file's loads." in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_each_feeder_has_its_own_page_and_users_text_stays_text(market, tmp_path):
     names = ["<script>alert(1)</script>", "$x {{x}}", "../a/b", "..?a#b"]
     provider, bid_id = "<img src=x onerror=alert(2)> & $y", "{{row.limit}} ${z} [a](b)"

@@ -99,6 +99,7 @@ def test_a_refused_bid_is_not_paid(market, minutes, paid):
     assert "refused" in lines_of(file_of(folder), "remarks")[0][0]
 
 
+@pytest.mark.slow
 def test_a_provisional_interval_is_marked_and_an_order_keeps_its_penalty(market, caplog):
     soon = floor_time(datetime.now(UTC), HOUR) + 2 * HOUR
     folder = settled(market([soon]), [soon])

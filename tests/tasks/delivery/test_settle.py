@@ -52,6 +52,7 @@ def test_compare_shows_what_was_delivered(market, cli):
     assert "embedded 1 10.000 5.000 0.000 35.00 66.00 -31.00" in [" ".join(line.split()) for line in out.splitlines()]
 
 
+@pytest.mark.slow
 def test_late_and_revised_readings_are_corrections(market, caplog):
     folder = settled(market(), [TEN])
 
@@ -95,6 +96,7 @@ def test_readings_of_other_lengths_are_averaged_and_a_gap_is_paid_as_ordered(mar
     assert [basis for *_, basis in rows(folder, BASELINES)] == ["metered", "metered in part", "metered", "metered"]
 
 
+@pytest.mark.slow
 def test_the_default_baseline_skips_weekends_gaps_and_days_with_an_order(market):
     """Monday 2 March. Wednesday had an order, in another hour, and Tuesday has no reading."""
     wednesday = TEN - 5 * DAY + 3 * HOUR
@@ -136,6 +138,7 @@ def test_bids_of_one_resource_share_its_meter_and_a_bid_with_none_is_its_own(mar
     assert net(settled(folder, [TEN])) == [(7 + 9) / 2 - 11 + 5]
 
 
+@pytest.mark.slow
 def test_an_interval_that_is_cleared_again_is_assessed_again(market):
     folder = market()
     read(folder, "a", reading(TEN, 9, 10))
@@ -153,6 +156,7 @@ def test_fractions_of_a_cent_are_carried_over_midnight_in_whatever_order_it_was_
     assert net(settled(clear(folder, starts[0], 3))) == [Decimal(cents) / 100 for cents in (0, 1, 0, 1, 0, 0)]
 
 
+@pytest.mark.slow
 def test_only_what_changed_is_worked_out_again(market, monkeypatch):
     starts = [TEN, TEN + 2 * DAY]  # a local day reaches into its neighbours
     folder, days = settled(settled(market(starts), starts)), []
@@ -166,6 +170,7 @@ def test_only_what_changed_is_worked_out_again(market, monkeypatch):
     assert net(settled(configured(folder, shortfall_penalty=1))) == [14, 6]
 
 
+@pytest.mark.slow
 def test_a_damaged_day_is_named_and_holds_up_no_other(market, cli):
     starts = [TEN, TEN + DAY]
     folder = settled(market(starts), starts)
@@ -177,6 +182,7 @@ def test_a_damaged_day_is_named_and_holds_up_no_other(market, cli):
     assert net(settled(folder)) == [-4, -4]
 
 
+@pytest.mark.slow
 def test_the_check_against_actuals_uses_what_was_delivered(ingested_market):
     """The DSO bought 4 MW at bus 3, of a load of 14, to hold branch 2-3 at 10 MW."""
     folder = clear(ingested_market("competition"))

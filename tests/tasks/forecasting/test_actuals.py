@@ -24,6 +24,7 @@ def measure(folder, *actuals, header=SERIES):
     return flexclear.open(folder).verify()
 
 
+@pytest.mark.slow
 def test_late_and_revised_actuals_change_the_check_and_no_result(ingested_market):
     """The DSO bought 4 MW at bus 3 to hold branch 2-3 at 10 MW."""
     folder = cleared(ingested_market("competition"))

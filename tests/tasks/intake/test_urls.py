@@ -174,6 +174,7 @@ def test_a_late_reply_does_not_displace_what_was_known_and_a_dropped_series_laps
     assert town_loads(source.window(at(97), 1), 3) == [2]  # the grid file's
 
 
+@pytest.mark.slow
 def test_a_source_that_hangs_gives_way_to_the_deadline_and_starves_no_other(market, serve):
     stuck, sound = serve(HANG), serve(reply())
     sources = f'bids = [{{ path = "{stuck.url}", timeout_seconds = 3600 }}, "{sound.url}"]'

@@ -31,6 +31,7 @@ def patterns(market):
     return {key: "".join(".x"[at(n) in starts] for n in range(QUARTERS)) for key, starts in found.items()}
 
 
+@pytest.mark.slow
 def test_durations_and_rests_follow_the_plant_through_a_resumed_run(market):
     rows = [
         *series("limited", "A,,30,"),

@@ -26,6 +26,7 @@ def warned(report):
     return {(one.file, one.row) for one in report.problems if one.code == "unmatched_withdrawal"}
 
 
+@pytest.mark.slow
 def test_a_withdrawal_holds_for_its_own_provider_if_it_is_newer_and_in_time(folder):
     names = ("cancelled", "undated", "late", "older", "revived", "flag", "junk")
     rows = [bid(name, 0, 1, 10, "" if name == "undated" else stamp(-9)) for name in names]
