@@ -20,6 +20,10 @@ MAX_BUSES = 100_000  # in one grid
 MAX_BIDS_PER_INTERVAL = 100_000
 MAX_LOOK_AHEAD = 672  # a week of quarter-hours
 
+# Of IEC 62325 documents.
+PARTY_CODE_CHARACTERS = 16
+XML_ID_CHARACTERS = 60
+
 # What one provider may send: little enough that it cannot hold up the others.
 MAX_BIDS_OF_A_PROVIDER = 2_000  # in one interval
 MAX_FILES_IN_FOLDER = 50_000

@@ -27,6 +27,10 @@ from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.options import LIVE, RunOptions, interval_at, intervals_between, run_options
 
 NOT_COMPACTED = "The results are stored, but the lake could not be compacted"
+_BOUND_BY_ORDERS = (
+    "An interval whose orders have gone out is paid by them, and was not cleared again. Only `run --force` before it "
+    "begins can change it. To see another result, clear it under another --label."
+)
 COMMIT_SECONDS = 3.0  # a backfill publishes in batches, and so loses at most this much work if it is killed
 
 
@@ -158,6 +162,8 @@ def clear_interval(
 ) -> bool:
     """Queues the interval's results, unless those that it has must stay."""
     if clearer.is_final(start):
+        if clearer.options.force:
+            observer.warn_once(_BOUND_BY_ORDERS)
         return False
     assembled = pipeline.run(steps.assemble, clearer, start, tracked=track_quick_steps)
     if clearer.is_unchanged(start, assembled):

@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import NamedTuple
@@ -19,6 +20,14 @@ from flexclear.published import Published
 IN_DETAIL = 8  # the latest intervals, where no time is given
 _UNSOLVED = {"plan": "an earlier window's plan", "merit_order": "the generators' merit order"}
 _BID = "bid_id = $bid AND ($provider::TEXT IS NULL OR provider = $provider)"
+_PAID = {
+    "flexibility": "Paid {amount} by {party}",
+    "undelivered": "Pays back {amount} to {party}, for what was refused or not delivered",
+    "penalty": "Pays a penalty of {amount} to {party}",
+}
+_PAYMENTS = """SELECT * FROM settlement WHERE label = $label AND start = $start AND bid_id = $bid
+    AND (item = 'flexibility' AND payee = $provider OR item IN ('undelivered', 'penalty') AND payer = $provider)
+    ORDER BY item = 'penalty', item, payer, payee"""
 
 Case = tuple[datetime | None, str | None]  # one provider's bid in one interval
 
@@ -126,18 +135,16 @@ class _Record:
                 [sentence, *(self._plan(where) if word == "not cleared" else ())],
             )
         if run and word.startswith("taken"):
-            said += [
-                f"Paid {line['amount']:,} {run['currency']} by {line['payer']}: "
-                f"{figure(line['energy_mwh'])} MWh at {figure(line['price'])} per MWh."
-                for line in self.market.rows(
-                    """SELECT * FROM settlement WHERE label = $label AND start = $start
-                    AND item = 'flexibility' AND payee = $provider AND bid_id = $bid ORDER BY payer""",
-                    **where,
-                )
-            ]
+            said += self._payments(run["currency"], where)
         if run and run["version"] > 1:
             said.append(f"The interval was cleared again, and this is version {run['version']}.")
         return Explanation(start, provider, offer, word, tuple(said))
+
+    def _payments(self, currency: str, where: Row) -> Iterator[str]:
+        for line in self.market.rows(_PAYMENTS, **where):
+            how, party = _PAID[line["item"]], line["payer" if line["item"] == "flexibility" else "payee"]
+            terms = f"{figure(line['energy_mwh'])} MWh at {figure(line['price'])} per MWh"
+            yield how.format(amount=f"{line['amount']:,} {currency}", party=party) + f": {terms}."
 
     def _reasons(self, outcome: Row, run: Row, where: Row) -> list[str]:
         others = self.market.rows(

@@ -17,13 +17,14 @@ from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.times import ceil_time, show_time
 from flexclear.published import Published
-from flexclear.tasks.delivery.statement_lines import LATE, PROVISIONAL, UNPROVEN, statement_lines
+from flexclear.tasks.delivery.statement_lines import LATE, PROVISIONAL, UNPROVEN, UNSENT, statement_lines
 from flexclear.terminal.printing import count, plain, write_csv_rows
 
 EXCEL_ROWS = 1_048_576
 _REMARKED = {
     PROVISIONAL: "provisional: cleared before the gate closure, and to be cleared again. Do not pay on it yet",
     LATE: "cleared too late to deliver, so that no order went out",
+    UNSENT: "with an order that had not reached its provider by the start. It is settled as if it had",
     UNPROVEN["no reading"]: "with flexibility that has no meter reading, and is paid as ordered",
     UNPROVEN["no baseline"]: "with flexibility that has no baseline and no like day, and is paid as ordered",
     UNPROVEN["metered in part"]: "with meter readings for only a part of it",

@@ -266,6 +266,13 @@ class Settings(_Section):
     def providers(self) -> tuple[ProviderSettings, ...]:
         return self.provider
 
+    def misspelt_provider(self, name: str) -> str | None:
+        """A warning, if a name differs from that of a [[provider]] only in its capitals."""
+        for provider in self.providers:
+            if name != provider.name and name.casefold() == provider.name.casefold():
+                return f'"{name}" is not the [[provider]] "{provider.name}", so it gets no orders. Spell them alike.'
+        return None
+
     @property
     def has_meters(self) -> bool:
         """Whether readings can come: from a source, or from a provider's folder."""

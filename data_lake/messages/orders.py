@@ -10,6 +10,7 @@ from datetime import UTC, datetime, timedelta
 from xml.etree.ElementTree import Element
 
 from flexclear.data_lake.config.settings import ProviderSettings, Settings
+from flexclear.data_lake.limits import XML_ID_CHARACTERS
 from flexclear.data_lake.messages import xml_text
 from flexclear.data_lake.messages.csv_text import csv_bytes, csv_cell
 from flexclear.data_lake.messages.xml_text import add
@@ -152,7 +153,7 @@ def _add_series(
     add(series, "measurement_Unit.name", "MAW")
     add(series, "flowDirection.direction", _DIRECTIONS[bid.direction])
     add(series, "marketObjectStatus.status", _ORDERED if mw else _CANCELLED)
-    add(series, "registeredResource.mRID", bid.resource, limit=60, codingScheme="A01")
+    add(series, "registeredResource.mRID", bid.resource, limit=XML_ID_CHARACTERS, codingScheme="A01")
     period = add(series, "Period")
     xml_text.add_interval(period, "timeInterval", order.start, order.end)
     add(period, "resolution", f"PT{(order.end - order.start) // timedelta(minutes=1)}M")

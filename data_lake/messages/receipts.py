@@ -11,6 +11,7 @@ from datetime import datetime
 from flexclear.data_lake.config.settings import ProviderSettings, Settings
 from flexclear.data_lake.decoding.archives import unpack
 from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.limits import XML_ID_CHARACTERS
 from flexclear.data_lake.messages import xml_text
 from flexclear.data_lake.messages.csv_text import csv_bytes
 from flexclear.data_lake.messages.xml_text import add, add_reason
@@ -83,7 +84,7 @@ def _acknowledgement(receipt: Receipt, settings: Settings, provider: ProviderSet
             rejected[line.bid_id or f"row {line.row}"].append(line)
     for bid_id, lines in rejected.items():
         series = add(root, "Rejected_TimeSeries")
-        add(series, "mRID", bid_id, limit=60)
+        add(series, "mRID", bid_id, limit=XML_ID_CHARACTERS)
         for line in lines:
             add_reason(series, _GATE_NOT_OPEN if line.code == LATE else _OTHER_ERROR, _worded(line))
 

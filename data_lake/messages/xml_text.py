@@ -8,11 +8,11 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from flexclear.data_lake.config.settings import ProviderSettings, Settings
+from flexclear.data_lake.limits import PARTY_CODE_CHARACTERS
 
 OPERATOR_ROLE = "A11"  # market operator
 PROVIDER_ROLE = "A46"  # balancing service provider
 _EIC, _GS1 = "A01", "A10"
-_CODE_LENGTH = 16
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -30,7 +30,7 @@ def add(parent: Element, tag: str, text: object = None, *, limit: int | None = N
 
 def add_code(parent: Element, tag: str, code: str | None, name: str) -> None:
     """A party or an area. One that has no code goes by the beginning of its name."""
-    add(parent, tag, code or name, limit=_CODE_LENGTH, codingScheme=_GS1 if code and len(code) == 13 else _EIC)
+    add(parent, tag, code or name, limit=PARTY_CODE_CHARACTERS, codingScheme=_GS1 if code and len(code) == 13 else _EIC)
 
 
 def add_provider(parent: Element, part: str, provider: ProviderSettings) -> None:

@@ -44,6 +44,9 @@ def table_warnings(source: WindowSource) -> Iterator[Problem]:
     yield from _too_large(bids, "quantity_mw", "quantity", size_mw)
     yield from _ending_early(forecasts, bids, settings)
     yield from _improbable(forecasts)
+    for row in records(bids.drop_duplicates("provider")):
+        if message := settings.misspelt_provider(row.provider):
+            yield _warning("misspelt_provider", message, row.file, row.row)
     last_gate = bids["end"] - (settings.interval_minutes + settings.gate_closure_minutes) * MINUTE_US
     for row in records(bids[bids["issued_at"] > last_gate]):
         message = (

@@ -41,7 +41,8 @@ class Readings:
     def __init__(self, store: InputStore) -> None:
         self._store, versions = store, store.versions(METERS)
         self._entries = list(_still_speaking(versions))
-        self._standing = {entry.part: (not entry.provider, in_force, arrived) for entry, arrived, in_force in versions}
+        there = {entry.file for entry, _, in_force in versions if in_force}
+        self._standing = {entry.part: (not entry.provider, entry.file in there, at) for entry, at, _ in versions}
         self._day = lru_cache(_DAYS_AT_HAND)(self._read_day)
         self._steps = lru_cache(None)(self._resolve)
 
@@ -90,8 +91,9 @@ class Readings:
         steps = []
         for start, end, covering in slices(zip(starts, ends, strict=True)):
             best, *others = reversed(sorted(covering, key=ranks.__getitem__))
-            # A revised reading need not repeat its baseline.
-            baseline = next((baselines[at] for at in (best, *others) if not np.isnan(baselines[at])), None)
+            # A revised reading need not repeat its baseline. But a provider cannot lend one to the operator's.
+            given = (baselines[at] for at in (best, *others) if ranks[at][0] == ranks[best][0])
+            baseline = next((mw for mw in given if not np.isnan(mw)), None)
             rivals = [at for at in others if ranks[at] == ranks[best]]
             disputed = any(metered[at] != metered[best] or abs(baselines[at] - baselines[best]) > 0 for at in rivals)
             steps.append(Step(start, end, metered[best], baseline, disputed))

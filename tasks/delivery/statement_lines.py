@@ -10,6 +10,7 @@ from flexclear.data_lake.store.sql import sql_text
 
 LATE = "cleared too late to deliver"
 PROVISIONAL = "provisional"
+UNSENT = "the order was not sent in time"
 UNPROVEN = {  # by a delivery's basis
     "no reading": "no meter reading: paid as ordered",
     "no baseline": "no baseline: paid as ordered",
@@ -85,15 +86,20 @@ WITH versions AS (
 ), bases AS (
     SELECT start, provider, bid_id, CASE WHEN list_contains(refused, bid_id) THEN 'refused' {_BASIS} END AS basis
     FROM ({_by_bid("deliveries")})
+), unsent AS (
+    SELECT DISTINCT start, provider, {sql_text(UNSENT)} AS never_told FROM orders
+    WHERE $label = 'live' AND start >= $start AND start < $end AND "current"
+        AND coalesce(least(sent_at, posted_at) > start, error IS NOT NULL)
 )
 SELECT start::DATE AS day, start, party, role, counterparty, item, network, bus, bid_id, energy_mwh, price, amount,
     currency, CASE WHEN corrects THEN 'correction' ELSE 'original' END AS entry, version, cleared_at,
     CASE WHEN step = 1 THEN 'reverses the earlier line' WHEN corrects AND book = 'cleared' THEN 'as cleared again'
         WHEN corrects THEN 'as assessed since' END AS note,
     nullif(concat_ws('; ', CASE WHEN late OR never_in_time THEN {sql_text(LATE)} END,
-        CASE WHEN still_provisional THEN {sql_text(PROVISIONAL)} END, basis), '') AS remarks,
+        CASE WHEN still_provisional THEN {sql_text(PROVISIONAL)} END, never_told, basis), '') AS remarks,
     resource, baseline_mw::DOUBLE AS baseline_mw, metered_mw::DOUBLE AS metered_mw, posted_at
 FROM posted JOIN intervals USING (start) LEFT JOIN bases USING (start, provider, bid_id)
+LEFT JOIN unsent USING (start, provider)
 ORDER BY role, party, start, version, book, state, step, item, counterparty, network, bus, bid_id
 """
 

@@ -30,7 +30,9 @@ def settlement_notes(window: Window, payments: Sequence[Row], settings: Settings
         for line in payments
         if line["item"] == "unreconciled"
     ]
-    units = window.periods[0].generators if settings.energy_settlement == "redispatch" else ()
+    paid = {line["payee"] for line in payments if line["item"] == "flexibility"}
+    notes += filter(None, map(settings.misspelt_provider, sorted(paid)))
+    units = window.periods[0].generators if settings.energy_settlement == "redispatch" and settings.transmission else ()
     if names := [unit.name for unit in units if unit.schedule_mw is None and unit.p_min_mw < unit.p_max_mw]:
         more = f" and {len(names) - _UNITS_NAMED:,} more" if len(names) > _UNITS_NAMED else ""
         notes.append(

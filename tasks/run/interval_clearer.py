@@ -23,6 +23,7 @@ from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
 from flexclear.tasks.window.label_history import LabelHistory
 
 # These act on a result only through its window, or not at all. Any other setting is part of the fingerprint.
+_NOT_SETTLED = "The interval is not settled"
 _SEEN_IN_THE_WINDOW = {
     *("name", "eic", "area_eic", "timezone", "gate_closure_minutes", "max_hold_minutes", "deadline_seconds"),
     *(
@@ -99,9 +100,17 @@ class IntervalClearer:
         return Verifier(self._source, self.history).verify(first, last).warnings(self.options.settings.timezone)
 
     def is_final(self, start: datetime) -> bool:
-        if self.options.label != LIVE or self.options.force or self.history.run(start) is None:
+        if self.options.label != LIVE or self.history.run(start) is None:
             return False
-        return self._cause(start) is None
+        return self._is_bound_by_orders(start) if self.options.force else self._cause(start) is None
+
+    def _is_bound_by_orders(self, start: datetime) -> bool:
+        """Whether providers were told to follow the stored result, and could not be told of another."""
+        run = self.history.run(start)
+        if run is None or _NOT_SETTLED in (run["degraded_reason"] or ""):
+            return False
+        sent = self.history.rows("provenance", start)[0]["sends_orders"]
+        return bool(sent) and (self.backfill or start <= datetime.now(UTC))
 
     def _is_provisional(self, start: datetime) -> bool:
         return self.options.label == LIVE and self.read_at < start - self.options.settings.gate_closure
@@ -131,7 +140,7 @@ class IntervalClearer:
     def settle(self, start: datetime, assembled: AssembledWindow, solved: SolvedWindow) -> bool:
         """Queues the results. False if they come too late to replace those that providers are already acting on."""
         record = self.record(start, assembled, solved)
-        if record["runs"]["late"][0].as_py() and self._is_amending(start):
+        if record["runs"]["late"][0].as_py() and (self._is_amending(start) or self._is_bound_by_orders(start)):
             return False
         self.history.add(start, record)
         return True
@@ -145,7 +154,7 @@ class IntervalClearer:
             if not self.unattended:
                 raise
             payments = []  # the dispatch must go out even so
-            reasons.append(f"The interval is not settled, because: {error!r}. Clear it again with --force.")
+            reasons.append(f"{_NOT_SETTLED}, because: {error!r}. Clear it again with --force.")
             logging.getLogger("flexclear").warning("%s", reasons[-1], exc_info=True)
         notes = [*assembled.notes, *clearing.notes, *settlement_notes(assembled.window, payments, settings)]
         now = datetime.now(UTC)

@@ -3,7 +3,7 @@
 from datetime import UTC, datetime, timedelta
 
 import pytest
-from support.cleared import clear, ingested
+from support.cleared import clear, ingested, rewrite
 from support.long_markets import column
 from support.order_markets import SOON, order_file, order_rows, ordered, set_provider, with_providers
 from support.times import QUARTER
@@ -67,6 +67,17 @@ def test_a_result_that_comes_after_the_start_replaces_no_order(folder, monkeypat
     clock_at(monkeypatch, interval_clearer, SOON + timedelta(seconds=1))
     assert market.run(SOON).version[0] == 1
     assert (ordered(folder), "its orders stand" in caplog.text) == ({"m1": (1, 4), "b1": (1, 1)}, True)
+
+
+def test_force_replaces_no_result_whose_orders_cannot_be_changed(folder, monkeypatch, caplog):
+    market = flexclear.open(folder)
+    market.run(SOON)
+    rewrite(folder / "bids.csv", ",3,90", ",3,1")
+    assert market.backfill(SOON, SOON + QUARTER, label="live", force=True).version.tolist() == [1]
+    clock_at(monkeypatch, interval_clearer, SOON + timedelta(seconds=1))
+    assert market.run(SOON, force=True).version[0] == 1
+    assert "whose orders have gone out" in caplog.text
+    assert column(folder, "select distinct provider from activations order by 1") == ["Bakery", "Mill"]
 
 
 def test_a_refusal_that_waited_for_days_is_recorded(folder, monkeypatch):

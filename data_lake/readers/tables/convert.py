@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flexclear.data_lake.config.source_spec import SourceSpec
-from flexclear.data_lake.decoding.messages import Faults
+from flexclear.data_lake.decoding.messages import Faults, quoted
 from flexclear.data_lake.microseconds import HOUR_US, MINUTE_US
 from flexclear.data_lake.readers.cells.headers import DURATIONS
 from flexclear.data_lake.readers.cells.layout import CONSTANTS, Layout
@@ -86,6 +86,7 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
     }
     if table.name == "responses":
         _start_from_order(frame["order_id"], times, faults)
+        _check_whole_answers(frame["bid_id"].isna().to_numpy(), sheet, layout, faults)
     energy = any(rows.any() for _, rows in measured.values())
     _complete_ends(sheet, times, keys, conversion, energy)
     for name, (values, rows) in measured.items():
@@ -150,6 +151,14 @@ def _start_from_order(order_ids: pd.Series, times: dict[str, np.ndarray], faults
     times["start"] = np.where(start == NO_TIME, times["start"], start)
     unknown = (times["start"] == NO_TIME) & order_ids.notna().to_numpy()
     faults.add(unknown, "Its order_id is not that of an order. Copy it from the order.")
+
+
+def _check_whole_answers(whole: np.ndarray, sheet: Sheet, layout: Layout, faults: Faults) -> None:
+    """A row with no bid_id answers all of its order, which is not meant if another column picks out a part."""
+    for index in layout.unused:
+        unread = f"It has no bid_id, and {quoted(sheet.headers[index])} is not read."
+        remedy = "Give the bid_id, or to answer the whole order, leave that column out."
+        faults.add(whole & sheet.columns[index].filled(), f"{unread} {remedy}")
 
 
 def _complete_ends(

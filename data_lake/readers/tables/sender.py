@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from flexclear.data_lake.decoding.messages import quoted
+from flexclear.data_lake.limits import PARTY_CODE_CHARACTERS
 from flexclear.data_lake.microseconds import micros
 from flexclear.data_lake.readers.tables.convert import to_timestamps
 
@@ -25,6 +26,8 @@ class Sender:
     def is_called(self, party: str, *, in_document: bool) -> bool:
         """Documents name a party by a code. While we know none for the sender, any that is nobody else's is its own."""
         if party.casefold() in (self.name.casefold(), (self.code or self.name).casefold()):
+            return True
+        if in_document and party == self.name[:PARTY_CODE_CHARACTERS].strip():  # as our own documents call it
             return True
         code_is_known = self.code or _PARTY_CODE.fullmatch(self.name)
         is_free = party.casefold() not in map(str.casefold, self.others)

@@ -10,7 +10,7 @@ import pandas as pd
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults, quoted, refusal
 from flexclear.data_lake.errors import InputError, Problem
-from flexclear.data_lake.microseconds import HOUR_US, MINUTE_US
+from flexclear.data_lake.microseconds import FOREVER, HOUR_US, MINUTE_US
 from flexclear.data_lake.readers.cells.headers import TIMES
 from flexclear.data_lake.readers.cells.layout import Layout
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
@@ -29,6 +29,7 @@ from flexclear.data_lake.readers.times.to_utc import (
 
 SERIES_KEYS = ["network", "bus", "kind", "scenario"]
 _STEPS = np.array([1, 2, 3, 5, 10, 15, 20, 30, 60]) * MINUTE_US
+_METER_STEPS = np.r_[np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30]) * MINUTE_US // 60, _STEPS]
 _STEPS_OF_A_SERIES = 3
 _SMARD = re.compile(r"(original|berechnete).?auflösungen|(original|calculated).?resolutions", re.IGNORECASE)
 _TITLE_ZONE = re.compile(r"(?<!:\d\d )\b(?:(?:UTC|GMT)(?:[+-]\d\d?)?|[CEW]ET|MEZ|Europe/[A-Z][a-z]+)\b")
@@ -163,7 +164,9 @@ def check_bid_steps(sheet: Sheet, start: np.ndarray, interval_minutes: int, *, e
         sheet.warnings.append(Problem(message, sheet.name, int(sheet.rows[0]), "resolution", "warning"))
 
 
-def implied_lengths(sheet: Sheet, start: np.ndarray, keys: pd.DataFrame, *, energy: bool) -> np.ndarray:
+def implied_lengths(
+    sheet: Sheet, start: np.ndarray, keys: pd.DataFrame, *, energy: bool, usual: np.ndarray = _STEPS
+) -> np.ndarray:
     """How long each row of a series holds: the series' shortest step, if that is a usual one. Else 0."""
     lengths = np.zeros(len(start), dtype=np.int64)
     rows = keys.assign(start=start)[start != NO_TIME]
@@ -175,10 +178,10 @@ def implied_lengths(sheet: Sheet, start: np.ndarray, keys: pd.DataFrame, *, ener
             continue
         step = steps.min()
         longer = (steps[:-2] > step) & (steps[:-2] == steps[1:-1]) & (steps[:-2] == steps[2:])
-        if energy and (step not in _STEPS or (longer & np.isin(steps[:-2], _STEPS)).any()):
+        if energy and (step not in usual or (longer & np.isin(steps[:-2], usual)).any()):
             raise unclear_interval(sheet, rows.index[members[0]])
         # Rows at 10:15 and 11:15 are two lone rows, where those at 10:00 and 11:00 are an hourly series.
-        if step in _STEPS and (energy or not (starts % min(step, 30 * MINUTE_US)).any() or len(steps) > 2):
+        if step in usual and (energy or not (starts % min(step, 30 * MINUTE_US)).any() or len(steps) > 2):
             lengths[rows.index[members]] = step
     if energy and lengths.any() and not lengths[rows.index].all():  # a lone row among longer series
         if len(set(lengths[lengths > 0])) > 1:
@@ -189,9 +192,16 @@ def implied_lengths(sheet: Sheet, start: np.ndarray, keys: pd.DataFrame, *, ener
 
 def reading_lengths(sheet: Sheet, start: np.ndarray, keys: pd.DataFrame, interval: int, *, energy: bool) -> np.ndarray:
     """How long each meter reading holds. Two that lie far apart may have a gap between, which must not be filled."""
-    lengths = implied_lengths(sheet, start, keys, energy=energy)
+    lengths = implied_lengths(sheet, start, keys, energy=energy, usual=_METER_STEPS)
     for members in keys.groupby(list(keys.columns), dropna=False, sort=False).indices.values():
         step, steps = lengths[members].max(), np.diff(np.unique(start[members]))
+        timed = members[start[members] != NO_TIME]
+        if interval and not step and (start[timed] % interval).any():  # they cannot be a whole interval each
+            if energy:
+                raise unclear_interval(sheet, timed[0])
+            starts = np.r_[np.unique(start[timed]), FOREVER]
+            following = starts[starts.searchsorted(start[timed], side="right")]
+            lengths[timed] = np.minimum(following, (start[timed] // interval + 1) * interval) - start[timed]
         if step <= interval:
             continue
         if (steps == step).sum() >= _STEPS_OF_A_SERIES:

@@ -14,10 +14,10 @@ from flexclear.data_lake import limits
 from flexclear.data_lake.config.settings import ProviderSettings, Settings
 from flexclear.data_lake.decoding.messages import beyond_limit
 from flexclear.data_lake.errors import FlexclearError, InputError, Problem
-from flexclear.data_lake.messages.orders import orders_of
+from flexclear.data_lake.messages.orders import Order, orders_of
 from flexclear.data_lake.messages.receipts import document_facts
 from flexclear.data_lake.microseconds import DAY_US, FOREVER, LONG_AGO, instant
-from flexclear.data_lake.schemas.input_tables import BIDS, RESPONSES
+from flexclear.data_lake.schemas.input_tables import BIDS, METERS, RESPONSES
 from flexclear.data_lake.schemas.journal_tables import ORDERS
 from flexclear.data_lake.schemas.receipts import Receipt, ReceiptLine, shown_name
 from flexclear.data_lake.sources.fetch import ends_mid_line
@@ -29,10 +29,12 @@ from flexclear.data_lake.store.snapshot import Snapshot, as_frame, as_part, in_m
 from flexclear.expectations.engine import LISTED_ROWS, Validator
 from flexclear.tasks.intake.inbox import market_rules
 from flexclear.tasks.intake.inbox.arrivals import Taken
+from flexclear.tasks.intake.inbox.reading_rules import note_doubtful
 from flexclear.tasks.intake.inbox.wording import refusal_lines, row_lines
 from flexclear.tasks.intake.validate import Arrival, TableIntake, fingerprint, warnings_of, with_warnings
 
 _ANSWERABLE_US = DAY_US  # after its interval began
+_USUALLY_READ_US = 3 * DAY_US  # a meter, after an order
 _OF_EARLIER_BIDS = ("provider", "bid_id", "start", "end", "quantity_mw", "reason", "document_created_at")
 _RENAMED = "This file was answered before under another name, and renaming it has changed nothing."
 _CUT_SHORT = "the file has no line ending after this row. If it was cut short, send it again."
@@ -145,11 +147,13 @@ class Judge:
         if table == BIDS.name and len(rows):
             market_rules.reject_contradictions(rows, settings)
             market_rules.reject_late(rows, arrived, settings)
+            market_rules.reject_unusable(rows, settings, self._provider)
+            market_rules.note_broken_groups(rows)
             self._against_earlier_bids(rows, earlier)
         elif table == RESPONSES.name:
-            orders = Journal(self._lake, ORDERS).read(instant(arrived - _ANSWERABLE_US)).to_pylist()
-            own = orders_of(row for row in orders if row["provider"] == self._provider.name)
-            market_rules.reject_unasked(rows, own, arrived)
+            market_rules.reject_unasked(rows, self._orders_since(arrived - _ANSWERABLE_US), arrived)
+        elif table == METERS.name and len(rows):
+            note_doubtful(rows, self._orders_since(arrived - _USUALLY_READ_US), arrived)
 
         warnings = warnings_of(case.entry)
         cut = []
@@ -170,6 +174,10 @@ class Judge:
         case.entry = with_warnings(entry, warnings if valid else ())
         return part, lines
 
+    def _orders_since(self, since: int) -> list[Order]:
+        rows = Journal(self._lake, ORDERS).read(instant(since)).to_pylist()
+        return orders_of(row for row in rows if row["provider"] == self._provider.name)
+
     def _against_earlier_bids(self, rows: pd.DataFrame, earlier: "_Earlier") -> None:
         timed = rows[rows["start"] > LONG_AGO]
         if timed.empty:
@@ -177,6 +185,7 @@ class Judge:
         start, end = int(timed["start"].min()), int(timed["end"].max())
         held = earlier.bids(start, end)
         market_rules.check_crowding(rows, held, self._settings)
+        market_rules.note_superseded(rows, held)
         if (rows["quantity_mw"] == 0).any():
             entered = self._inputs.rows(BIDS.name, start, end)
             columns = ["bid_id", "start", "end", "quantity_mw", "reason"]

@@ -11,16 +11,20 @@ import numpy as np
 import pandas as pd
 
 from flexclear.data_lake import limits
-from flexclear.data_lake.config.settings import Settings
+from flexclear.data_lake.config.settings import ProviderSettings, Settings
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.messages.orders import Order, answered
 from flexclear.data_lake.messages.receipts import LATE
 from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, MINUTE_US, instant
+from flexclear.data_lake.schemas.bids import Offer, StoredBid, stored_bids
+from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS
 from flexclear.data_lake.store.snapshot import records
 from flexclear.data_lake.times import show_time
 from flexclear.expectations.conflicts import conflicts
+from flexclear.expectations.offers import admit
 
-UNMATCHED = "unmatched_withdrawal"
+UNMATCHED, SUPERSEDED = "unmatched_withdrawal", "superseded"
+WITHOUT_EFFECT = (UNMATCHED, SUPERSEDED)  # such a row is stored, and its receipt says that it is not accepted
 _PLACE = ["provider", "bid_id", "start", "end"]
 
 
@@ -51,6 +55,48 @@ def reject_late(bids: pd.DataFrame, arrived: int, settings: Settings) -> None:
     bids.loc[missed & ~late, "note"] = (
         f"it counts only from {show_time(instant(first_open), zone)}: it arrived at {when}, after the earlier gates."
     )
+
+
+def reject_unusable(bids: pd.DataFrame, settings: Settings, provider: ProviderSettings) -> None:
+    """Offers that could never be ordered."""
+    minutes, longest = settings.interval_minutes, limits.XML_ID_CHARACTERS
+
+    def reject(unusable: pd.Series, reason: str, code: str) -> None:
+        bids.loc[unusable & bids["reason"].isna() & (bids["quantity_mw"] > 0), ["reason", "code"]] = reason, code
+
+    too_short = bids["max_duration_minutes"].between(0, minutes, inclusive="neither")
+    reject(too_short, f"its maximum duration is less than the market's interval of {minutes} minutes.", "max_duration")
+    for column in ("bid_id", "resource") if provider.format == "iec62325" else ():
+        reason = f"its {column} has more than the {longest} characters that an order can hold. Shorten it."
+        reject(bids[column].astype("string").str.len().fillna(0) > longest, reason, "long_id")
+
+
+def note_broken_groups(bids: pd.DataFrame) -> None:
+    """As far as this file shows them. The rows are accepted, since a later file may mend their group."""
+    grouped = bids[bids[list(GROUP_COLUMNS)].notna().any(axis=1) & bids[["provider", "bid_id"]].notna().all(axis=1)]
+    together: dict[tuple[int, int], dict[int, StoredBid]] = defaultdict(dict)
+    for at, start, end, bid in zip(grouped.index, grouped["start"], grouped["end"], stored_bids(grouped), strict=True):
+        together[start, end][at] = bid
+    notes = {}
+    for own in together.values():
+        offers = [bid for bid in own.values() if isinstance(bid, Offer)]
+        admission = admit(offers, [bid for bid in own.values() if bid.reason], (), lambda *_: np.inf)
+        reasons = {rejection.offer.key: rejection.reason for rejection in admission.rejected}
+        notes |= {at: reasons[bid.key] for at, bid in own.items() if isinstance(bid, Offer) and bid.key in reasons}
+    bids.loc[list(notes), "note"] = [f"it cannot be bought until this is mended: {why}" for why in notes.values()]
+    bids.loc[list(notes), "code"] = "broken_group"
+
+
+def note_superseded(bids: pd.DataFrame, earlier: pd.DataFrame) -> None:
+    """A document changes nothing that a later one has said, whenever it arrives."""
+    dated = bids.loc[bids["reason"].isna() & bids["document_created_at"].notna(), [*_PLACE, "document_created_at"]]
+    if dated.empty:
+        return
+    newer = earlier[earlier["reason"].isna() & (earlier["document_created_at"] > dated["document_created_at"].min())]
+    pairs = dated.reset_index().merge(newer, on=["bid_id", "start", "end"], suffixes=("", "_held"))
+    older = pairs.loc[pairs["document_created_at"] < pairs["document_created_at_held"], "index"].unique()
+    note = "it changes nothing: you have sent this bid in a document with a later createdDateTime. Date this one later."
+    bids.loc[older, ["note", "code"]] = note, SUPERSEDED
 
 
 def note_unmatched(bids: pd.DataFrame, earlier: pd.DataFrame) -> None:

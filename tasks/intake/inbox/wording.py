@@ -12,7 +12,7 @@ from flexclear.data_lake.microseconds import LONG_AGO, instant
 from flexclear.data_lake.schemas.receipts import ReceiptLine
 from flexclear.data_lake.store.snapshot import records
 from flexclear.data_lake.times import show_time
-from flexclear.tasks.intake.inbox.market_rules import UNMATCHED
+from flexclear.tasks.intake.inbox.market_rules import WITHOUT_EFFECT
 
 _FAULTS_LISTED = 200
 # The operator's hints, which list the market's networks or a grid's buses.
@@ -31,7 +31,8 @@ def row_lines(rows: pd.DataFrame, warnings: Sequence[Problem], timezone: str) ->
     verdicts: dict[tuple[int | None, str | None], dict[tuple[bool, str, str], list[int]]] = defaultdict(dict)
     told = rows.reindex(columns=["row", "bid_id", "start", "reason", "note", "code"])
     for one in records(told.sort_values(["row", "start"], kind="stable")):
-        verdict = one.reason is None and one.code != UNMATCHED, _sentence(one.reason or one.note or ""), one.code or ""
+        accepted = one.reason is None and one.code not in WITHOUT_EFFECT
+        verdict = accepted, _sentence(one.reason or one.note or ""), one.code or ""
         verdicts[one.row, one.bid_id].setdefault(verdict, []).append(one.start)
     lines = []
     for (row, bid_id), own in verdicts.items():

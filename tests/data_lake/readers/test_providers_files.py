@@ -122,9 +122,12 @@ def test_statnetts_response_is_read_and_its_request_is_not(shared_data):
         (readings("metered_kwh", "10:00Z,500", "10:05Z,500"), 6, 5),
         (readings("metered_mwh", *(f"1{hour}:00Z,3" for hour in range(4))), 3, 60),
         (readings("metered_mwh,end", "10:00Z,3,2026-03-02T10:30Z"), 6, 30),
+        (readings("metered_kwh", "10:00:00Z,25", "10:00:30Z,25"), 3, 0.5),
+        (readings("metered_mw", "10:05Z,3"), 3, 10),
+        (readings("metered_mw", "10:00Z,3", "10:07Z,3"), 3, 7),
         (readings("metered_mw", "10:00Z,3", "10:30Z,3"), 3, 15),  # 10:15 is missing
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_a_reading_is_the_mean_power_over_its_own_span(text, mw, minutes):
     row = sound(text, "meters").iloc[0]
@@ -180,3 +183,20 @@ def test_an_order_sent_back_with_an_answer_is_a_response():
     line = f"{ORDER},2,2026-03-02T10:00Z,2026-03-02T10:15Z,b,R,turn_down,1,80,dso,FALSE"
     (row,) = sent(f"{header}\n{line}\n").frame.itertuples()
     assert (row.order_id, row.version, row.bid_id, row.accepted, row.fault) == (ORDER, 2, "b", False, None)
+
+
+def test_a_lone_reading_of_energy_inside_an_interval_needs_an_end():
+    with pytest.raises(InputError, match="Add an end column"):
+        read(readings("metered_kwh", "10:05Z,75"), "meters")
+
+
+@pytest.mark.parametrize("column", ["resource", "bid_ref"])
+def test_an_answer_that_picks_its_bids_in_another_way_does_not_refuse_them_all(column):
+    frame = sent(f"order_id,{column},accepted\n{ORDER},press,false\n{ORDER},,false\n").frame
+    assert f'"{column}" is not read' in frame["fault"][0] and frame["fault"][1] is None
+
+
+def test_a_provider_may_call_itself_as_its_orders_do():
+    dairy = Sender("Northern Dairy Ltd", NOON)
+    assert dairy.is_called("Northern Dairy L", in_document=True)
+    assert not dairy.is_called("Northern Dairy L", in_document=False)

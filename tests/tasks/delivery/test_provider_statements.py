@@ -6,13 +6,15 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from support.cleared import clear, configured, ingested
 from support.forecast_markets import rows, write
-from support.metered_markets import BIDS, HOUR, metered, net, offer, read, reading, settled
+from support.metered_markets import BIDS, HOUR, METERS, metered, net, offer, read, reading, settled
 from support.times import TEN
 
 import flexclear
+from flexclear.accounts.explain import explain_bid
 from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.times import floor_time
+from flexclear.published import Published
 from flexclear.tasks.delivery.accounts import update_accounts
 from flexclear.tasks.orders.book import OrderBook
 
@@ -111,3 +113,19 @@ def test_a_provisional_interval_is_marked_and_an_order_keeps_its_penalty(market,
     read(folder, "a", reading(soon, 10, 10))
     lines = flexclear.open(configured(folder, shortfall_penalty=500)).settle(soon, soon + HOUR, party="Mill")
     assert (lines["amount"].sum(), lines["remarks"].isna().all()) == (-22, True)
+
+
+def test_a_provider_cannot_give_a_baseline_to_the_operators_reading(market):
+    folder = market()
+    read(folder, "a", reading(TEN - 72 * HOUR, 10), reading(TEN, 10))
+    assert net(settled(folder, [TEN])) == [-22]
+    write(folder, "Mill/in/own.csv", METERS, [reading(TEN, 10, 99)])
+    assert net(settled(ingested(folder))) == [-22]
+    assert rows(folder, "SELECT accepted FROM receipts") == [(True,)]
+
+    said = explain_bid(Published(folder), "b", provider="Mill").latest[0].sentences
+    assert [sentence.split(" EUR")[0] for sentence in said[-3:]] == [
+        "Paid 14.00",
+        "Pays back 14.00",
+        "Pays a penalty of 22.00",
+    ]

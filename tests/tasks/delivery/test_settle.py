@@ -194,3 +194,15 @@ def test_the_check_against_actuals_uses_what_was_delivered(ingested_market):
         checks = flexclear.open(folder).verify()
         assert rows(folder, "SELECT round(value, 3) FROM actual_violations") == overloads
         assert checks["imbalance_mw"].tolist() == pytest.approx([imbalance_mw] * 2, abs=1e-3)
+
+
+def test_a_revision_holds_after_its_file_is_used_for_another_day(market):
+    folder = market()
+    read(folder, "day", reading(TEN, 10, 10))
+    ingested(folder)
+    read(folder, "revised", reading(TEN, 8, 10))
+    assert net(settled(folder, [TEN])) == [14]
+    read(folder, "revised", reading(TEN + 24 * HOUR, 8, 10))
+    assert net(settled(ingested(folder))) == [14]
+    (folder / "meters" / "revised.csv").unlink()
+    assert net(settled(ingested(folder))) == [-22]

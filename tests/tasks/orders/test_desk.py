@@ -12,6 +12,7 @@ from support.long_markets import column
 from support.order_markets import SOON, endpoint, order_file, order_rows, ordered, respond, set_provider, with_providers
 from support.times import QUARTER
 
+import flexclear
 from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.store.lake import Lake
 from flexclear.tasks.orders import desk as desk_module
@@ -110,6 +111,8 @@ def test_a_folder_that_cannot_be_written_holds_up_no_other(folder):
     blocked.write_text("a file")
     assert "The order of Bakery" in send(folder)[0]
     assert ordered(folder) == {"m1": (1, 4)}
+    lines = flexclear.open(folder).settle(SOON, SOON + QUARTER, role="provider")
+    assert lines.loc[lines["remarks"].str.contains("not sent in time", na=False), "party"].tolist() == ["Bakery"]
     blocked.unlink()
     send(folder)
     assert ordered(folder)["b1"] == (1, 1)
@@ -192,3 +195,10 @@ def test_a_refusal_after_the_start_changes_no_window(folder):
     send(folder)
     respond(folder, at=SOON)
     assert (answers(folder), LabelHistory(Lake(folder), "live").refused(SOON)) == (["refused"], set())
+
+
+def test_a_name_that_misses_its_provider_by_its_capitals_is_warned_of(folder):
+    rewrite(folder / "bids.csv", "Mill", "mill")
+    (notes,) = column(clear(folder, SOON, force=True), "select notes from runs")
+    assert '"mill" is not the [[provider]] "Mill"' in notes
+    assert "misspelt_provider" in flexclear.open(folder).check().to_frame()["code"].tolist()

@@ -138,3 +138,40 @@ def test_a_file_counts_from_its_arrival_whatever_it_says(market, unchecked, clai
     market.take_in()
     assert market.standing(known_at=before - QUARTER / 900) == {}
     assert market.standing(known_at=after) == {("Mill", "a"): 1}  # though nothing was running then
+
+
+def test_a_receipt_tells_of_bids_that_could_never_be_bought(market):
+    header = f"{HEADER},max_duration_minutes,inclusive_group,multipart_group"
+    rows = [offer("brief", 1, 10, 5, "", ""), offer("long", 1, 10, 15, "", "")]
+    rows += [offer("pair", 1, 10, "", "g", ""), offer("astray", 1, 10, "", "g", "", bus=99)]
+    rows += [offer("down", 1, 10, "", "", "m"), offer("up", 1, 12, "", "", "m").replace("turn_down", "turn_up")]
+    market.send("b.csv", header, *rows)
+    market.send("b.xml", document(xml_bid("x" * 61)), provider="dairy")
+    market.take_in()
+    said = reasons(market, "b.csv")
+    assert [bid for bid, accepted in market.verdicts("b.csv") if accepted == "false"] == ["brief", "astray"]
+    assert "interval of 15" in said["brief"] and not said["long"]
+    assert 'without bid "astray"' in said["pair"] and "both directions" in said["down"]
+    assert "more than the 60 characters" in market.receipt_file("b.xml", "dairy").read_text()
+
+
+def test_a_document_older_than_the_one_that_it_would_change_is_not_accepted(market, unchecked):
+    for name, day, status in (("offer", 5, "A06"), ("older", 4, "A11")):
+        head = f"<createdDateTime>2026-01-0{day}T07:00:00Z</createdDateTime>"
+        market.send(name, document(xml_bid("a", status=status), head=head), provider="dairy")
+        market.take_in()
+    assert market.standing() == {("Dairy", "a"): 10}
+    ((accepted, reason),) = market.query("SELECT accepted, reason FROM receipts WHERE file = 'older'")
+    assert not accepted and "later createdDateTime" in reason
+
+
+def test_doubtful_readings_are_accepted_with_a_warning(market, unchecked):
+    line = OrderLine("a", "dso", "oven", "turn_down", "town", 2, 1.0, 10.0)
+    Journal(market.folder / "lake", ORDERS).append(Order("Mill", "o", 1, PAST, SOON, 1, PAST, (line,)).rows())
+    rows = ("oven", PAST, 1), ("Oven", PAST, 1), ("vat", SOON, 1), ("kiln", PAST, 1), ("kiln", PAST, 2)
+    market.send("m", "resource,start,metered_mw", *(f"{name},{at.isoformat()},{mw}" for name, at, mw in rows))
+    market.take_in()
+    sound, *doubted = (line["reason"] for line in market.receipt("m"))
+    assert not sound and {accepted for _, accepted in market.verdicts("m")} == {"true"}
+    for words, reason in zip(('"oven"', "had not passed", "different", "different"), doubted, strict=True):
+        assert words in reason
