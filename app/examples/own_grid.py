@@ -27,6 +27,7 @@ _SAMPLES = {
     "pv": ("pv", "turn_up", 0.5, (20, 30)),
     "wind": ("wind", "turn_up", 0.5, (15, 25)),
 }
+_LARGE_UNIT_MW = 100
 _BATTERY_SHARE, _BATTERY_PRICES = 0.2, {"turn_down": 80, "turn_up": 40}
 
 _SETTINGS = """\
@@ -99,9 +100,10 @@ def _read(path: Path) -> bytes:
 
 
 def _is_transmission(tables: GridTables) -> bool:
-    """Whether it is meshed, and has generators with costs that hold voltages away from its slack."""
+    """Whether it is meshed, and has generators that hold voltages away from its slack: with costs, or large ones."""
     units, branches = tables.generators, tables.branches
-    dispatched = running_units(tables) & ~head_units(tables) & units["no_load_cost"].notna() & (units["v_set_pu"] > 0)
+    central = units["no_load_cost"].notna() | (units["p_mw"] >= _LARGE_UNIT_MW)
+    dispatched = running_units(tables) & ~head_units(tables) & central & (units["v_set_pu"] > 0)
     closed = branches[branches["in_service"] & branches["from_closed"] & branches["to_closed"]]
     return bool(dispatched.any() and (closed["circuit"] == 1).sum() >= tables.buses["in_service"].sum())
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.decoding.technology import technology
 from flexclear.data_lake.grids.costs import Cost, cost_rows, curve_text, piecewise_cost, polynomial_cost
 from flexclear.data_lake.grids.pandapower_branches import branches, star_buses
 from flexclear.data_lake.grids.pandapower_elements import Elements, Net
 from flexclear.data_lake.grids.pandapower_files import NetFile
-from flexclear.data_lake.grids.technology import technology
 from flexclear.data_lake.grids.topology import name_buses, parts, running_units
 from flexclear.data_lake.schemas import grid_tables
 from flexclear.data_lake.schemas.grid_tables import GridTables, typed_frame

@@ -91,6 +91,7 @@ GENERATORS = Table(
         _ISSUED_AT,
         Column("schedule_mw", "number", "The forward position, from which a redispatch is counted.", since=2),
         Column("in_service", "flag", "False for an outage. True ends one, or the grid file's.", since=2),
+        Column("kind", "text", "pv or wind, which a forecast then caps; or other.", since=2),
     ),
 )
 

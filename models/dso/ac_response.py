@@ -83,9 +83,11 @@ def _starting_points(feeder: Feeder, bids: Block) -> Iterator[tuple[Phasors, Flo
 
     yield with_bought(bids.floor)
     yield np.zeros(feeder.grid.size, dtype=complex), bids.floor
-    for sign in (1, -1):
-        if (way := (bids.sign == sign) & ~bids.closed_to_dso & (bids.left > 0)).any():
-            yield with_bought(np.where(way, bids.ceiling, bids.floor))
+    up, down = ((bids.sign == sign) & ~bids.closed_to_dso & (bids.left > 0) for sign in (1, -1))
+    # One lateral may export too much while another draws too much. Each bus then goes against its own flow.
+    against_flow = np.where(firm_demand(feeder).real[bids.nodes] < 0, up, down)
+    for way in {way.tobytes(): way for way in (up, down, against_flow) if way.any()}.values():
+        yield with_bought(np.where(way, bids.ceiling, bids.floor))
 
 
 def _improves(found: DsoSolution, best: DsoSolution) -> bool:

@@ -17,8 +17,9 @@ from flexclear.models.solver.program import Program, Solver
 
 # A block of no more bids than this, all divisible, is searched without a MILP, and needs room only for rounding.
 _FEW_BIDS = 16
-# Prices that a DSO cannot count as they are go down in steps of up to this ratio, and this far in all.
+# Prices that a DSO cannot count as they are go down in steps of up to this ratio, and about this far in all.
 _STEP_DOWN, _ALL_STEPS_DOWN = 2.0, 100.0
+_POWER_OF_A_GAP = 0.25
 _LEAST_PER_UNIT = 1e-5  # no scaled price is less, so that solvers can tell the cheapest apart
 
 
@@ -58,8 +59,11 @@ class Block:
         """The prices that the DSO counts: above 0, or it would buy what it does not need, and in their true order."""
         low, counted = self.price <= tolerances.LEAST_PRICE, self.price.copy()
         distinct, steps = np.unique(-self.price[low], return_inverse=True)
-        ratio = min(_STEP_DOWN, _ALL_STEPS_DOWN ** (1 / max(len(distinct), 1)))
-        counted[low] = tolerances.LEAST_PRICE / ratio**steps
+        even = _ALL_STEPS_DOWN ** (1 / max(len(distinct), 1))
+        # Prices that lie far apart keep a whole step, however many others there are.
+        apart = ((1 + distinct[1:]) / (1 + distinct[:-1])) ** _POWER_OF_A_GAP
+        ratios = np.clip(apart, min(even, _STEP_DOWN), _STEP_DOWN)
+        counted[low] = tolerances.LEAST_PRICE / np.cumprod(np.r_[1.0, ratios])[steps]
         return counted
 
     @cached_property

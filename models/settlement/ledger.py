@@ -212,6 +212,7 @@ def _buses(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Line]
             load[bought.bid.node] += bought.bid.sign * bought.mw
     # Negative load, as of a battery that gives more than its bus takes, is infeed; and negative infeed is load.
     load, infeed = load.clip(0) - infeed.clip(max=0), infeed.clip(0) - load.clip(max=0)
+    infeed, spill = (infeed - spill).clip(0), (spill - infeed).clip(0)
     for item, mw in (("load", load), ("infeed", infeed), ("shunt", shunt), ("spill", spill)):
         for node in np.flatnonzero(mw):
             bus = grid.bus(int(node))

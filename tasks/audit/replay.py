@@ -13,8 +13,8 @@ from flexclear.models import tolerances
 from flexclear.models.clearing.clear import clear
 from flexclear.models.market.window import Window
 from flexclear.tasks.audit.stored_interval import stored_interval
+from flexclear.tasks.release import release_digest
 from flexclear.tasks.run.interval_clearer import IntervalClearer
-from flexclear.tasks.run.release import release_digest
 from flexclear.tasks.run.solve_with_fallback import SolvedWindow, last_plan
 
 COMPARED = (

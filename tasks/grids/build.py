@@ -163,18 +163,19 @@ def switched(tables: GridTables, overrides: Iterable[BranchOverride]) -> pd.Data
 
 
 def _supplied(tables: GridTables, branches: pd.DataFrame, feeder: bool) -> np.ndarray:
-    """The buses joined to a feeder's heads. Of a split transmission grid, the largest part that has a generator."""
+    """The buses joined to a feeder's heads. Of a split transmission grid, the part that can serve the most load."""
     buses, part = parts(tables, branches)
-
-    def count(chosen: Iterable[int]) -> np.ndarray:
-        return np.bincount(part, np.isin(buses, list(chosen)))
-
-    references = count(reference_buses(tables))
+    references = np.bincount(part, np.isin(buses, reference_buses(tables)))
     if feeder:
         return buses[references[part] > 0]
-    units = tables.generators
-    generating = count(units["bus"][running_units(tables) & (units["p_max_mw"] > 0)]) > 0
-    return buses[part == np.lexsort([references, count(bus_numbers(tables)), generating])[-1]]
+
+    def by_part(rows: pd.DataFrame, column: str) -> np.ndarray:
+        return np.bincount(part, rows[column].clip(lower=0).groupby(rows["bus"]).sum().reindex(buses, fill_value=0.0))
+
+    capacity_mw = by_part(tables.generators[running_units(tables)], "p_max_mw")
+    load_mw = by_part(tables.injections[tables.injections["kind"] == "load"], "p_mw")
+    best = np.lexsort([np.bincount(part), references, capacity_mw, np.minimum(capacity_mw, load_mw)])[-1]
+    return buses[part == best]
 
 
 def _angle_reference(tables: GridTables, supplied: pd.DataFrame) -> int:
@@ -223,7 +224,8 @@ def unknown_plants(tables: GridTables, *, feeder: bool) -> dict[int, str]:
     firm, units = tables.injections, tables.generators[running_units(tables) & ~(head_units(tables) & feeder)]
     fixed = units["p_mw"] > 0 if feeder else (units["p_min_mw"] == units["p_max_mw"]) & (units["p_max_mw"] > 0)
     plants = firm[(firm["kind"] == "other") & (firm["p_mw"] > 0) & ~firm["element"].str.startswith("storage")]
-    found = plants, units[fixed & (units["kind"] == "other")]
+    negative_loads = firm[(firm["kind"] == "load") & (firm["p_mw"] < 0)]
+    found = negative_loads, plants, units[fixed & (units["kind"] == "other")]
     return {bus: element for rows in found for bus, element in zip(rows["bus"], rows["element"], strict=True)}
 
 

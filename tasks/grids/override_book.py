@@ -44,11 +44,20 @@ class GeneratorOverride(_Override):
     initial_mw: float | None = None
     schedule_mw: float | None = None
     in_service: bool | None = None
+    kind: str | None = None
 
     @property
     def is_outage(self) -> bool:
-        """A maximum of 0 is one too, unless the row gives a minimum."""
-        return self.in_service is False or (self.p_max_mw == 0 and not self.p_min_mw)
+        return self.in_service is False or self._has_no_range
+
+    @property
+    def gives_limits(self) -> bool:
+        return (self.p_min_mw is not None or self.p_max_mw is not None) and not self._has_no_range
+
+    @property
+    def _has_no_range(self) -> bool:
+        """A maximum of 0 is an outage, unless the row gives a minimum."""
+        return self.p_max_mw == 0 and not self.p_min_mw
 
     @property
     def element(self) -> Hashable:

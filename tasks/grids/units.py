@@ -11,9 +11,9 @@ from typing import TypeVar
 import pandas as pd
 
 from flexclear.data_lake import tolerances
+from flexclear.data_lake.decoding.technology import technology
 from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.grids.costs import fine_reach_mw, polynomial_cost
-from flexclear.data_lake.grids.technology import technology
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.models.market.window import Generator
 from flexclear.models.network.grid import Grid
@@ -104,12 +104,11 @@ def overridden(unit: Unit | None, rows: Sequence[GeneratorOverride]) -> Unit:
     running, retired, data = unit.running, unit.retired, unit.data
     low, high, limiting = data.p_min_mw, data.p_max_mw, None
     for row in rows:
+        if row.gives_limits:
+            low, high, limiting = _last([row.p_min_mw], low), _last([row.p_max_mw], high), row
         if row.is_outage:
             running = False
-            continue
-        if row.p_min_mw is not None or row.p_max_mw is not None:
-            low, high, limiting = _last([row.p_min_mw], low), _last([row.p_max_mw], high), row
-        if row.in_service or row.p_max_mw is not None:
+        elif row.in_service or row.p_max_mw is not None:
             running, retired = True, False
         elif not running and (row.p_min_mw or 0) < 0:  # a pump, whose maximum is 0
             running, retired, high = True, False, 0.0
@@ -131,7 +130,8 @@ def overridden(unit: Unit | None, rows: Sequence[GeneratorOverride]) -> Unit:
             "Give both p_min_mw and p_max_mw."
         )
         raise InputError(Problem(message, limiting.file, limiting.row, "minimum_above_maximum"))
-    return Unit(data, running, unit.kind, curve, retired, unit.follows_forecast and not limiting)
+    kind = _last((row.kind for row in rows), unit.kind)
+    return Unit(data, running, kind, curve, retired, unit.follows_forecast and not limiting)
 
 
 def _new_unit(rows: Sequence[GeneratorOverride]) -> Unit:

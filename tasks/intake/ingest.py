@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from importlib.metadata import version
 from pathlib import Path
 
 from flexclear.data_lake.config.settings import FILE, TRANSMISSION, Settings
@@ -29,6 +28,7 @@ from flexclear.tasks.intake.inbox.everyone import receive_all, still_held
 from flexclear.tasks.intake.inbox.inbox import Inbox
 from flexclear.tasks.intake.sources import InputSpan, Puller, SourceRequest
 from flexclear.tasks.intake.validate import Arrival, TableIntake, fingerprint, take_in_grids, warnings_of
+from flexclear.tasks.release import release_digest
 
 _NOT_OF_READING = {"path", "token_env", "token_header", "timeout_seconds", "retries"}
 _OVERRIDE_CHECKS = {"generators": check_generators, "branches": check_branches}
@@ -104,7 +104,7 @@ class Ingestion:
         sound = set(store.entries()) - set(self._lost)
         self._received = [entry for entry in sound if entry.provider]
         self._before = Snapshot(store, sound - set(self._received)).entries
-        self._version = version("flexclear")  # another version may read a file better
+        self._version = release_digest()  # another release may read a file better
 
     def gather(self) -> Snapshot:
         """The inputs as they now are, as far as they could be read."""

@@ -13,11 +13,11 @@ from flexclear.models.network.grid import digest
 from flexclear.models.solver.block_cache import BlockCache
 from flexclear.tasks.forecasting.predicted_window import WindowPredictor, prediction_rows
 from flexclear.tasks.forecasting.verify import Verifier
+from flexclear.tasks.release import release_digest, release_version
 from flexclear.tasks.results.rows import RunKey, result_rows
 from flexclear.tasks.results.settlement_rows import settlement_notes, settlement_rows
 from flexclear.tasks.run.finality import Cause, cause_to_clear_again
 from flexclear.tasks.run.options import LIVE, RunOptions
-from flexclear.tasks.run.release import release_digest, release_version
 from flexclear.tasks.run.solve_with_fallback import SolvedWindow, solve_window
 from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
 from flexclear.tasks.window.label_history import LabelHistory

@@ -216,8 +216,10 @@ def _terms(bid: Element, document: _Document, points: int) -> Iterator[str]:
         yield "a maximum duration of 0"
     if bid.get("flowDirection.direction") == "A03":
         yield "both directions at once (A03)"
-    if bid.get("standard_MarketProduct.marketProductType") == "A06":
+    if (product := bid.get("standard_MarketProduct.marketProductType")) == "A06":
         yield "a product for direct activation only (A06)"
+    elif product not in (None, "A01", "A02", "A03", "A04", "A05", "A07"):
+        yield f"the product {quoted(product)}, which is none for scheduled balancing energy"
     if len({bid.get("registeredResource.mRID"), bid.get("RegisteredResource", "mRID")} - {None}) > 1:
         yield "two resources"
     if bid.get("linkedBidsIdentification") and document.root.namespace.endswith((":6:0", ":7:0")):

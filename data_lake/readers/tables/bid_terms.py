@@ -31,7 +31,9 @@ _OTHER_TERMS = (
     *("maximumconstraint", "minimumconstraint", "maximumactivations", "maximumenergy", "energylimit", "stepsize"),
     *("availabilityprice", "reservationprice", "validity", "expires", "expiry", "technicallink", "conditionallink"),
     *("availableif", "unavailableif", "minimumactivation", "minactivation", "maximumactivation", "maxactivation"),
+    *("cancelledat", "canceledat", "cancelledon", "cancellationtime", "withdrawnat", "withdrawnon", "deletedat"),
 )
+_VALIDITY = {"validfrom": "start", "validto": "end", "validuntil": "end", "validtill": "end"}
 _NOTICES = ("activationtime", "fullactivationtime", "activationconstraint", "leadtime", "noticeperiod", "noticetime")
 _IN_HOURS = re.compile(r"([\W_]h|(duration|time|resting)h|hrs?|hours?)\W*$", re.IGNORECASE)
 
@@ -65,6 +67,10 @@ def apply_terms(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Fault
         reason = f"{NOT_CLEARED}: the market does not model {quoted(header)}. Offer it without."
         if folded(header).startswith(_OTHER_TERMS):
             faults.add(column.spread(map(_is_stated, column.values), bool), reason)
+        elif time := next((time for word, time in _VALIDITY.items() if folded(header).startswith(word)), None):
+            own = sheet.columns[layout.places[time]] if time in layout.places else None
+            repeats = own is not None and column.spread(column.values) == own.spread(own.values)
+            faults.add(column.spread(map(_is_stated, column.values), bool) & ~np.asarray(repeats), reason)
         elif folded(header).startswith(_NOTICES):
             faults.add(_minutes(column, header, faults) * MINUTE_US > LONGEST_NOTICE_US, reason)
 

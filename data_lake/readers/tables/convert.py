@@ -7,6 +7,7 @@ import pandas as pd
 
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults, quoted
+from flexclear.data_lake.decoding.technology import technology
 from flexclear.data_lake.microseconds import HOUR_US, MINUTE_US
 from flexclear.data_lake.readers.cells.headers import DURATIONS
 from flexclear.data_lake.readers.cells.layout import CONSTANTS, Layout
@@ -69,7 +70,9 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
         constant = getattr(spec, name) if name != "kind" else spec.kind or default_kind
         if constant is not None and name in table.names:
             frame[name] = frame[name].where(frame[name].notna(), constant)
-    if "kind" in frame:
+    if table.name == "generators":
+        frame["kind"] = frame["kind"].map(technology, na_action="ignore").astype(object)
+    elif "kind" in frame:
         frame["kind"] = parse_kinds(Cells.of(frame["kind"]), faults, bids=table.name == "bids")
     other_sign = np.zeros(len(frame), dtype=bool)
     if "direction" in frame:
@@ -100,7 +103,9 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
     for name, ticks in times.items():
         frame[name] = to_timestamps(ticks)
     if table.name == "generators":
-        frame.loc[~frame["in_service"].fillna(True), ["p_min_mw", "p_max_mw"]] = 0.0
+        # The limits of a unit that is out are kept for its return, and need not be valid.
+        unusable = frame[["p_min_mw", "p_max_mw"]].isna().all(axis=1) | (frame["p_min_mw"] > frame["p_max_mw"])
+        frame.loc[~frame["in_service"].fillna(True) & unusable, ["p_min_mw", "p_max_mw"]] = 0.0
     _check_currency(sheet, layout, conversion.currency, faults)
     if table.name == "bids":
         frame["withdrawn_as"] = pd.Series(withdrawn_as(sheet, layout, faults), dtype=object)

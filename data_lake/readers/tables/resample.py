@@ -34,9 +34,15 @@ def _repeat(frame: pd.DataFrame, counts: np.ndarray, name: str) -> tuple[pd.Data
 
 
 def fault_off_grid(frame: pd.DataFrame, interval_minutes: int) -> pd.DataFrame:
-    """A bid cannot be averaged, so it must cover whole intervals."""
+    """A bid cannot be averaged, so it must cover whole intervals. A withdrawal holds for each that it touches."""
     reason = f"It does not start and end on the market's {interval_minutes}-minute intervals. Offer whole intervals."
-    return frame.assign(fault=frame["fault"].mask(_off_grid(frame, interval_minutes * MINUTE_US), reason))
+    off, step = _off_grid(frame, interval_minutes * MINUTE_US), f"{interval_minutes}min"
+    widened = off & (frame["quantity_mw"] == 0).to_numpy()
+    return frame.assign(
+        start=frame["start"].mask(widened, frame["start"][widened].dt.floor(step)),
+        end=frame["end"].mask(widened, frame["end"][widened].dt.ceil(step)),
+        fault=frame["fault"].mask(off & ~widened, reason),
+    )
 
 
 def average_finer(frame: pd.DataFrame, interval_minutes: int, name: str, warnings: list[Problem]) -> pd.DataFrame:

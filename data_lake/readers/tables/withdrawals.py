@@ -26,8 +26,9 @@ _OFFERING = (
 )
 _STATUSES = _WITHDRAWING | dict.fromkeys(_OFFERING.split(), "")
 _STATUSES |= {word: "" if flag else UNAVAILABLE for word, flag in FLAGS.items()}
-_STATUS_HEADERS = ("status", "bidstatus", "availability", "available", "isavailable", "active", "isactive")
-_VAGUE_HEADERS = ("state", "bidstate", "action", "operation", "withdrawnas")  # which may be about something else
+_STATUS_HEADERS = ("status", "bidstatus", "availability", "available", "isavailable", "active", "isactive", "enabled")
+# These may be about something else.
+_VAGUE_HEADERS = ("state", "bidstate", "statuscode", "action", "operation", "withdrawnas")
 _ZERO = re.compile(r"[-+]?(0+([.,]0*)?|[.,]0+) ?([kmg]?wh?)?", re.IGNORECASE)
 
 
@@ -39,7 +40,7 @@ def withdrawn_as(sheet: Sheet, layout: Layout, faults: Faults) -> np.ndarray:
     """For each row None, or the word by which its status withdraws it. A status that is not understood is a fault."""
     words = np.full(len(sheet.rows), None)
     for header, column, known, vague in _status_columns(sheet, layout):
-        found = [known.get(folded(as_text(value) or "")) for value in column.values]
+        found = [_meaning(as_text(value) or "", known) for value in column.values]
         said = column.spread(word or None for word in found)
         words = np.where(said.astype(bool), said, words)
         reason = f"under {quoted(header)} is not understood. Leave it empty, or write available or cancelled."
@@ -49,6 +50,12 @@ def withdrawn_as(sheet: Sheet, layout: Layout, faults: Faults) -> np.ndarray:
         )
         faults.add_each(column.spread(None if value is None else f"{quoted(value)} {reason}" for value in unknown))
     return words
+
+
+def _meaning(text: str, known: dict[str, str]) -> str | None:
+    """A withdrawal may go on, as in "Cancelled by provider". What follows "available" could be a condition."""
+    meaning = known.get(folded(text))
+    return _WITHDRAWING.get(folded(text.partition(" ")[0])) if meaning is None else meaning
 
 
 def _status_columns(sheet: Sheet, layout: Layout) -> Iterator[tuple[str, Cells, dict[str, str], bool]]:

@@ -77,7 +77,7 @@ def note_broken_groups(bids: pd.DataFrame) -> None:
     together: dict[tuple[int, int], dict[int, StoredBid]] = defaultdict(dict)
     for at, start, end, bid in zip(grouped.index, grouped["start"], grouped["end"], stored_bids(grouped), strict=True):
         together[start, end][at] = bid
-    notes = {}
+    notes: dict[int, str] = {}
     for own in together.values():
         offers = [bid for bid in own.values() if isinstance(bid, Offer)]
         admission = admit(offers, [bid for bid in own.values() if bid.reason], (), lambda *_: np.inf)

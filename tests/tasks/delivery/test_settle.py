@@ -206,3 +206,13 @@ def test_a_revision_holds_after_its_file_is_used_for_another_day(market):
     assert net(settled(ingested(folder))) == [14]
     (folder / "meters" / "revised.csv").unlink()
     assert net(settled(ingested(folder))) == [-22]
+
+
+def test_an_upgrade_keeps_the_order_in_which_readings_came(market, monkeypatch):
+    folder = market()
+    read(folder, "b", reading(TEN, 10, 10))
+    ingested(folder)
+    read(folder, "a", reading(TEN, 8, 10))
+    assert net(settled(folder, [TEN])) == [14]
+    monkeypatch.setattr("flexclear.tasks.intake.ingest.release_digest", lambda: "other")
+    assert net(settled(ingested(folder))) == [14]

@@ -7,9 +7,9 @@ from support.sample_grids import as_json, case
 from support.scratch import FORECASTS, TRANSMISSION, by_bus, forecast, stamp
 from support.times import at
 
+from flexclear.data_lake.decoding.technology import technology
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.grids import read_grid
-from flexclear.data_lake.grids.technology import technology
 from flexclear.tasks.audit.plausibility import dear_generators
 from flexclear.tasks.forecasting.measured_series import MeasuredSeries
 from flexclear.tasks.grids.build import build_grid

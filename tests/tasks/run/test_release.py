@@ -4,10 +4,11 @@ import pytest
 from support.cleared import clear, configured
 from support.times import TEN
 
+from flexclear.data_lake.config.settings import load_settings
 from flexclear.tasks.intake.ingest import ingest
+from flexclear.tasks.release import source_digest
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.options import run_options
-from flexclear.tasks.run.release import source_digest
 
 
 def is_kept(folder):
@@ -35,3 +36,12 @@ def test_other_code_of_the_same_version_clears_again(ingested_market, monkeypatc
 @pytest.mark.parametrize("key", [{"scarcity_price_cap": 5}, {"energy_settlement": "redispatch"}])
 def test_a_setting_of_the_ledger_clears_again(ingested_market, key):
     assert not is_kept(configured(clear(ingested_market("ramp"), label="study"), **key))
+
+
+def test_other_code_of_the_same_version_reads_the_files_again(ingested_market, monkeypatch):
+    folder = ingested_market("overload")
+    settings = load_settings(folder)
+    before = ingest(folder, settings, span=None).snapshot
+    assert ingest(folder, settings, span=None).snapshot == before
+    monkeypatch.setattr("flexclear.tasks.intake.ingest.release_digest", lambda: "other")
+    assert ingest(folder, settings, span=None).snapshot != before

@@ -4,7 +4,7 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-from flexclear import models, tasks
+from flexclear import data_lake, expectations, models, tasks
 from flexclear.models.network.grid import digest
 
 
@@ -15,8 +15,9 @@ def release_version() -> str:
 
 @cache
 def release_digest() -> str:
-    """Of the version, and of the code that turns stored inputs into results."""
-    return digest(release_version(), *(source_digest(Path(room.__path__[0])) for room in (models, tasks)))
+    """Of the version, and of the code that turns files into results."""
+    layers = data_lake, expectations, models, tasks
+    return digest(release_version(), *(source_digest(Path(layer.__path__[0])) for layer in layers))
 
 
 def source_digest(folder: Path) -> str:
