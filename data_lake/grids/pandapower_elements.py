@@ -56,6 +56,13 @@ class Net:
     def dead_buses(self) -> np.ndarray:
         return self["bus"].index[self["bus"].switched_off]
 
+    @cached_property
+    def open_line_ends(self) -> set[tuple[float, ...]]:
+        """The line and bus of each open switch."""
+        switches = self["switch"]
+        switches = switches.where((switches.text("et") == "l") & switches.switched_off)
+        return set(zip(*(map(as_number, switches.cells(name)) for name in ("element", "bus")), strict=True))
+
     def __getitem__(self, table: str) -> "Elements":
         if table not in self._tables:
             self._tables[table] = self._indexed(table)
@@ -113,6 +120,10 @@ class Elements:
             idle = {(table, index) for table in owners for index in self.net[table].index[self.net[table].idle]}
             return np.array([owner in idle for owner in self.owners()], dtype=bool)
         dead = [np.isin(list(map(as_number, self.cells(end))), self.net.dead_buses) for end in _ENDS if end in self]
+        if self.table == "line":
+            ends = (zip(self.index, map(as_number, self.cells(end)), strict=True) for end in _ENDS if end in self)
+            opened = (np.array([place in self.net.open_line_ends for place in end], bool) for end in ends)
+            dead = [np.logical_or(*pair) for pair in zip(dead, opened, strict=True)]
         everywhere = self.table in ("line", "trafo3w")
         at_dead_bus = (np.all if everywhere else np.any)(dead, axis=0) if dead else False
         # An open switch at a line's end does its work by being open.

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from flexclear.models import tolerances
+from flexclear.models.dso.ac_search import demand_with, search_in_ac
 from flexclear.models.dso.block import Block, unlimited_block
 from flexclear.models.dso.follower_lp import solve_dso_lp
 from flexclear.models.dso.linear_feeder import LinearFeeder, eliminate
@@ -59,8 +60,7 @@ def solve_dso_in_ac(feeder: Feeder, held: Floats | None = None) -> DsoSolution:
     bids = replace(unlimited_block(feeder.bids), declined=absurd)
     bids = bids if held is None else replace(bids, floor=held)
     best = None
-    for demand, at_point in _starting_points(feeder, bids):
-        found = _settled_from(feeder, bids, demand, at_point)
+    for found in _attempts(feeder, bids):
         if found and (best is None or _improves(found, best)):
             best = found
         if best and best.within_limits and not best.linear.shedding.made:
@@ -71,6 +71,19 @@ def solve_dso_in_ac(feeder: Feeder, held: Floats | None = None) -> DsoSolution:
     return _checked(linear, _dso_purchases(linear.block), best.point) or replace(best, linear=linear)
 
 
+def _attempts(feeder: Feeder, bids: Block) -> Iterator[DsoSolution | None]:
+    unsettled = False
+    for demand, at_point in _starting_points(feeder, bids):
+        yield (found := _settled_from(feeder, bids, demand, at_point))
+        unsettled |= found is not None and bool(found.linear.tightening.any())
+    # The tightening may be all that forced the shedding.
+    searched = (search_in_ac(feeder, bids, first) for _, first in _starting_points(feeder, bids) if unsettled)
+    cures = [bought for bought in searched if bought is not None]
+    if cures:
+        bought = min(cures, key=lambda bought: float(bids.counted_price @ bought))
+        yield _settled_from(feeder, replace(bids, floor=bought), demand_with(feeder, bids, bought), bought)
+
+
 def _starting_points(feeder: Feeder, bids: Block) -> Iterator[tuple[Phasors, Floats]]:
     """Demands to linearise at first, each with what is bought there.
 
@@ -79,7 +92,7 @@ def _starting_points(feeder: Feeder, bids: Block) -> Iterator[tuple[Phasors, Flo
     """
 
     def with_bought(mw: Floats) -> tuple[Phasors, Floats]:
-        return firm_demand(feeder) + np.bincount(bids.nodes, bids.sign * mw, feeder.grid.size), mw
+        return demand_with(feeder, bids, mw), mw
 
     yield with_bought(bids.floor)
     yield np.zeros(feeder.grid.size, dtype=complex), bids.floor

@@ -222,7 +222,7 @@ def grid_injections(tables: GridTables, *, feeder: bool) -> pd.DataFrame:
 def unknown_plants(tables: GridTables, *, feeder: bool) -> dict[int, str]:
     """By bus, something that the file has generating a fixed amount, with nothing to say whether it is PV or wind."""
     firm, units = tables.injections, tables.generators[running_units(tables) & ~(head_units(tables) & feeder)]
-    fixed = units["p_mw"] > 0 if feeder else (units["p_min_mw"] == units["p_max_mw"]) & (units["p_max_mw"] > 0)
+    fixed = (units["p_mw"] > 0) & feeder  # transmission's units change with its table
     plants = firm[(firm["kind"] == "other") & (firm["p_mw"] > 0) & ~firm["element"].str.startswith("storage")]
     negative_loads = firm[(firm["kind"] == "load") & (firm["p_mw"] < 0)]
     found = negative_loads, plants, units[fixed & (units["kind"] == "other")]

@@ -37,6 +37,10 @@ class Unit:
     def bus(self) -> int:
         return self.data.bus
 
+    @property
+    def is_fixed_and_unknown(self) -> bool:
+        return self.running and self.kind == "other" and self.data.p_min_mw == self.data.p_max_mw > 0
+
     def capped(self, forecast_mw: float) -> "Unit":
         """Under a forecast of the PV or wind that it has."""
         if self.follows_forecast:

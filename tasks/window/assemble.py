@@ -1,6 +1,7 @@
 """From a snapshot of the inputs to the Window that the models clear."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property, lru_cache
@@ -19,7 +20,7 @@ from flexclear.tasks.window.admission import RejectedBid, TrimmedBid
 from flexclear.tasks.window.forecast_horizon import ForecastHorizon, MissingForecast, forecast_horizon
 from flexclear.tasks.window.label_history import History, NoHistory
 from flexclear.tasks.window.periods import PeriodBuilder
-from flexclear.tasks.window.series import SeriesBook, SeriesValues
+from flexclear.tasks.window.series import Series, SeriesBook, SeriesValues
 
 __all__ = ["AssembledWindow", "MissingForecast", "PeriodForecast", "WindowSource"]
 
@@ -116,27 +117,36 @@ class WindowSource:
         return AssembledWindow(
             Window(tuple(periods), settings.hours, settings.value_of_lost_load, initial_mw),
             tuple(step.start for step in steps),
-            (*notes, *built[0].notes, *self._counted_twice),
+            (*notes, *built[0].notes, *self._counted_twice(start)),
             tuple(degraded),
             built[0].rejected,
             built[0].trimmed,
         )
 
-    @cached_property
-    def _counted_twice(self) -> list[str]:
-        """A note for each network in which a PV or wind forecast may be for a plant that the grid file has as well."""
-        notes = []
-        for network in self.settings.networks:
-            own = [one for one in self.forecasts.series if one.network == network and one.kind != "load"]
-            plants = unknown_plants(self.inputs.grid(network), feeder=network != TRANSMISSION) if own else {}
-            if beside := [one for one in own if one.bus in plants]:
+    def _counted_twice(self, start: datetime) -> Iterator[str]:
+        """A note for each network in which a PV or wind forecast may be for a plant that it has as well."""
+        in_force = self.periods.in_force
+        units = in_force.units(in_force.overrides(start, start - self.settings.gate_closure))[0]
+        fixed = {unit.bus: f"generator {unit.data.name}" for unit in units if unit.is_fixed_and_unknown}
+        for network, (own, in_file) in self._infeed.items():
+            plants = in_file | fixed if network == TRANSMISSION else in_file
+            if plants and (beside := [one for one in own if one.bus in plants]):
                 more = f" The same goes for {len(beside) - 1:,} more series." if len(beside) > 1 else ""
-                notes.append(
+                yield (
                     f"The forecast of {beside[0]} is added to {plants[beside[0].bus or 0]}, a fixed unit of unknown "
-                    "kind. If they are one plant, it is counted twice: give its kind in the grid file, as genfuel "
-                    f"(MATPOWER) or type (pandapower).{more}"
+                    "kind. If they are one plant, it is counted twice: give its kind, as genfuel (MATPOWER), type "
+                    f"(pandapower) or, in transmission, kind in the table of generators.{more}"
                 )
-        return notes
+
+    @cached_property
+    def _infeed(self) -> dict[str, tuple[list[Series], dict[int, str]]]:
+        """By network, its PV and wind series, and the plants of unknown kind that are not transmission's units."""
+        series = defaultdict(list)
+        for one in self.forecasts.series:
+            if one.kind != "load" and one.network in self.settings.networks:
+                series[one.network].append(one)
+        grid = self.inputs.grid
+        return {name: (own, unknown_plants(grid(name), feeder=name != TRANSMISSION)) for name, own in series.items()}
 
 
 def _digest(period: Period) -> str:

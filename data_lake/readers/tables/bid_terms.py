@@ -67,12 +67,20 @@ def apply_terms(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Fault
         reason = f"{NOT_CLEARED}: the market does not model {quoted(header)}. Offer it without."
         if folded(header).startswith(_OTHER_TERMS):
             faults.add(column.spread(map(_is_stated, column.values), bool), reason)
-        elif time := next((time for word, time in _VALIDITY.items() if folded(header).startswith(word)), None):
-            own = sheet.columns[layout.places[time]] if time in layout.places else None
-            repeats = own is not None and column.spread(column.values) == own.spread(own.values)
-            faults.add(column.spread(map(_is_stated, column.values), bool) & ~np.asarray(repeats), reason)
         elif folded(header).startswith(_NOTICES):
             faults.add(_minutes(column, header, faults) * MINUTE_US > LONGEST_NOTICE_US, reason)
+    _check_validity(sheet, layout, faults)
+
+
+def _check_validity(sheet: Sheet, layout: Layout, faults: Faults) -> None:
+    """Alone, valid_from is a row's start. Beside another start it could only narrow that."""
+    for header, column in zip(sheet.headers, sheet.columns, strict=True):
+        time = next((time for word, time in _VALIDITY.items() if folded(header).startswith(word)), None)
+        if time in layout.places and not folded(layout.headers[time].text).startswith("valid"):
+            own = sheet.columns[layout.places[time]]
+            differs = column.spread(column.values) != own.spread(own.values)
+            reason = f"{NOT_CLEARED}: its {quoted(header)} is not its {time}. Give only the {time} that is meant."
+            faults.add(differs & column.spread(map(_is_stated, column.values), bool), reason)
 
 
 def _minutes(column: Cells, header: str, faults: Faults) -> np.ndarray:

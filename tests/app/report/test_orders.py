@@ -36,7 +36,7 @@ def test_an_interval_lists_its_orders_as_they_stand(ingested_market):
     with opened(write_report(folder)) as page:
         assert [(row[0], row[1], row[5], row[7], row[8]) for row in listed(page)] == [
             (HOSTILE, "x (pump)", "2.000", f"Refused: {HOSTILE}", f"for-{HOSTILE}, version 1"),
-            ("Farm", "solar", "10.000", "Not sent", "–"),
+            ("Farm", "solar", "3.000", "Not sent", "–"),
             ("Mill", "mill", "6.000", "Accepted", "for-Mill, version 2"),
             ("Mill", "spare", "1.000", "Taken back", "for-Mill, version 1"),
         ]
@@ -54,7 +54,7 @@ def test_a_large_report_lists_the_troubled_intervals_and_the_latest(ingested_mar
     for index, event in enumerate(["written", ("refused", "x", None), "written"]):
         record_order(Lake(folder), "Mill", TEN + index * QUARTER, 1, {"x": 1}, "written", event)
     orders = data(write_report(folder))[0]["orders"]
-    assert orders["left_out"] == [0, 2, 3]
+    assert orders["left_out"] == [0, 2]  # nothing was bought or ordered in the last
     assert orders["first_line"][1] == 0 < orders["first_line"][2] == orders["first_line"][4]
 
 

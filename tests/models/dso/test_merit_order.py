@@ -40,6 +40,14 @@ def test_so_they_do_among_many_negative_prices():
     assert {name for name, mw in taken.items() if mw > 0.01} == {str(rank) for rank in range(168, 200)}
 
 
+def test_idle_negative_bids_do_not_blur_prices_that_lie_far_apart():
+    """For its losses, a MW at bus 3 does 8% less for the rated branch than one at bus 2."""
+    grid = make_grid("town", 4, [(1, 2, 0.01, 0.01, 20), (2, 3, 0.2, 0.01, None), (1, 4, 0.01, 0.01, None)], (0.9, 1.1))
+    bids = [make_bid("near", 2, "turn_up", 9, -5), make_bid("far", 3, "turn_up", 9, -300)]
+    bids += [make_bid(f"idle {n}", 4, "turn_up", 0.001, -400 - n) for n in range(80)]
+    assert bought(cleared(make_feeder(grid, [0] * 4, bids, generation_mw=[0, 0, 26, 0])), "dso").keys() == {"far"}
+
+
 def test_a_negative_price_is_no_reason_to_buy_more_than_is_needed():
     feeder = make_feeder(LINE, [0, 0], [make_bid("paid", 2, "turn_up", 9, -30)], generation_mw=[0, 12])
     assert bought(cleared(feeder), "dso") == pytest.approx({"paid": 4}, abs=1e-5)

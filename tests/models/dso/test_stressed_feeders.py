@@ -10,6 +10,7 @@ from support.sweeps import sweep
 from flexclear.models.clearing.clear import clear
 
 DRAWS = 1_500
+MODELS = ("embedded", "sequential", "common", "exogenous")
 
 
 def stressed_feeder(seed):
@@ -33,6 +34,26 @@ def stressed_feeder(seed):
     load, wind = (light, heavy) if exports else (heavy, light)
     head = float(rng.uniform(1.0, 1.04))
     return make_feeder(grid, load, bids, generation_mw=wind, mvar_per_mw=rng.uniform(0, 0.4), head_voltage_pu=head)
+
+
+def mixed_feeder(seed):
+    """Heavy wind at some buses and heavy load at others, on lines of any X/R."""
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(3, 9))
+    r = rng.uniform(0.05, 0.45, size - 1) / np.sqrt(size - 1)
+    x = r * rng.uniform(0.5, 8, size - 1)
+    ratings = np.where(rng.random(size - 1) < 0.3, rng.uniform(8, 40, size - 1), np.inf)
+    parents = [int(rng.integers(1, bus)) for bus in range(2, size + 1)]
+    grid = make_grid("town", size, list(zip(parents, range(2, size + 1), r, x, ratings, strict=True)), (0.95, 1.05))
+    windy, mw = rng.random(size) < 0.5, rng.uniform(0, 35, size) * (np.arange(size) > 0)
+    wind, load = mw * windy * 1.3, mw * ~windy * 0.5 + rng.uniform(0, 1, size) * (mw > 0)
+    bids = []
+    for node in range(1, size):
+        way, kind, there = ("turn_up", "wind", wind) if windy[node] else ("turn_down", "dr", load)
+        offered = there[node] * min(1, rng.uniform(0.6, 1.8))
+        bids.append(make_bid(f"b{node}", node + 1, way, offered, rng.uniform(5, 90), kind))
+    mvar_per_mw, head = rng.uniform(0, 0.4), float(rng.uniform(1, 1.04))
+    return make_feeder(grid, load, bids, generation_mw=wind, mvar_per_mw=mvar_per_mw, head_voltage_pu=head)
 
 
 def passed_by(feeder, purchases):
@@ -67,16 +88,27 @@ def cleared(feeder, model):
     return clear(chain([(make_network(TWO_BUSES, [0, 0]), units, [feeder])]), model=model)
 
 
+def assert_cured(feeder, model):
+    clearing = cleared(feeder, model)
+    assert (clearing.binding.shedding, clearing.secure) == ((), True)
+    bought = [sum(one.mw for one in clearing.binding.activations if one.bid == bid) for bid in feeder.bids]
+    assert passed_by(feeder, np.array([bought])) <= 0.001
+
+
+@pytest.mark.parametrize("make", [stressed_feeder, mixed_feeder])
 @pytest.mark.parametrize("first", sweep(range(0, 240, 10), quick=[20]))
-def test_what_the_bids_can_cure_is_cured(first):
-    model = ("embedded", "sequential", "common", "exogenous")[first // 10 % 4]
-    curable = [feeder for seed in range(first, first + 10) if cheapest_cure(feeder := stressed_feeder(seed)) < np.inf]
+def test_what_the_bids_can_cure_is_cured(first, make):
+    curable = [feeder for seed in range(first, first + 10) if cheapest_cure(feeder := make(seed)) < np.inf]
     assert len(curable) >= 3
     for feeder in curable:
-        clearing = cleared(feeder, model)
-        assert (clearing.binding.shedding, clearing.secure) == ((), True)
-        bought = [sum(one.mw for one in clearing.binding.activations if one.bid == bid) for bid in feeder.bids]
-        assert passed_by(feeder, np.array([bought])) <= 0.001
+        assert_cured(feeder, MODELS[first // 10 % 4])
+
+
+@pytest.mark.parametrize("model", sweep(MODELS, quick=["embedded"]))
+@pytest.mark.parametrize("seed", [179, 367, 728])
+def test_so_it_is_where_the_linear_solutions_never_settle(seed, model):
+    assert cheapest_cure(feeder := mixed_feeder(seed)) < np.inf
+    assert_cured(feeder, model)
 
 
 def test_wind_past_the_peak_of_its_voltage_is_spilled_and_no_load_is_shed():

@@ -1,12 +1,15 @@
 """An outage that cuts off part of a grid. The scratch market has 30 MW at bus 1, 10 at bus 3, and 8 in the feeder."""
 
 import pytest
-from support.scratch import BIDS, bid, stamp
+from support.scratch import BIDS, bid, case, stamp
 from support.times import at
 
+from flexclear.data_lake.grids import read_grid
 from flexclear.models.clearing.clear import clear
 from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.clearing.formulate import formulate
+from flexclear.tasks.grids.build import build_grid
+from flexclear.tasks.grids.override_book import BranchOverride
 
 
 def outages(network, *branches, first=1, end=2):
@@ -70,3 +73,10 @@ def test_every_design_and_the_exported_model_agree(market, name, model):
         pyo.SolverFactory("appsi_highs").solve(exported)
         (objective,) = exported.component_data_objects(pyo.Objective)
         assert pyo.value(objective) == pytest.approx(clearing.objective, abs=0.01)
+
+
+def test_a_spur_of_many_buses_does_not_black_out_the_main_grid():
+    loads = {1: (500, 0), 2: (0, 0), 3: (1, 0), 4: (1, 0), 5: (1, 0)}
+    text = case(loads, [(1, 0, 1000, 30), (5, 0, 1, 60)], [(bus, bus + 1, 0, 1) for bus in range(1, 5)])
+    outage = BranchOverride(2, 3, in_service=False)
+    assert set(build_grid("t", read_grid(text.encode(), "t.m"), feeder=False, overrides=[outage]).nodes) == {1, 2}

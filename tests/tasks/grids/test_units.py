@@ -159,3 +159,33 @@ def test_a_unit_that_the_table_adds_is_wind_if_its_name_says_so(market):
     assert [unit.p_max_mw for unit in period.generators[2:]] == [20, 60]
     assert not period.transmission.generation_mw.any()
     assert [(one.file, one.row) for one in dear_generators(source)] == [("generators.csv", 3)]
+
+
+def test_a_parked_unit_comes_back_with_the_limits_of_the_row_that_parked_it(market):
+    rows = ["generator,bus,in_service,p_max_mw,price,start", "G2,,false,20,,", "Peaker,1,false,60,20,"]
+    rows += [f"{name},,true,,,{stamp(1)}" for name in ("G2", "Peaker")]
+    periods = market.tables(generators=rows).source().window(at(0), 2).window.periods
+    assert [[unit.p_max_mw for unit in period.generators[1:]] for period in periods] == [[0, 0], [20, 60]]
+
+
+def test_the_table_says_which_units_a_forecast_caps(market):
+    rows = ["generator,bus,p_min_mw,p_max_mw,price,kind", "G2,,,,,Wind", "Hornsea,1,,60,0,wind", "Mill,2,5,5,0,gas"]
+    wind = [forecast(0, 20, network="transmission", bus=bus, kind="wind") for bus in (1, 2, 3)]
+    assembled = market.tables(generators=rows, forecasts=[FORECASTS, *wind]).source().window(at(0), 1)
+    (period,), (note,) = assembled.window.periods, assembled.notes
+    assert [unit.p_max_mw for unit in period.generators[1:]] == [20, 20, 5]
+    assert by_bus(period.transmission, "generation_mw") == {1: 0, 2: 20, 3: 0}
+    assert "added to generator Mill, a fixed unit" in note
+
+
+def test_a_line_that_is_open_at_both_ends_need_not_be_valid():
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_buses(net, 2, 20)[0])
+    for _ in range(2):
+        pp.create_line_from_parameters(net, 0, 1, 1, 0.3, 0.3, 0, 0.4)
+    net.line.loc[1, "length_km"] = 0
+    pp.create_switch(net, 0, 1, "l", closed=False)
+    with pytest.raises(InputError, match="length_km"):
+        read_grid(as_json(net), "f.json")
+    pp.create_switch(net, 1, 1, "l", closed=False)
+    assert len(build_grid("f", read_grid(as_json(net), "f.json"), feeder=True).from_node) == 1

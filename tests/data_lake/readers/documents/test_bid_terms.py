@@ -124,3 +124,29 @@ def test_terms_and_withdrawals_in_every_format(form):
 def test_a_duration_in_a_workbook(header, cell):
     row = [ROW[0], "2026-03-13T10:00Z", *ROW[2:], cell]
     assert sound(saved(workbook(Sheet1=[[*HEADER, header], row])))["max_duration_minutes"].tolist() == [90]
+
+
+def beside_its_times(header, cell, start="10:00"):
+    row = f"b,2026-03-02T{start}Z,2026-03-02T10:30Z,Mill,town,2,dr,turn_down,1,80,{cell}"
+    return read(f"bid_id,start,end,{','.join(HEADER[2:])},{header}\n{row}\n").frame.iloc[0]
+
+
+@pytest.mark.parametrize("header", ["valid_from", "valid_to", "Valid until", "cancelled_at"])
+def test_a_time_that_could_narrow_a_bid_rejects_it(header):
+    assert f'"{header}"' in beside_its_times(header, "2026-03-02T10:15Z")["fault"]
+    assert beside_its_times(header, "")["fault"] is None
+    assert beside_its_times("valid_from", "2026-03-02T10:00Z")["fault"] is None
+
+
+@pytest.mark.parametrize("said", [("state", "Cancelled by provider"), ("Status code", "A09"), ("enabled", "false")])
+def test_other_ways_to_withdraw(said):
+    assert beside_its_times(*said)[["quantity_mw", "fault"]].tolist() == [0, None]
+
+
+def test_a_withdrawal_for_part_of_an_interval_holds_for_all_of_it():
+    row = beside_its_times("status", "cancelled", "10:20")
+    assert (row["start"], row["end"], row["fault"]) == (*utc("2026-03-02 10:15", "2026-03-02 10:30"), None)
+
+
+def test_an_unknown_product_rejects_its_bid():
+    assert '"Z01"' in only(bid(element("standard_MarketProduct.marketProductType", "Z01"))).fault
