@@ -92,6 +92,8 @@ GENERATORS = Table(
         Column("schedule_mw", "number", "The forward position, from which a redispatch is counted.", since=2),
         Column("in_service", "flag", "False for an outage. True ends one, or the grid file's.", since=2),
         Column("kind", "text", "pv or wind, which a forecast then caps; or other.", since=2),
+        Column("parked_min_mw", "number", "What an outage's row gave as p_min_mw, for the unit's return.", since=2),
+        Column("parked_max_mw", "number", "Likewise p_max_mw.", since=2),
     ),
 )
 

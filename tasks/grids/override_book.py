@@ -45,19 +45,20 @@ class GeneratorOverride(_Override):
     schedule_mw: float | None = None
     in_service: bool | None = None
     kind: str | None = None
+    parked_min_mw: float | None = None
+    parked_max_mw: float | None = None
 
     @property
     def is_outage(self) -> bool:
-        return self.in_service is False or self._has_no_range
+        """A maximum of 0 is one too, unless the row gives a minimum."""
+        return self.in_service is False or (self.p_max_mw == 0 and not self.p_min_mw)
 
     @property
-    def gives_limits(self) -> bool:
-        return (self.p_min_mw is not None or self.p_max_mw is not None) and not self._has_no_range
-
-    @property
-    def _has_no_range(self) -> bool:
-        """A maximum of 0 is an outage, unless the row gives a minimum."""
-        return self.p_max_mw == 0 and not self.p_min_mw
+    def limits(self) -> tuple[float | None, float | None]:
+        """The least and most that it gives for while the unit runs."""
+        if not self.is_outage:
+            return self.p_min_mw, self.p_max_mw
+        return (self.parked_min_mw, self.parked_max_mw) if self.parked_max_mw != 0 else (None, None)
 
     @property
     def element(self) -> Hashable:

@@ -108,8 +108,9 @@ def overridden(unit: Unit | None, rows: Sequence[GeneratorOverride]) -> Unit:
     running, retired, data = unit.running, unit.retired, unit.data
     low, high, limiting = data.p_min_mw, data.p_max_mw, None
     for row in rows:
-        if row.gives_limits:
-            low, high, limiting = _last([row.p_min_mw], low), _last([row.p_max_mw], high), row
+        least, most = row.limits
+        if least is not None or most is not None:
+            low, high, limiting = _last([least], low), _last([most], high), row
         if row.is_outage:
             running = False
         elif row.in_service or row.p_max_mw is not None:

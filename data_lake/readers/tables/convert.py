@@ -103,9 +103,9 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
     for name, ticks in times.items():
         frame[name] = to_timestamps(ticks)
     if table.name == "generators":
-        # The limits of a unit that is out are kept for its return, and need not be valid.
-        unusable = frame[["p_min_mw", "p_max_mw"]].isna().all(axis=1) | (frame["p_min_mw"] > frame["p_max_mw"])
-        frame.loc[~frame["in_service"].fillna(True) & unusable, ["p_min_mw", "p_max_mw"]] = 0.0
+        out = ~frame["in_service"].fillna(True).astype(bool)
+        frame["parked_min_mw"], frame["parked_max_mw"] = frame["p_min_mw"].where(out), frame["p_max_mw"].where(out)
+        frame.loc[out, ["p_min_mw", "p_max_mw"]] = 0.0
     _check_currency(sheet, layout, conversion.currency, faults)
     if table.name == "bids":
         frame["withdrawn_as"] = pd.Series(withdrawn_as(sheet, layout, faults), dtype=object)

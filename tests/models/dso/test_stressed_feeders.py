@@ -107,7 +107,8 @@ def test_what_the_bids_can_cure_is_cured(first, make):
 @pytest.mark.parametrize("model", sweep(MODELS, quick=["embedded"]))
 @pytest.mark.parametrize("seed", [179, 367, 728])
 def test_so_it_is_where_the_linear_solutions_never_settle(seed, model):
-    assert cheapest_cure(feeder := mixed_feeder(seed)) < np.inf
+    feeder = mixed_feeder(seed)
+    assert cheapest_cure(feeder) < np.inf
     assert_cured(feeder, model)
 
 
