@@ -65,6 +65,7 @@ _ALIASES = {
     "status": "availability available",
     "indivisible": "allornothing",
 }
+_WITHOUT_ALIASES = {("generators", "kind")}  # its "type" may be PV as opposed to PQ
 # Columns that we do not store, but that change what a row means.
 _USUAL_QUALIFIERS = ("unit", "timezone", "resolution")
 _QUALIFIERS = {
@@ -100,7 +101,7 @@ class Vocabulary:
         self._renamed = {folded(theirs): ours for ours, theirs in renamed.items()}
         self._names: dict[str, tuple[str, int]] = {}
         for field in self.fields:
-            if field not in renamed:
+            if field not in renamed and (table.name, field) not in _WITHOUT_ALIASES:
                 for rank, tier in enumerate(_ALIASES.get(field, "").split("|"), start=1):
                     self._names.update(dict.fromkeys(tier.split(), (field, rank)))
         if table.name == "branches":

@@ -47,7 +47,9 @@ def test_compare_shows_what_was_delivered(market, cli):
     folder = uftp(market)
     found = flexclear.open(folder).compare(TEN, TEN + 5 * HOUR)
     columns = ["ordered_mwh", "undelivered_mwh", "unmetered_mwh", "undelivered", "penalty", "paid_to_providers"]
-    assert found[columns].to_numpy().tolist() == [[10, 5, 0, 35, 66, -31]] * 4
+    whole = [10, 5, 0, 35, 66, -31]
+    # The exogenous TSO leaves 40% of each 2 MW, so 0.2, 1.2 and 2.2 MW are short of an order of 1.2.
+    assert found[columns].to_numpy().tolist() == [whole, pytest.approx([6, 2.6, 0, 18.2, 39.6, -15.8]), whole, whole]
     out = cli("compare", folder, "--from", "2026-03-02T10:00Z", "--to", "2026-03-02T15:00Z").out
     assert "embedded 1 10.000 5.000 0.000 35.00 66.00 -31.00" in [" ".join(line.split()) for line in out.splitlines()]
 

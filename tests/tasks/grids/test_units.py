@@ -169,7 +169,12 @@ def test_a_parked_unit_comes_back_with_the_limits_of_the_row_that_parked_it(mark
 
 
 def test_the_table_says_which_units_a_forecast_caps(market):
-    rows = ["generator,bus,p_min_mw,p_max_mw,price,kind", "G2,,,,,Wind", "Hornsea,1,,60,0,wind", "Mill,2,5,5,0,gas"]
+    rows = [
+        "generator,bus,p_min_mw,p_max_mw,price,kind,type",
+        "G2,,,,,Wind,",
+        "Hornsea,1,,60,0,wind,",
+        "Mill,2,5,5,0,,PV",
+    ]
     wind = [forecast(0, 20, network="transmission", bus=bus, kind="wind") for bus in (1, 2, 3)]
     assembled = market.tables(generators=rows, forecasts=[FORECASTS, *wind]).source().window(at(0), 1)
     (period,), (note,) = assembled.window.periods, assembled.notes
