@@ -28,8 +28,8 @@ from flexclear.tasks.run.options import LIVE, RunOptions, interval_at, intervals
 
 NOT_COMPACTED = "The results are stored, but the lake could not be compacted"
 _BOUND_BY_ORDERS = (
-    "An interval whose orders have gone out is paid by them, and was not cleared again. Only `run --force` before it "
-    "begins can change it. To see another result, clear it under another --label."
+    "An interval whose orders have gone out, even to do nothing, is paid by them, and was not cleared again. Only "
+    "`run --force` before it begins can change it. To see another result, clear it under another --label."
 )
 COMMIT_SECONDS = 3.0  # a backfill publishes in batches, and so loses at most this much work if it is killed
 

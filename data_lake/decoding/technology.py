@@ -2,15 +2,16 @@
 
 import re
 
+_PV = r"(?<![a-z])pv(?![a-z])|solar|photovolt|^b16$"
 # Swindon and Windsor are places.
-_WIND_COMPOUNDS = "farm|par[ck]|kraft|energ|turb|power|plant|gen|rad|anlage|mill|mol|m[uü]hl|o(n|ff)shore|strom|unit"
-_WORDS = {
-    "pv": re.compile(r"(?<![a-z])pv(?![a-z])|solar|photovolt"),
-    "wind": re.compile(rf"(?<![a-z])(wp|wt|wka|wea)(?![a-z])|wind(?![a-z])|wind({_WIND_COMPOUNDS})"),
-}
+_WIND = (
+    r"(?<![a-z])(wp|wt|wtg|wka|wea)(?![a-z])|^(b18|b19|onshore|offshore)$",
+    r"(?<![a-z])wind(?!sor|sheim|ermere|ham|hoek|isch|ow|ing|en\b)",
+    r"wind((?![a-z])|farm|par[ck]|kraft|energ|turb|power|plant|rad|anlage|strom)",
+)
+_WORDS = {"pv": re.compile(_PV), "wind": re.compile("|".join(_WIND))}
 
 
 def technology(*descriptions: str) -> str:
     """pv, wind or other, by the first description that says."""
-    texts = (re.sub(r"(?<=[Ww]ind)(?=[A-Z])", " ", text).lower() for text in descriptions)
-    return next((kind for text in texts for kind, word in _WORDS.items() if word.search(text)), "other")
+    return next((kind for text in descriptions for kind, word in _WORDS.items() if word.search(text.lower())), "other")

@@ -137,9 +137,10 @@ class DsosAlone(Sequential):
     """Every design, in a market with no transmission: each DSO buys what it needs, and there is no TSO to buy more."""
 
     def tso_view(self, linear: LinearWindow, alone: Alone, jobs: JobRunner) -> LinearWindow:
-        held = super().tso_view(linear, alone, jobs).feeders
-        sold_out = {at: replace(one, block=replace(one.block, quantity=one.block.floor)) for at, one in held.items()}
-        return replace(linear, feeders=sold_out)
+        sold_out = {
+            at: replace(one, block=replace(one.block, quantity=alone[at].bought)) for at, one in linear.feeders.items()
+        }
+        return super().tso_view(replace(linear, feeders=sold_out), alone, jobs)
 
     def valued(self, solution: WindowSolution) -> WindowSolution:
         linear = solution.linear

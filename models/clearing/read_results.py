@@ -93,10 +93,13 @@ class ResultReader:
         lost_load = self.window.value_of_lost_load
         if self.design.single_buyer:
             return PricingPoint(feeder, feeder.block.floor, bought, lost_load, self._pcc_price(place))
+        tso_mw = self.solution.tso_mw[place]
         if self.design.dso_is_alone(place.period):
             alone = self.checked.alone[place]
-            return PricingPoint(alone.linear, alone.linear.block.floor, alone.bought, lost_load)
-        return PricingPoint(feeder, np.maximum(feeder.block.floor, self.solution.tso_mw[place]), bought, lost_load)
+            feeder, bought, tso_mw = alone.linear, alone.bought, np.zeros(len(bought))
+        # A DSO that is held to divisible bids would still take less of them, if it needed less.
+        committed = feeder.block.floor * (feeder.block.closed_to_dso | (not len(feeder.rows)))
+        return PricingPoint(feeder, np.maximum(committed, tso_mw), bought, lost_load)
 
     def _network_prices(self, place: Place) -> Prices:
         grid, prices = self.window.network(place).grid, self._prices[place.period]

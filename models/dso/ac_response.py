@@ -63,8 +63,6 @@ def solve_dso_in_ac(feeder: Feeder, held: Floats | None = None) -> DsoSolution:
     for found in _attempts(feeder, bids):
         if found and (best is None or _improves(found, best)):
             best = found
-        if best and best.within_limits and not best.linear.shedding.made:
-            break
     if best is None:
         raise SolverError(f'No purchases or shedding gave feeder "{feeder.grid.name}" an AC power flow.')
     linear = best.linear.reduced()
@@ -74,14 +72,18 @@ def solve_dso_in_ac(feeder: Feeder, held: Floats | None = None) -> DsoSolution:
 def _attempts(feeder: Feeder, bids: Block) -> Iterator[DsoSolution | None]:
     unsettled = False
     for demand, at_point in _starting_points(feeder, bids):
-        yield (found := _settled_from(feeder, bids, demand, at_point))
-        unsettled |= found is not None and bool(found.linear.tightening.any())
-    # The tightening may be all that forced the shedding.
+        closest = _closest_to_ac(feeder, bids, demand, at_point)
+        yield (found := _within_limits(feeder, bids, closest))
+        if found and found.within_limits and not found.linear.shedding.made:
+            break
+        unsettled |= closest is not None and not closest.within_limits and not closest.linear.shedding.made
+    # A linear model saw a cure, so its tightening may be all that forced the shedding, or a dearer cure.
     searched = (search_in_ac(feeder, bids, first) for _, first in _starting_points(feeder, bids) if unsettled)
     cures = [bought for bought in searched if bought is not None]
     if cures:
         bought = min(cures, key=lambda bought: float(bids.counted_price @ bought))
-        yield _settled_from(feeder, replace(bids, floor=bought), demand_with(feeder, bids, bought), bought)
+        held = replace(bids, floor=bought)
+        yield _within_limits(feeder, held, _closest_to_ac(feeder, held, demand_with(feeder, bids, bought), bought))
 
 
 def _starting_points(feeder: Feeder, bids: Block) -> Iterator[tuple[Phasors, Floats]]:
@@ -109,9 +111,12 @@ def _improves(found: DsoSolution, best: DsoSolution) -> bool:
     return found.cost < (1 - tolerances.ANOTHER_START) * best.cost
 
 
-def _settled_from(feeder: Feeder, bids: Block, demand: Phasors, at_point: Floats) -> DsoSolution | None:
-    best = min(_successive_solutions(feeder, bids, demand, at_point), key=lambda dso: dso.error, default=None)
-    # Where the solutions do not settle, as on a branch that carries mostly Q, the limits passed are tightened.
+def _closest_to_ac(feeder: Feeder, bids: Block, demand: Phasors, at_point: Floats) -> DsoSolution | None:
+    return min(_successive_solutions(feeder, bids, demand, at_point), key=lambda dso: dso.error, default=None)
+
+
+def _within_limits(feeder: Feeder, bids: Block, best: DsoSolution | None) -> DsoSolution | None:
+    """Where the solutions do not settle, as on a branch that carries mostly Q, the limits passed are tightened."""
     for _ in range(_MOST_STEPS):
         if best is None or best.within_limits:
             break

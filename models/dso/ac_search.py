@@ -17,8 +17,10 @@ from flexclear.models.network.grid import Floats
 from flexclear.models.physics.linearisation import limits_of, linearise
 from flexclear.models.physics.operating_point import firm_demand, operating_point
 
-_MOST_BIDS = 200  # the search's work grows with their cube
+_MOST_BIDS = 50  # the search's work grows with their cube
 _MOST_STEPS = 100
+_LEAST_SHARE_OF_MEDIAN = 0.01  # of the prices, or the search would not see that a free bid is needless
+_SETTLED = 1e-9  # of the cost of all bids
 _COLLAPSED = -1e6  # the room, in tolerances, where there is no power flow
 
 
@@ -33,7 +35,8 @@ def search_in_ac(feeder: Feeder, bids: Block, first: Floats) -> Floats | None:
         return None
     limits, left = limits_of(feeder.grid), bids.left[free]
     columns = at_nodes(bids.nodes[free], bids.sign[free] * left, feeder.grid.size)
-    costs = bids.counted_price[free] * left
+    prices = bids.counted_price[free]
+    costs = np.maximum(prices, _LEAST_SHARE_OF_MEDIAN * np.median(prices)) * left
     costs /= costs.sum()
 
     def bought(shares: Floats) -> Floats:
@@ -60,7 +63,7 @@ def search_in_ac(feeder: Feeder, bids: Block, first: Floats) -> Floats | None:
         method="SLSQP",
         bounds=[(0, 1)] * len(free),
         constraints=within_limits,
-        options={"maxiter": _MOST_STEPS},
+        options={"maxiter": _MOST_STEPS, "ftol": _SETTLED},
     ).x
     shares = np.where(shares * left < tolerances.BOUGHT_MW, 0.0, shares)
     return bought(shares) if room_and_slopes(shares.tobytes())[0].min(initial=0) > -tolerances.OUT_OF_REACH else None

@@ -24,6 +24,9 @@ class PastErrors:
         self._errors = lru_cache(2 * ERROR_DAYS + 4)(self._errors_of_day)
         self._forecasts = lru_cache(ERROR_DAYS + 2)(self._forecasts_of_day)
 
+    def measured_at(self, start: datetime, window_start: datetime) -> MeasuredSeries:
+        return self.measured.under(self._source.periods.injections_at(start, window_start))
+
     def before(self, start: datetime) -> tuple[Floats, int]:
         """Measured less forecast, by interval, lead and series; and how many intervals `start` is after the last.
 
@@ -65,7 +68,7 @@ class PastErrors:
                 continue
             for lead, values in enumerate(horizon.values):
                 if origin + lead >= 0:
-                    found[origin + lead, lead] = self.measured.expected_mw(values)
+                    found[origin + lead, lead] = self.measured_at(horizon.starts[lead], start).expected_mw(values)
         for lead in range(1, settings.look_ahead):  # just after the forecasts begin, no earlier window had any
             found[:, lead] = np.where(np.isnan(found[:, lead]), found[:, lead - 1], found[:, lead])
         return found

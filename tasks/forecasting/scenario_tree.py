@@ -51,7 +51,7 @@ class TreeBuilder:
                 for lead in range(leads):
                     found = correction(errors[:, lead], gap + lead, settings.hours)
                     shifts[0, lead], errors[:, lead] = found.shift_mw, found.residuals_mw
-                self._note_corrections(tree, horizon.values[0], shifts[0, 0])
+                self._note_corrections(tree, horizon, shifts[0, 0])
             if to_draw and (drawn := self._draw(start, errors, gap)):
                 drawn_mw, probability = drawn
                 paths = [ScenarioPath(f"drawn-{n}", float(p), horizon.values[1:]) for n, p in enumerate(probability, 1)]
@@ -75,15 +75,13 @@ class TreeBuilder:
     ) -> SeriesValues:
         if not np.nan_to_num(shift_mw).any():
             return forecast
-        periods = self._source.periods
-        overrides = periods.in_force.overrides(horizon.starts[lead], horizon.starts[0] - self._settings.gate_closure)
-        measured = self._past.measured.under(periods.injections_under(overrides))
+        measured = self._past.measured_at(horizon.starts[lead], horizon.starts[0])
         power = measured.power(forecast, measured.shifted_mw(forecast, shift_mw))
         notes += [note for network in power.values() for note in network.notes]
         return measured.as_values(power)
 
-    def _note_corrections(self, tree: ScenarioTree, forecast: SeriesValues, shift_mw: Floats) -> None:
-        measured = self._past.measured
+    def _note_corrections(self, tree: ScenarioTree, horizon: ForecastHorizon, shift_mw: Floats) -> None:
+        measured, forecast = self._past.measured_at(horizon.starts[0], horizon.starts[0]), horizon.values[0]
         before, after = measured.expected_mw(forecast), measured.shifted_mw(forecast, shift_mw)
         tree.corrections = [
             measured.series[at]._asdict() | {"forecast_mw": float(before[at]), "corrected_mw": float(after[at])}

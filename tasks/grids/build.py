@@ -20,6 +20,7 @@ from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.data_lake.schemas.input_tables import FORECAST_KINDS
 from flexclear.models.market.window import Generator
 from flexclear.models.network.grid import Grid
+from flexclear.models.physics.generator_limits import UNLIMITED_MW
 from flexclear.tasks.grids.override_book import BranchOverride
 from flexclear.tasks.grids.units import file_units
 
@@ -27,6 +28,7 @@ from flexclear.tasks.grids.units import file_units
 _LEAST_REACTANCE_PU = 1e-5
 # Cases write a jumper as a line of almost no impedance, across which rounding swamps the power flow.
 _JUMPER_PU = 1e-8
+_WEIGHT_OF_REFERENCE = 0.5
 
 
 def bus_numbers(tables: GridTables) -> list[int]:
@@ -163,7 +165,7 @@ def switched(tables: GridTables, overrides: Iterable[BranchOverride]) -> pd.Data
 
 
 def _supplied(tables: GridTables, branches: pd.DataFrame, feeder: bool) -> np.ndarray:
-    """The buses joined to a feeder's heads. Of a split transmission grid, the part that can serve the most load."""
+    """The buses joined to a feeder's heads. Of a split transmission grid, its main part."""
     buses, part = parts(tables, branches)
     references = np.bincount(part, np.isin(buses, reference_buses(tables)))
     if feeder:
@@ -172,9 +174,11 @@ def _supplied(tables: GridTables, branches: pd.DataFrame, feeder: bool) -> np.nd
     def by_part(rows: pd.DataFrame, column: str) -> np.ndarray:
         return np.bincount(part, rows[column].clip(lower=0).groupby(rows["bus"]).sum().reindex(buses, fill_value=0.0))
 
-    capacity_mw = by_part(tables.generators[running_units(tables)], "p_max_mw")
+    capacity_mw = by_part(tables.generators[running_units(tables)], "p_max_mw").clip(max=UNLIMITED_MW)
     load_mw = by_part(tables.injections[tables.injections["kind"] == "load"], "p_mw")
-    best = np.lexsort([np.bincount(part), references, capacity_mw, np.minimum(capacity_mw, load_mw)])[-1]
+    # No one measure will do: a file's load may stand in forecasts, and its capacity in one slack.
+    shares = sum(size / (size.sum() or 1.0) for size in (np.bincount(part), load_mw, capacity_mw))
+    best = np.lexsort([shares + _WEIGHT_OF_REFERENCE * (references > 0), capacity_mw > 0])[-1]
     return buses[part == best]
 
 

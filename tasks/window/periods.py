@@ -92,6 +92,9 @@ class PeriodBuilder:
         """The same object for all overrides that leave the PV and wind units as they are."""
         return self._beside(running_plants(self.in_force.units(overrides)[0]))
 
+    def injections_at(self, start: datetime, window_start: datetime) -> Mapping[str, Injections]:
+        return self.injections_under(self.in_force.overrides(start, window_start - self._settings.gate_closure))
+
     def _injections_beside(self, plants: Plants) -> Mapping[str, Injections]:
         return {name: own.beside(plants) if name == TRANSMISSION else own for name, own in self.injections.items()}
 

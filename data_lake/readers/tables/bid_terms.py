@@ -31,7 +31,6 @@ _OTHER_TERMS = (
     *("maximumconstraint", "minimumconstraint", "maximumactivations", "maximumenergy", "energylimit", "stepsize"),
     *("availabilityprice", "reservationprice", "validity", "expires", "expiry", "technicallink", "conditionallink"),
     *("availableif", "unavailableif", "minimumactivation", "minactivation", "maximumactivation", "maxactivation"),
-    *("cancelledat", "canceledat", "cancelledon", "cancellationtime", "withdrawnat", "withdrawnon", "deletedat"),
 )
 _VALIDITY = {"validfrom": "start", "validto": "end", "validuntil": "end", "validtill": "end"}
 _NOTICES = ("activationtime", "fullactivationtime", "activationconstraint", "leadtime", "noticeperiod", "noticetime")

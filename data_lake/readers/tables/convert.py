@@ -71,7 +71,7 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
         if constant is not None and name in table.names:
             frame[name] = frame[name].where(frame[name].notna(), constant)
     if table.name == "generators":
-        frame["kind"] = frame["kind"].map(technology, na_action="ignore").astype(object)
+        frame["kind"] = pd.Series(map(_unit_kind, frame["kind"]), dtype=object)
     elif "kind" in frame:
         frame["kind"] = parse_kinds(Cells.of(frame["kind"]), faults, bids=table.name == "bids")
     other_sign = np.zeros(len(frame), dtype=bool)
@@ -146,6 +146,12 @@ def _read_words(sheet: Sheet, layout: Layout, table: Table, faults: Faults, vita
             values = parse_names(cells, header, faults, optional=not column.required)
         columns[column.name] = pd.Series(values, dtype=dtype)
     return pd.DataFrame(columns)
+
+
+def _unit_kind(word: str | None) -> str | None:
+    """A word that is not known, such as "renewable", leaves a unit as it is."""
+    kind = technology(word or "")
+    return kind if kind != "other" or (word or "").casefold() == kind else None
 
 
 def _start_from_order(order_ids: pd.Series, times: dict[str, np.ndarray], faults: Faults) -> None:

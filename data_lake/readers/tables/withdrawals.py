@@ -9,6 +9,7 @@ from flexclear.data_lake.decoding.messages import Faults, quoted
 from flexclear.data_lake.readers.cells.layout import Layout
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
+from flexclear.data_lake.readers.cells.stamps import has_date
 from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.readers.cells.words import FLAGS, meanings
 from flexclear.data_lake.schemas.input_tables import OUTSIDE_VALIDITY, UNAVAILABLE
@@ -29,6 +30,8 @@ _STATUSES |= {word: "" if flag else UNAVAILABLE for word, flag in FLAGS.items()}
 _STATUS_HEADERS = ("status", "bidstatus", "availability", "available", "isavailable", "active", "isactive", "enabled")
 # These may be about something else.
 _VAGUE_HEADERS = ("state", "bidstate", "statuscode", "action", "operation", "withdrawnas")
+_WHO_OR_WHY = re.compile(r" (?:by|at|on|for|due to|because) | ?[(:]", re.IGNORECASE)
+_TIMES_OF_WITHDRAWAL = re.compile("(cancell?ed|withdrawn|deleted)(at|on)|cancellation(time|date)")
 _ZERO = re.compile(r"[-+]?(0+([.,]0*)?|[.,]0+) ?([kmg]?wh?)?", re.IGNORECASE)
 
 
@@ -53,9 +56,9 @@ def withdrawn_as(sheet: Sheet, layout: Layout, faults: Faults) -> np.ndarray:
 
 
 def _meaning(text: str, known: dict[str, str]) -> str | None:
-    """A withdrawal may go on, as in "Cancelled by provider". What follows "available" could be a condition."""
+    """A withdrawal may say by whom or why, as in "Cancelled by provider"."""
     meaning = known.get(folded(text))
-    return _WITHDRAWING.get(folded(text.partition(" ")[0])) if meaning is None else meaning
+    return _WITHDRAWING.get(folded(_WHO_OR_WHY.split(text)[0])) if meaning is None else meaning
 
 
 def _status_columns(sheet: Sheet, layout: Layout) -> Iterator[tuple[str, Cells, dict[str, str], bool]]:
@@ -70,6 +73,9 @@ def _status_columns(sheet: Sheet, layout: Layout) -> Iterator[tuple[str, Cells, 
             yield header, column, _STATUSES, False
         elif key in _VAGUE_HEADERS:
             yield header, column, _WITHDRAWING, True
+        elif _TIMES_OF_WITHDRAWAL.match(key):
+            times = (as_text(value) or "" for value in column.values)
+            yield header, column, {folded(text): "cancelled" for text in times if has_date(text)}, False
         elif word := _WITHDRAWING.get(key.removeprefix("is")):  # a flag, as in cancelled = true
             flags = {spelling: word if flag else "" for spelling, flag in FLAGS.items()}
             yield header, column, _STATUSES | flags | {"x": word}, False

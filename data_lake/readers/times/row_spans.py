@@ -192,7 +192,9 @@ def implied_lengths(
 
 def reading_lengths(sheet: Sheet, start: np.ndarray, keys: pd.DataFrame, interval: int, *, energy: bool) -> np.ndarray:
     """How long each meter reading holds. Two that lie far apart may have a gap between, which must not be filled."""
-    lengths = implied_lengths(sheet, start, keys, energy=energy, usual=_METER_STEPS)
+    gaps = np.diff(np.unique(start[start != NO_TIME]))
+    by_seconds = 2 * (gaps < MINUTE_US).sum() > len(gaps)  # one stray reading makes no such series
+    lengths = implied_lengths(sheet, start, keys, energy=energy, usual=_METER_STEPS if by_seconds else _STEPS)
     for members in keys.groupby(list(keys.columns), dropna=False, sort=False).indices.values():
         step, steps = lengths[members].max(), np.diff(np.unique(start[members]))
         timed = members[start[members] != NO_TIME]

@@ -188,6 +188,8 @@ def test_an_order_sent_back_with_an_answer_is_a_response():
 def test_a_lone_reading_of_energy_inside_an_interval_needs_an_end():
     with pytest.raises(InputError, match="Add an end column"):
         read(readings("metered_kwh", "10:05Z,75"), "meters")
+    with pytest.raises(InputError, match="Add an end column"):
+        read(readings("metered_kwh", "10:00:00Z,75", "10:15:00Z,75", "10:15:05Z,75"), "meters")
 
 
 @pytest.mark.parametrize("column", ["resource", "bid_ref"])

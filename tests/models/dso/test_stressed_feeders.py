@@ -1,5 +1,6 @@
 """Nothing is shed, and no limit widened, where a search by AC power flow finds that the bids could cure the feeder."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -8,6 +9,10 @@ from support.random_markets import TWO_BUSES, chain, make_bid, make_feeder, make
 from support.sweeps import sweep
 
 from flexclear.models.clearing.clear import clear
+from flexclear.models.market.window import Network
+from flexclear.models.settlement.ledger import settle_interval
+from flexclear.tasks.grids.build import busless_grid
+from flexclear.tasks.grids.in_force import SUPPLY
 
 DRAWS = 1_500
 MODELS = ("embedded", "sequential", "common", "exogenous")
@@ -110,6 +115,34 @@ def test_so_it_is_where_the_linear_solutions_never_settle(seed, model):
     feeder = mixed_feeder(seed)
     assert cheapest_cure(feeder) < np.inf
     assert_cured(feeder, model)
+
+
+def with_cheap_part(feeder, at):
+    """10 MW of one bid ask only 2."""
+    bids = list(feeder.bids)
+    whole, bids[at] = bids[at], replace(bids[at], quantity_mw=bids[at].quantity_mw - 10)
+    return replace(feeder, bids=(*bids, replace(whole, bid_id="cheap", quantity_mw=10.0, price=2.0)))
+
+
+def alone(feeder):
+    """A window with no transmission."""
+    return chain([(Network(busless_grid("transmission"), *np.zeros((4, 1))), [SUPPLY], [replace(feeder, pcc_node=0)])])
+
+
+def test_a_searched_cure_is_cheap_orders_nothing_idle_and_is_priced_at_its_margin():
+    feeder = with_cheap_part(mixed_feeder(367), 5)
+    window = alone(replace(feeder, bids=(*feeder.bids, make_bid("at the head", 1, "turn_up", 5, 0))))
+    clearing = clear(window)
+    assert clearing.secure and clearing.exchanges[0].dso_cost <= cheapest_cure(feeder) * window.hours
+    paid = {line.bid_id: line.price for line in settle_interval(window, clearing, pay_as_clear=True)}
+    assert "at the head" not in paid and paid["cheap"] == pytest.approx(feeder.bids[5].price, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", [7, 9])
+def test_a_dso_alone_clears_although_its_model_needs_correcting(seed):
+    feeder = mixed_feeder(seed)
+    clearing = clear(alone(feeder))
+    assert (clearing.status, clearing.secure) == ("optimal", cleared(feeder, "sequential").secure)
 
 
 def test_wind_past_the_peak_of_its_voltage_is_spilled_and_no_load_is_shed():

@@ -1,7 +1,7 @@
 """An outage that cuts off part of a grid. The scratch market has 30 MW at bus 1, 10 at bus 3, and 8 in the feeder."""
 
 import pytest
-from support.scratch import BIDS, bid, case, stamp
+from support.scratch import BIDS, TRANSMISSION, bid, case, stamp
 from support.times import at
 
 from flexclear.data_lake.grids import read_grid
@@ -26,7 +26,11 @@ CASES = {
     "all but the head": (outages("town", (1, 2)), {("town", 2): 6, ("town", 3): 2}, [40, 0]),
     "a coupling bus": (outages("transmission", (1, 2), (2, 3)), {("town", 2): 6, ("town", 3): 2}, [40, 0]),
     "a generator": (outages("transmission", (1, 3), (2, 3)), {("transmission", 3): 10}, [38, 0]),
-    "the reference": (outages("transmission", (1, 2), (1, 3)), {("transmission", 1): 30}, [0, 18]),
+    "all but the reference": (
+        outages("transmission", (1, 2), (1, 3)),
+        {("transmission", 3): 10, ("town", 2): 6, ("town", 3): 2},
+        [30, 0],
+    ),
 }
 
 
@@ -75,8 +79,26 @@ def test_every_design_and_the_exported_model_agree(market, name, model):
         assert pyo.value(objective) == pytest.approx(clearing.objective, abs=0.01)
 
 
-def test_a_spur_of_many_buses_does_not_black_out_the_main_grid():
-    loads = {1: (500, 0), 2: (0, 0), 3: (1, 0), 4: (1, 0), 5: (1, 0)}
-    text = case(loads, [(1, 0, 1000, 30), (5, 0, 1, 60)], [(bus, bus + 1, 0, 1) for bus in range(1, 5)])
-    outage = BranchOverride(2, 3, in_service=False)
-    assert set(build_grid("t", read_grid(text.encode(), "t.m"), feeder=False, overrides=[outage]).nodes) == {1, 2}
+@pytest.mark.parametrize(
+    ("loads", "units", "after", "left"),
+    [
+        ([500, 0, 1, 1, 1], {1: 1000, 5: 1}, 2, {1, 2}),  # a spur of many buses
+        ([0, 0, 0, 0, 2], {1: 1000, 5: 5}, 4, {1, 2, 3, 4}),  # the main grid's load is in forecasts
+        ([0, 0, 0, 0, 0], {1: 600, 5: 800}, 4, {1, 2, 3, 4}),  # a large plant
+        ([0, 50, 50, 50, 50], {1: 9999, 5: 300}, 1, {2, 3, 4, 5}),  # the reference bus
+    ],
+)
+def test_the_main_part_of_a_split_grid_runs_on(loads, units, after, left):
+    lines = [(bus, bus + 1, 0, 1) for bus in range(1, 5)]
+    text = case({bus: (mw, 0) for bus, mw in enumerate(loads, 1)}, [(at, 0, mw, 30) for at, mw in units.items()], lines)
+    outage = BranchOverride(after, after + 1, in_service=False)
+    assert set(build_grid("t", read_grid(text.encode(), "t.m"), feeder=False, overrides=[outage]).nodes) == left
+
+
+@pytest.mark.parametrize("model", DESIGNS)
+def test_the_grid_clears_without_its_reference_bus(market, model):
+    market.write("transmission.m", TRANSMISSION + "mpc.bus(1, 3) = 3; mpc.gen(1, 9:10) = [20 0];")
+    window = market.tables(branches=outages("transmission", (1, 2), (1, 3))).source().window(at(1), 1).window
+    result = clear(window, model=model).binding
+    assert lost(result) == {("transmission", 1): 3}
+    assert list(result.dispatch_mw.values()) == pytest.approx([0, 18], abs=1e-3)

@@ -12,6 +12,7 @@ from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.grids import read_grid
 from flexclear.tasks.audit.plausibility import dear_generators
 from flexclear.tasks.forecasting.measured_series import MeasuredSeries
+from flexclear.tasks.forecasting.past_errors import PastErrors
 from flexclear.tasks.grids.build import build_grid
 from flexclear.tasks.grids.override_book import GeneratorOverride
 from flexclear.tasks.grids.units import file_units, overridden
@@ -143,8 +144,27 @@ def test_a_total_is_spread_over_the_units_that_run_in_each_interval(market):
     assert [period.generators[unit].p_max_mw for unit in (1, 2, 5)] == pytest.approx([0, 18, 12])
 
 
+def test_a_word_that_is_not_known_leaves_a_wind_unit_capped(market):
+    market.write("transmission.m", TRANSMISSION + WIND_FARMS)
+    wind = forecast(0, 16, network="transmission", bus=3, kind="wind")
+    source = market.tables(forecasts=[FORECASTS, wind], generators=["generator,kind", "G2,renewable"]).source()
+    assert source.window(at(0), 1).window.periods[0].generators[1].p_max_mw == 10
+
+
+def test_a_perfect_total_needs_no_correction_beside_a_unit_that_the_table_adds(market):
+    market.write("transmission.m", TRANSMISSION + WIND_FARMS)
+    totals, measured = (
+        [FORECASTS, *(forecast(t, mw, network="transmission", bus=bus, kind="wind") for t in range(-96, 1))]
+        for mw, bus in ((40, ""), (32, 3))
+    )
+    added = ["generator,bus,p_max_mw,price", "Hill wind,2,20,0"]
+    source = market.tables(forecasts=totals, actuals=measured, generators=added).source()
+    errors, _ = PastErrors(source).before(at(0))
+    assert errors[-90:, 0] == pytest.approx(0)
+
+
 def test_a_place_is_no_wind_farm():
-    farms = "Hill wind", "Bürgerwindpark 2", "WindNorth", "wind_3", "Northwind", "WINDFARM", "WEA 4"
+    farms = "Hill wind", "Bürgerwindpark 2", "WindNorth", "wind_3", "Northwind", "WINDFARM", "WEA 4", "Windfeld", "B19"
     assert {technology(name) for name in farms} == {"wind"}
     assert {technology(name) for name in ("Swindon CCGT", "Windsor", "Bad Windsheim", "Weaver")} == {"other"}
 

@@ -131,16 +131,25 @@ def beside_its_times(header, cell, start="10:00"):
     return read(f"bid_id,start,end,{','.join(HEADER[2:])},{header}\n{row}\n").frame.iloc[0]
 
 
-@pytest.mark.parametrize("header", ["valid_from", "valid_to", "Valid until", "cancelled_at"])
+@pytest.mark.parametrize("header", ["valid_from", "valid_to", "Valid until"])
 def test_a_time_that_could_narrow_a_bid_rejects_it(header):
     assert f'"{header}"' in beside_its_times(header, "2026-03-02T10:15Z")["fault"]
     assert beside_its_times(header, "")["fault"] is None
     assert beside_its_times("valid_from", "2026-03-02T10:00Z")["fault"] is None
 
 
-@pytest.mark.parametrize("said", [("state", "Cancelled by provider"), ("Status code", "A09"), ("enabled", "false")])
+@pytest.mark.parametrize(
+    "said",
+    [
+        ("state", "Cancelled by provider"),
+        ("Status code", "A09"),
+        ("enabled", "no"),
+        ("cancelled_at", "2026-03-01"),
+    ],
+)
 def test_other_ways_to_withdraw(said):
     assert beside_its_times(*said)[["quantity_mw", "fault"]].tolist() == [0, None]
+    assert "not understood" in beside_its_times("status", "Cancellation rejected")["fault"]
 
 
 def test_a_withdrawal_for_part_of_an_interval_holds_for_all_of_it():
