@@ -74,9 +74,10 @@ def _attempts(feeder: Feeder, bids: Block) -> Iterator[DsoSolution | None]:
     for demand, at_point in _starting_points(feeder, bids):
         closest = _closest_to_ac(feeder, bids, demand, at_point)
         yield (found := _within_limits(feeder, bids, closest))
+        if closest and not closest.within_limits and not closest.linear.shedding.made:
+            unsettled |= found is None or found.error > 1 or bool(found.linear.shedding.made)
         if found and found.within_limits and not found.linear.shedding.made:
             break
-        unsettled |= closest is not None and not closest.within_limits and not closest.linear.shedding.made
     # A linear model saw a cure, so its tightening may be all that forced the shedding, or a dearer cure.
     searched = (search_in_ac(feeder, bids, first) for _, first in _starting_points(feeder, bids) if unsettled)
     cures = [bought for bought in searched if bought is not None]
