@@ -13,6 +13,7 @@ from flexclear.data_lake.store.snapshot import Snapshot, records
 from flexclear.expectations.conflicts import conflicts, cut_to
 
 UNMATCHED_WITHDRAWAL = "unmatched_withdrawal"
+SUPERSEDED = "superseded"
 _KEY = list(BidKey._fields)
 
 
@@ -68,7 +69,7 @@ def superseded(bids: pd.DataFrame) -> pd.DataFrame:
         if other := next((one for one in newer if one.issued_at < row.issued_at), None):
             reason = f"{other.file} has a later createdDateTime, and stands. Give each new document a later one."
             found.append((at, max(row.start, other.start), min(row.end, other.end), reason))
-    return cut_to(dated, found, "superseded")
+    return cut_to(dated, found, SUPERSEDED)
 
 
 def _with_others(bids: pd.DataFrame, chosen: np.ndarray, others: np.ndarray) -> Iterator[tuple[int, Any, list[Any]]]:

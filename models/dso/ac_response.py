@@ -78,9 +78,11 @@ def _attempts(feeder: Feeder, bids: Block) -> Iterator[DsoSolution | None]:
             unsettled |= found is None or found.error > 1 or bool(found.linear.shedding.made)
         if found and found.within_limits and not found.linear.shedding.made:
             break
+    if not unsettled:
+        return
     # A linear model saw a cure, so its tightening may be all that forced the shedding, or a dearer cure.
-    searched = (search_in_ac(feeder, bids, first) for _, first in _starting_points(feeder, bids) if unsettled)
-    cures = [bought for bought in searched if bought is not None]
+    firsts = {mw.tobytes(): mw for _, mw in _starting_points(feeder, bids)}.values()
+    cures = [bought for first in firsts if (bought := search_in_ac(feeder, bids, first)) is not None]
     if cures:
         bought = min(cures, key=lambda bought: float(bids.counted_price @ bought))
         held = replace(bids, floor=bought)

@@ -47,9 +47,8 @@ def search_in_ac(feeder: Feeder, bids: Block, first: Floats) -> Floats | None:
         point = operating_point(feeder, demand_with(feeder, bids, bought(np.frombuffer(shares))))
         if point is None:
             return np.full(limits.count, _COLLAPSED), np.zeros((limits.count, len(free)))
-        return limits.room(point) / limits.tolerance, -linearise(point).effects(columns)[:-1] / limits.tolerance[
-            :, None
-        ]
+        slopes = -linearise(point).effects(columns)[:-1]
+        return limits.room(point) / limits.tolerance, slopes / limits.tolerance[:, None]
 
     within_limits = {
         "type": "ineq",

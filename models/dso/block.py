@@ -60,7 +60,7 @@ class Block:
         low, counted = self.price <= tolerances.LEAST_PRICE, self.price.copy()
         distinct, steps = np.unique(-self.price[low], return_inverse=True)
         even = _ALL_STEPS_DOWN ** (1 / max(len(distinct), 1))
-        # Prices that lie far apart keep a whole step, however many others there are.
+        # Prices that lie far apart keep a larger step, however many others there are.
         apart = ((1 + distinct[1:]) / (1 + distinct[:-1])) ** _POWER_OF_A_GAP
         ratios = np.clip(apart, min(even, _STEP_DOWN), _STEP_DOWN)
         counted[low] = tolerances.LEAST_PRICE / np.cumprod(np.r_[1.0, ratios])[steps]

@@ -48,7 +48,7 @@ class ActualCheck:
         (made_from,) = stored("provenance")
         then, measured = self._as_cleared(made_from["settings"], made_from["inputs"])
         forecast = then.horizon(start, 1, hold_forecasts=True).values[0]
-        overrides = then.periods.in_force.overrides(start, start - then.settings.gate_closure)
+        overrides = then.periods.overrides(start, start)
         if then.inputs.entries[GRIDS] == self._now.inputs.entries[GRIDS]:
             overrides = overrides.under(events)
         measured = measured.under(then.periods.injections_under(overrides))

@@ -25,7 +25,8 @@ class PastErrors:
         self._forecasts = lru_cache(ERROR_DAYS + 2)(self._forecasts_of_day)
 
     def measured_at(self, start: datetime, window_start: datetime) -> MeasuredSeries:
-        return self.measured.under(self._source.periods.injections_at(start, window_start))
+        periods = self._source.periods
+        return self.measured.under(periods.injections_under(periods.overrides(start, window_start)))
 
     def before(self, start: datetime) -> tuple[Floats, int]:
         """Measured less forecast, by interval, lead and series; and how many intervals `start` is after the last.

@@ -22,8 +22,8 @@ from flexclear.tasks.run.solve_with_fallback import SolvedWindow, solve_window
 from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
 from flexclear.tasks.window.label_history import LabelHistory
 
-# These act on a result only through its window, or not at all. Any other setting is part of the fingerprint.
 _NOT_SETTLED = "The interval is not settled"
+# These act on a result only through its window, or not at all. Any other setting is part of the fingerprint.
 _SEEN_IN_THE_WINDOW = {
     *("name", "eic", "area_eic", "timezone", "gate_closure_minutes", "max_hold_minutes", "deadline_seconds"),
     *(

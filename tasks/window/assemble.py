@@ -125,11 +125,10 @@ class WindowSource:
 
     def _counted_twice(self, start: datetime) -> Iterator[str]:
         """A note for each network in which a PV or wind forecast may be for a plant that it has as well."""
-        in_force = self.periods.in_force
-        units = in_force.units(in_force.overrides(start, start - self.settings.gate_closure))[0]
-        fixed = {unit.bus: f"generator {unit.data.name}" for unit in units if unit.is_fixed_and_unknown}
-        for network, (own, in_file) in self._infeed.items():
-            plants = in_file | fixed if network == TRANSMISSION else in_file
+        for network, (own, plants) in self._infeed.items():
+            if network == TRANSMISSION:
+                units, _ = self.periods.in_force.units(self.periods.overrides(start, start))
+                plants = plants | {one.bus: f"generator {one.data.name}" for one in units if one.is_fixed_and_unknown}
             if plants and (beside := [one for one in own if one.bus in plants]):
                 more = f" The same goes for {len(beside) - 1:,} more series." if len(beside) > 1 else ""
                 yield (

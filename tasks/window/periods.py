@@ -70,15 +70,18 @@ class PeriodBuilder:
 
     def build(self, start: datetime, values: SeriesValues, window_start: datetime, history: History) -> BuiltPeriod:
         """The interval at `start` under these values, with the bids and overrides known to that window."""
-        gate = window_start - self._settings.gate_closure
-        time, known_at = micros(start), micros(gate)
+        time, known_at = micros(start), micros(window_start - self._settings.gate_closure)
         return self._period(
             start,
             _ValuesKey(values),
             self._bids.standing(time, known_at),
             unavailable(self._bids, history, time, micros(window_start), known_at),
-            self.in_force.overrides(start, gate),
+            self.overrides(start, window_start),
         )
+
+    def overrides(self, start: datetime, window_start: datetime) -> Overrides:
+        """Those for an interval that a window knows."""
+        return self.in_force.overrides(start, window_start - self._settings.gate_closure)
 
     def offers(self, start: datetime) -> tuple[Offer, ...]:
         """The bids that stood for an interval at its own gate closure."""
@@ -91,9 +94,6 @@ class PeriodBuilder:
     def injections_under(self, overrides: Overrides) -> Mapping[str, Injections]:
         """The same object for all overrides that leave the PV and wind units as they are."""
         return self._beside(running_plants(self.in_force.units(overrides)[0]))
-
-    def injections_at(self, start: datetime, window_start: datetime) -> Mapping[str, Injections]:
-        return self.injections_under(self.in_force.overrides(start, window_start - self._settings.gate_closure))
 
     def _injections_beside(self, plants: Plants) -> Mapping[str, Injections]:
         return {name: own.beside(plants) if name == TRANSMISSION else own for name, own in self.injections.items()}

@@ -21,10 +21,11 @@ from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS
 from flexclear.data_lake.store.snapshot import records
 from flexclear.data_lake.times import show_time
 from flexclear.expectations.conflicts import conflicts
+from flexclear.expectations.idle_bids import SUPERSEDED, UNMATCHED_WITHDRAWAL
 from flexclear.expectations.offers import admit
 
-UNMATCHED, SUPERSEDED = "unmatched_withdrawal", "superseded"
-WITHOUT_EFFECT = (UNMATCHED, SUPERSEDED)  # such a row is stored, and its receipt says that it is not accepted
+# Such a row is stored, and its receipt says that it is not accepted.
+WITHOUT_EFFECT = (UNMATCHED_WITHDRAWAL, SUPERSEDED)
 _PLACE = ["provider", "bid_id", "start", "end"]
 
 
@@ -113,7 +114,7 @@ def note_unmatched(bids: pd.DataFrame, earlier: pd.DataFrame) -> None:
         if bid_id not in held or not ((held[bid_id][0] < end) & (start < held[bid_id][1])).any()
     ]
     note = "it withdraws nothing: you have no bid with this bid_id in that interval. Check the id and the start."
-    bids.loc[unmatched, ["note", "code"]] = note, UNMATCHED
+    bids.loc[unmatched, ["note", "code"]] = note, UNMATCHED_WITHDRAWAL
 
 
 def bid_limit(settings: Settings) -> int:
