@@ -141,6 +141,15 @@ def test_curtailed_wind_shunts_and_spill_have_their_lines():
     assert not {"unreconciled", "rounding"} & by_item(lines).keys()
 
 
+def test_infeed_that_is_spilled_is_not_billed():
+    """50 MW lie behind 30 MVA."""
+    grid = make_grid("transmission", 2, [(1, 2, 0, 0.1, 30)])
+    window = chain([(make_network(grid, [40, 0], (), [0, 50]), [make_unit("G1", 1, 100, 10)], [])])
+    lines = settle_interval(window, clear_window(window))
+    assert energies(lines) == {("generation", 1): 10, ("load", 1): 40, ("infeed", 2): 30}
+    assert "unreconciled" not in by_item(lines)
+
+
 def energies(lines):
     return {(line.item, line.bus): pytest.approx(line.energy_mwh) for line in lines if line.energy_mwh}
 
