@@ -35,6 +35,10 @@ FILE = "market.toml"
 TRANSMISSION = "transmission"
 _MAX_BYTES = 5_000_000
 _WEEK_MINUTES = 7 * 24 * 60
+# Results name a branch as "branch 42-49 circuit 2", which may be pasted as it is.
+_BRANCH = re.compile(
+    r"\s*(?:branch )?([0-9]{1,18})\s*[-\u2013]\s*([0-9]{1,18})(?:\s*(?:/|circuit)\s*([1-9][0-9]{0,8}))?\s*"
+)
 
 # Strict, or `true` would be read as 1.
 Whole = Annotated[int, Field(strict=True)]
@@ -68,6 +72,27 @@ class _Section(BaseModel):
 class TransmissionSettings(_Section):
     grid: Text
     voltage_limits_pu: VoltageLimits | None = None
+    physics: Literal["linear", "ac"] = "linear"
+    contingencies: Literal["all"] | tuple[str, ...] = ()
+    post_outage_rating: Annotated[Number, Field(gt=0, le=10)] = 1.0  # times the rating
+
+    @field_validator("contingencies", mode="before")
+    @classmethod
+    def _all_or_branches(cls, value: object) -> object:
+        if value == "all":
+            return value
+        if not isinstance(value, list | tuple):
+            raise ValueError(f'give "all", or a list of branches such as ["12-15", "42-49/2"], not {value!r}')
+        for name in value:
+            if not (isinstance(name, str) and _BRANCH.fullmatch(name)):
+                raise ValueError(f'{name!r} is not a branch. Write its buses, as "12-15", or "42-49/2" for a circuit')
+        return value
+
+    @property
+    def listed_outages(self) -> tuple[tuple[int, int, int | None], ...]:
+        """The two buses and the circuit of each branch that `contingencies` names."""
+        found = filter(None, map(_BRANCH.fullmatch, () if self.contingencies == "all" else self.contingencies))
+        return tuple((int(one[1]), int(one[2]), int(one[3]) if one[3] else None) for one in found)
 
 
 class Shares(_Section):
@@ -200,6 +225,7 @@ class Settings(_Section):
     scenarios: Annotated[Whole, Field(ge=1, le=100)] = 1
     scenario_seed: Annotated[Whole, Field(ge=0)] = 0
     correct_forecasts: Annotated[bool, Field(strict=True)] = False
+    confidence: Annotated[Number, Field(ge=0.5, lt=1)] | None = None  # that limits hold despite forecast error
     energy_settlement: Literal["nodal", "redispatch"] = "nodal"
     shortfall_penalty: Annotated[Number, Field(ge=0, le=1e9)] = 0.0  # per MWh that was ordered and not delivered
     eic: MarketCode | None = None  # the market operator's name in IEC 62325 documents
@@ -236,6 +262,8 @@ class Settings(_Section):
     def _consistent(self) -> Self:
         if self.correct_forecasts and not self.sources.actuals:
             raise ValueError("correct_forecasts needs measurements: add actuals under [sources]")
+        if self.confidence and not self.sources.actuals:
+            raise ValueError("confidence needs measurements, to know past forecast errors: add actuals under [sources]")
         if self.transmission is None:
             if not self.feeder:
                 raise ValueError("the market has no grid: add a [[feeder]], or [transmission]")

@@ -17,6 +17,7 @@ BID = (
     Column("direction", "text", "turn_up or turn_down"),
 )
 BID_PRICE = Column("price", "number", "the bid's price, per MWh")
+OUTAGE = Column("outage", "text", "the branch whose loss would cause it, if any", since=2)
 RESOURCE = Column("resource", "text", "the provider's name for the plant; by default the `bid_id`", since=2)
 
 
@@ -70,6 +71,9 @@ RUNS = _binding(
     Column("currency", "text", "of every price, cost and amount"),
     Column("cleared_at", "time", "when this version was made"),
     Column("provisional", "flag", "a `live` interval that was cleared before its gate closure", since=2),
+    Column("physics", "text", "ac or linear: how transmission was checked; empty if there is none", since=2),
+    Column("confidence", "number", "as it was asked for; empty with no margins for forecast error", since=2),
+    Column("margin_cost", "number", "what the margins added to `tso_cost` and `dso_cost`", since=2),
 )
 PROVENANCE = _binding(
     "provenance",
@@ -99,6 +103,7 @@ DISPATCH = _binding(
     Column("generator", "text", "its name"),
     BUS,
     Column("mw", "number", "its output"),
+    Column("mvar", "number", "its reactive output, by AC power flow in the binding interval", since=2),
 )
 PRICES = _binding(
     "prices",
@@ -107,9 +112,10 @@ PRICES = _binding(
     BUS,
     Column("price", "number", "per MWh: energy + congestion + dso_price"),
     Column("energy", "number", "the part that is due to the system's energy price"),
-    Column("congestion", "number", "the part that is due to transmission congestion"),
+    Column("congestion", "number", "the part that is due to transmission's limits and, in AC, its losses"),
     Column("dso_price", "number", "the DSO's own marginal cost; 0 in transmission"),
     Column("import_factor", "number", "the change in the feeder's import for that MW; 1 in transmission"),
+    Column("losses", "number", "the part of `congestion` that is due to losses", since=2),
 )
 EXCHANGES = _binding(
     "exchanges",
@@ -123,7 +129,7 @@ EXCHANGES = _binding(
 )
 VOLTAGES = _binding(
     "voltages",
-    "Voltages after clearing: by AC power flow in a feeder, and by the linear model in transmission.",
+    "Voltages after clearing, by AC power flow. In transmission with linear physics, by the linear model.",
     NETWORK,
     BUS,
     Column("v_pu", "number", "the voltage"),
@@ -142,6 +148,7 @@ FLOWS = _binding(
     Column("p_mw", "number", "into the branch at `from_bus`"),
     Column("loading", "number", "a fraction of the rating, at the worse end; empty with no rating"),
     Column("q_mvar", "number", "into the branch at `from_bus`"),
+    Column("loss_mw", "number", "lost in the branch; empty in the linear model", since=2),
 )
 VIOLATIONS = _binding(
     "violations",
@@ -152,6 +159,36 @@ VIOLATIONS = _binding(
     Column("kind", "text", "undervoltage, overvoltage, overload, reactive, shortage, surplus or collapse"),
     Column("value", "number", "pu for a voltage, and else MVA, MW or Mvar"),
     Column("limit", "number", 'in the same unit; write `"limit"` in SQL'),
+    OUTAGE,
+)
+BINDING_LIMITS = _binding(
+    "binding_limits",
+    "The transmission limits that were reached and have a price.",
+    Column("element", "text", "such as `bus 18` or `branch 1-2`"),
+    Column("kind", "text", "what it prevents: undervoltage, overvoltage, overload or reactive"),
+    Column("outage", "text", "the branch after whose loss it would be reached, if any"),
+    Column("price", "number", "what a MW, MVA or Mvar more of it would save in an hour; for a voltage, 0.001 pu more"),
+    since=2,
+)
+OUTAGES = _binding(
+    "outages",
+    "What the loss of each branch in `contingencies` would do.",
+    Column("outage", "text", "the branch that is lost"),
+    Column("splits", "flag", "its loss would split the grid, so it is neither secured nor studied"),
+    Column("element", "text", "the branch that would be loaded most"),
+    Column("loading", "number", "that branch's flow, as a fraction of its post-outage rating"),
+    since=2,
+)
+MARGINS = _binding(
+    "margins",
+    "How far inside each limit the market aimed, for forecast error.",
+    NETWORK,
+    Column("element", "text", "such as `bus 18` or `branch 1-2`"),
+    Column("kind", "text", "what it guards against: undervoltage, overvoltage, overload or reactive"),
+    Column("margin", "number", "pu for a voltage, and else MVA, MW or Mvar"),
+    Column("kept", "number", "the part of it that did not have to give way"),
+    Column("outage", "text", "the branch after whose loss the limit holds, if any"),
+    since=2,
 )
 SHEDDING = _binding(
     "shedding",
@@ -202,6 +239,8 @@ BID_OUTCOMES = _binding(
     Column("deliverable_mw", "number", "the most that it can deliver with its feeder within limits"),
     Column("deliverable_limit", "text", "the limit that stops it short of its quantity"),
     RESOURCE,
+    Column("tso_relieves", "text", "the transmission limit that adds most to `direct_value`", since=2),
+    Column("tso_held_by", "text", "the one that takes most from it", since=2),
 )
 WINDOW_REJECTIONS = _binding(
     "window_rejections",
@@ -217,7 +256,7 @@ WINDOW_REJECTIONS = _binding(
 ROUNDS = _binding(
     "rounds",
     "The bounds on the objective after each round of the method.",
-    Column("ac_round", "integer", "which linearisation of the feeders"),
+    Column("ac_round", "integer", "which linearisation of the grids"),
     Column("round", "integer", "which round of the method"),
     Column("lower_bound", "number", "empty until there is one"),
     Column("upper_bound", "number", "empty until there is one"),
@@ -262,6 +301,9 @@ RESULT_TABLES = {
         _twin(VOLTAGES, "voltages_before", "As `voltages`, before any flexibility was bought."),
         _twin(FLOWS, "flows_before", "As `flows`, before any flexibility was bought."),
         VIOLATIONS,
+        BINDING_LIMITS,
+        OUTAGES,
+        MARGINS,
         SHEDDING,
         SETTLEMENT,
         BID_OUTCOMES,

@@ -7,17 +7,15 @@ from math import inf
 
 from flexclear.models import tolerances
 from flexclear.models.clearing.ac_loop import AcLoop
+from flexclear.models.clearing.conclude import conclude
 from flexclear.models.clearing.designs import design_for
-from flexclear.models.clearing.read_results import ResultReader
 from flexclear.models.market.results import Clearing
 from flexclear.models.market.scaling import factor_for, scaled
 from flexclear.models.market.window import Window
 from flexclear.models.methods.registry import new_method
-from flexclear.models.physics.security_check import SecurityCheck
 from flexclear.models.solver.block_cache import BlockCache
 from flexclear.models.solver.context import Deadline, SolveContext
 from flexclear.models.solver.jobs import JobRunner, Mapper, in_turn
-from flexclear.models.tolerances import allowed_gap
 
 
 def clear(
@@ -38,40 +36,15 @@ def clear(
     factor = factor_for(window)
     window = scaled(window, factor)
     checked = AcLoop(window, design, new_method(method), context).run()
-    solution = design.valued(checked.solution)
+    clearing = scaled(conclude(checked, design, context), 1 / factor)
+    notes = (*clearing.notes, *_unproven(clearing, checked.solution.finished), *_off_schedule(clearing))
+    return replace(clearing, model=model, method=method, notes=notes, seconds=time.time() - started)
 
-    reader = ResultReader(checked, design, jobs)
-    periods = tuple(reader.period(index) for index in range(len(window.periods)))
-    places, flows = window.feeder_places(0), reader.flows()
-    check = SecurityCheck(window)
-    before, found = check.before([flow.feeder for flow in flows])
-    after, left = check.states("after", flows, solution.dispatch.flows_mw[0], reader.curtailments[0].unserved_mw)
 
-    gap = solution.objective - solution.lower_bound
-    proven = solution.finished and gap <= tolerances.GAPS_TO_ROUNDING * allowed_gap(solution.objective)
-    if not proven:
-        cause = "The search could go no further" if solution.finished else "The deadline came first"
-        checked.notes.append(f"{cause}: the objective may be up to {gap / factor:.2f} above the optimum.")
-    clearing = Clearing(
-        model=model,
-        method=method,
-        status="optimal" if proven else "time_limit",
-        objective=solution.objective,
-        lower_bound=solution.lower_bound,
-        rounds=tuple(context.log.rounds),
-        periods=periods,
-        before=tuple(before),
-        after=tuple(after),
-        exchanges=tuple(reader.exchange(place, flow.imported) for place, flow in zip(places, flows, strict=True)),
-        violations=(*found, *left),
-        outcomes=tuple(bid for place in window.places(0) for bid in reader.bid_outcomes(place)),
-        shed_for=tuple(cause for place in places for cause in reader.shed_for(place)),
-        secure=not left and not periods[0].shedding,
-        notes=tuple(dict.fromkeys(checked.notes)),
-        seconds=time.time() - started,
-    )
-    clearing = scaled(clearing, 1 / factor)
-    return replace(clearing, notes=(*clearing.notes, *_off_schedule(clearing)))
+def _unproven(clearing: Clearing, finished: bool) -> Iterator[str]:
+    if clearing.status != "optimal" and (gap := clearing.objective - clearing.lower_bound) > 0:
+        cause = "The search could go no further" if finished else "The deadline came first"
+        yield f"{cause}: the objective may be up to {gap:.2f} above the optimum."
 
 
 def _off_schedule(clearing: Clearing) -> Iterator[str]:

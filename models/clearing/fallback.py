@@ -93,7 +93,7 @@ def _extra_load(grid: Grid, taken: list[Activation]) -> Floats:
 
 
 def _kept_prices(grid: Grid, prices: Mapping[tuple[str, int], float], energy: float) -> Prices:
-    price = np.full(grid.size, energy)
+    price, nothing = np.full(grid.size, energy), np.zeros(grid.size)
     for bus, node in grid.nodes.items():
         price[node] = prices.get((grid.name, bus), energy)
-    return Prices(grid, np.full(grid.size, energy), price - energy, np.zeros(grid.size), np.ones(grid.size))
+    return Prices(grid, np.full(grid.size, energy), price - energy, nothing, np.ones(grid.size), nothing)

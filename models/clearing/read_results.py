@@ -105,10 +105,17 @@ class ResultReader:
         grid, prices = self.window.network(place).grid, self._prices[place.period]
         energy = prices[self.window.periods[place.period].transmission.grid.slack]
         if place not in self.linear.feeders:
-            return Prices(grid, np.full(grid.size, energy), prices - energy, np.zeros(grid.size), np.ones(grid.size))
+            return Prices(
+                grid,
+                np.full(grid.size, energy),
+                prices - energy,
+                np.zeros(grid.size),
+                np.ones(grid.size),
+                np.zeros(grid.size),
+            )
         found = self._marginals[place]
         factor = found.import_factor
-        return Prices(grid, energy * factor, (self._pcc_price(place) - energy) * factor, found.cost, factor)
+        return Prices(grid, energy * factor, (self._pcc_price(place) - energy) * factor, found.cost, factor, 0 * factor)
 
     def _dso_mw(self, place: Place) -> Floats:
         dso_mw = self.solution.bought_mw[place] - self.solution.tso_mw[place]

@@ -1,7 +1,7 @@
 """What clearing a window gives. Costs are money for one interval, and prices are per MWh."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from flexclear.models.market.window import Bid
@@ -54,6 +54,39 @@ class Violation:
     kind: str  # undervoltage, overvoltage, overload, reactive, shortage, surplus, collapse
     value: float
     limit: float
+    outage: str | None = None  # the branch whose loss would cause it
+
+
+@dataclass(frozen=True)
+class BindingLimit:
+    """A transmission limit that is reached and has a price."""
+
+    element: str
+    kind: str  # of the violation that it prevents
+    outage: str | None
+    price: float  # what a MW, MVA or Mvar more of it would save in an hour; for a voltage, 0.001 pu more
+
+
+@dataclass(frozen=True)
+class OutageResult:
+    """What the loss of one transmission branch would do."""
+
+    outage: str
+    splits: bool  # the grid, so that it is neither secured nor studied
+    element: str | None  # the branch that would be loaded most
+    loading: float  # its flow, as a fraction of its post-outage rating; nan if there is none
+
+
+@dataclass(frozen=True)
+class Margin:
+    """How far inside a limit the market aimed, for forecast error. In pu for a voltage, and else MVA, MW or Mvar."""
+
+    network: str
+    element: str
+    kind: str  # of the violation that it guards against
+    margin: float
+    kept: float  # the part of it that did not have to give way
+    outage: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +101,7 @@ class Prices:
     congestion: Floats
     dso_price: Floats  # the DSO's own cost of one more MW; 0 in transmission
     import_factor: Floats  # the change in import for one more MW, once the DSO has reacted; 1 in transmission
+    losses: Floats  # the part of `congestion` that is due to losses in transmission
 
     @property
     def price(self) -> Floats:
@@ -88,13 +122,14 @@ class PeriodResult:
 
 @dataclass(frozen=True, eq=False)
 class GridState:
-    """Voltages and flows: by AC power flow in a feeder, and by the linear model in transmission."""
+    """Voltages and flows by AC power flow; in transmission with linear physics, by the linear model."""
 
     grid: Grid
     v_pu: Floats
     p_mw: Floats  # into each branch at its from end
     q_mvar: Floats
     loading: Floats  # a fraction of the rating, at the worse end; nan with no rating
+    loss_mw: Floats | None = None  # of each branch; None in the linear model
 
 
 @dataclass(frozen=True)
@@ -126,6 +161,8 @@ class BidOutcome:
     opposed: bool  # its bus was turned the other way (3k)
     deliverable_mw: float
     deliverable_limit: str | None  # what stops it short of its quantity
+    tso_relieves: str | None = None  # the transmission limit that adds most to `direct_value`
+    tso_held_by: str | None = None  # and the one that takes most from it
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +185,13 @@ class Clearing:
     shed_for: tuple[tuple[str, str], ...]  # each (feeder, element) whose limit forced shedding
     secure: bool
     notes: tuple[str, ...] = ()  # what the operator should be told
+    physics: Literal["linear", "ac"] = "linear"  # by which transmission was checked
+    dispatch_mvar: Mapping[str, float] = field(default_factory=dict)  # of each generator, by AC power flow
+    imbalance_mw: float = 0.0  # what that power flow needs at the reference bus, beyond the dispatch
+    binding_limits: tuple[BindingLimit, ...] = ()
+    outages: tuple[OutageResult, ...] = ()
+    margins: tuple[Margin, ...] = ()
+    margin_cost: float | None = None  # what the margins added to the costs of the TSO and the DSOs
 
     @property
     def binding(self) -> PeriodResult:

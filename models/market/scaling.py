@@ -32,10 +32,12 @@ _SCALED: dict[type, str] = {
     results.Violation: "value limit",
     results.Prices: "grid",
     results.PeriodResult: "activations dispatch_mw prices shedding tso_cost dso_cost",
-    results.GridState: "grid p_mw q_mvar",
+    results.GridState: "grid p_mw q_mvar loss_mw",
+    results.Margin: "margin kept",
     results.Exchange: "p_mw q_mvar scheduled_mw dso_cost dso_alone_cost",
     results.BidOutcome: "bid tso_mw dso_mw dso_alone_mw deliverable_mw",
-    results.Clearing: "objective lower_bound rounds periods before after exchanges violations outcomes",
+    results.Clearing: "objective lower_bound rounds periods before after exchanges violations outcomes "
+    "dispatch_mvar imbalance_mw binding_limits margins margin_cost",
 }
 
 
@@ -52,8 +54,10 @@ def scaled(value: T, factor: float) -> T:
 
 
 def _scaled(value: Any, factor: float) -> Any:
-    if value is None or (isinstance(value, results.Violation) and value.kind.endswith("voltage")):
+    if value is None or (isinstance(value, results.Violation | results.Margin) and value.kind.endswith("voltage")):
         return value
+    if isinstance(value, results.BindingLimit):  # money for a voltage scales, and money for power does not
+        return replace(value, price=value.price * factor) if value.kind.endswith("voltage") else value
     if isinstance(value, Grid):
         return _scaled_grid(value, factor)
     if type(value) in _SCALED:

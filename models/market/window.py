@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from flexclear.models.network.grid import Floats, Grid, digest
 
@@ -98,6 +98,8 @@ class Network:
     generation_mvar: Floats
     bids: tuple[Bid, ...] = ()
     cut_off: tuple[CutOff, ...] = field(default=(), kw_only=True)
+    # Limits that are tightened for forecast error, each with by how much. Clearing works them out.
+    margins: tuple[tuple[Any, float], ...] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +152,16 @@ class Place(NamedTuple):
     network: str
 
 
+@dataclass(frozen=True)
+class Security:
+    """What the transmission grid is held to."""
+
+    ac: bool = False
+    # Each is two buses and a circuit. With no circuit, it is each of those between the buses in turn.
+    outages: Literal["all"] | tuple[tuple[int, int, int | None], ...] = ()
+    post_outage_rating: float = 1.0
+
+
 @dataclass(frozen=True, eq=False)
 class Window:
     """Periods as a tree: the binding one first, and each parent before its children.
@@ -161,6 +173,7 @@ class Window:
     hours: float  # the length of an interval
     value_of_lost_load: float = VALUE_OF_LOST_LOAD
     initial_mw: Mapping[str, float] = field(default_factory=dict)  # a unit that is not here starts free
+    security: Security = Security()
 
     @cached_property
     def feeders(self) -> dict[Place, Feeder]:

@@ -41,9 +41,8 @@ class OperatingPoint:
         rating, count = self.end_rating_mva, len(self.grid.from_node)
         loading = np.where(np.isfinite(rating), abs(self.end_mva) / rating, np.nan)
         flow = self.end_mva[:count]
-        return GridState(
-            self.grid, np.abs(self.voltages), flow.real, flow.imag, np.fmax(loading[:count], loading[count:])
-        )
+        worse, loss_mw = np.fmax(loading[:count], loading[count:]), flow.real + self.end_mva[count:].real
+        return GridState(self.grid, np.abs(self.voltages), flow.real, flow.imag, worse, loss_mw)
 
     def violations(self, stage: Stage) -> list[Violation]:
         """The limits passed by more than the tolerances. The head's voltage is given, and has none."""

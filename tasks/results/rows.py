@@ -42,6 +42,9 @@ def result_rows(
         "runs": [_run(assembled, clearing) | rows["runs"][0]],
         "exchanges": [_fields(exchange) for exchange in clearing.exchanges],
         "violations": [_fields(violation) for violation in clearing.violations],
+        "binding_limits": [_fields(limit) for limit in clearing.binding_limits],
+        "outages": [_fields(outage) for outage in clearing.outages],
+        "margins": [_fields(margin) for margin in clearing.margins],
         "shedding": [_fields(shed) for shed in clearing.binding.shedding],
         "rounds": [_fields(each) | {"round": each.number} for each in clearing.rounds],
         "bid_outcomes": _bid_outcomes(assembled, clearing),
@@ -69,6 +72,8 @@ def _run(assembled: AssembledWindow, clearing: Clearing) -> Row:
         "seconds": clearing.seconds,
         "shed_for": "; ".join(f"{feeder}: {element}" for feeder, element in clearing.shed_for) or None,
         "intervals": len(set(assembled.starts)),
+        "physics": clearing.physics if assembled.window.periods[0].has_transmission else None,
+        "margin_cost": clearing.margin_cost,
     }
 
 
@@ -88,7 +93,10 @@ def _plans(key: RunKey, assembled: AssembledWindow, clearing: Clearing) -> dict[
             ]
         )
         units = period.generators if period.transmission.grid.nodes else ()  # the stand-in for no grid is no unit
-        dispatch.append([when | {"generator": g.name, "bus": g.bus, "mw": result.dispatch_mw[g.name]} for g in units])
+        mw, mvar = result.dispatch_mw, clearing.dispatch_mvar if period.parent is None else {}
+        dispatch.append(
+            [when | {"generator": g.name, "bus": g.bus, "mw": mw[g.name], "mvar": mvar.get(g.name)} for g in units]
+        )
         prices.append([when | block for block in _prices(result)])
 
     tables = {}
@@ -129,7 +137,7 @@ def _bid_outcomes(assembled: AssembledWindow, clearing: Clearing) -> list[Row]:
 def _prices(result: PeriodResult) -> Iterable[Row]:
     for prices in result.prices:
         buses, nodes = _named_buses(prices.grid)
-        parts = ("price", "energy", "congestion", "dso_price", "import_factor")
+        parts = ("price", "energy", "congestion", "dso_price", "import_factor", "losses")
         yield {"network": prices.grid.name, "bus": buses} | {part: getattr(prices, part)[nodes] for part in parts}
 
 
@@ -150,7 +158,9 @@ def _voltages(state: GridState) -> Row:
 def _flows(state: GridState) -> Row:
     grid = state.grid
     ends = {"from_bus": grid.from_bus, "to_bus": grid.to_bus, "circuit": grid.circuit}
-    return ends | {"network": grid.name, "p_mw": state.p_mw, "q_mvar": state.q_mvar, "loading": state.loading}
+    loss_mw = np.full(len(state.p_mw), np.nan) if state.loss_mw is None else state.loss_mw
+    figures = {"p_mw": state.p_mw, "q_mvar": state.q_mvar, "loading": state.loading, "loss_mw": loss_mw}
+    return ends | figures | {"network": grid.name}
 
 
 @lru_cache(maxsize=4096)

@@ -160,7 +160,7 @@ class IntervalClearer:
         now = datetime.now(UTC)
         live, provisional = options.label == LIVE, self._is_provisional(start)
         late = live and now > start
-        copied = ("model", "look_ahead", "interval_minutes", "value_of_lost_load", "pricing", "currency")
+        copied = ("model", "look_ahead", "interval_minutes", "value_of_lost_load", "pricing", "currency", "confidence")
         run = {name: getattr(settings, name) for name in copied} | {
             "method": options.method,
             "degraded": bool(reasons),

@@ -13,7 +13,7 @@ from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.store.input_store import InputStore
 from flexclear.data_lake.store.snapshot import Snapshot
 from flexclear.data_lake.times import floor_time, show_time
-from flexclear.models.market.window import Generator, Period, Window
+from flexclear.models.market.window import Generator, Period, Security, Window
 from flexclear.models.network.grid import digest
 from flexclear.tasks.grids.build import unknown_plants
 from flexclear.tasks.window.admission import RejectedBid, TrimmedBid
@@ -52,9 +52,8 @@ class AssembledWindow:
         rejected = [(bid.provider, bid.bid_id, bid.reason) for bid in self.rejected]
         trimmed = [(bid.provider, bid.bid_id, bid.offered_mw, bid.price) for bid in self.trimmed]
         starting = sorted(window.initial_mw.items())
-        return digest(
-            window.hours, window.value_of_lost_load, starting, rejected, trimmed, *map(_digest, window.periods)
-        )
+        rules = window.hours, window.value_of_lost_load, window.security
+        return digest(*rules, starting, rejected, trimmed, *map(_digest, window.periods))
 
 
 class WindowSource:
@@ -115,7 +114,7 @@ class WindowSource:
         starting = {**built[0].initial_mw, **history.dispatch(start - settings.interval)}
         initial_mw = {unit.name: float(starting[unit.name]) for unit in periods[0].generators if unit.name in starting}
         return AssembledWindow(
-            Window(tuple(periods), settings.hours, settings.value_of_lost_load, initial_mw),
+            Window(tuple(periods), settings.hours, settings.value_of_lost_load, initial_mw, security_of(settings)),
             tuple(step.start for step in steps),
             (*notes, *built[0].notes, *self._counted_twice(start)),
             tuple(degraded),
@@ -146,6 +145,13 @@ class WindowSource:
                 series[one.network].append(one)
         grid = self.inputs.grid
         return {name: (own, unknown_plants(grid(name), feeder=name != TRANSMISSION)) for name, own in series.items()}
+
+
+def security_of(settings: Settings) -> Security:
+    if (above := settings.transmission) is None:
+        return Security()
+    outages = "all" if above.contingencies == "all" else above.listed_outages
+    return Security(above.physics == "ac", outages, above.post_outage_rating)
 
 
 def _digest(period: Period) -> str:

@@ -145,7 +145,8 @@ def test_compaction_keeps_the_columns_and_tables_of_a_later_release(old_market):
     orders = pq.read_table(last.path / "prices_lookahead.parquet")
     pq.write_table(orders, last.path / "later.parquet")
     runs = pq.read_table(last.path / "runs.parquet")
-    pq.write_table(runs.replace_schema_metadata(tables_footer([*RESULT_TABLES, "later"])), last.path / "runs.parquet")
+    stored = [name for name, table in RESULT_TABLES.items() if not table.added]
+    pq.write_table(runs.replace_schema_metadata(tables_footer([*stored, "later"])), last.path / "runs.parquet")
     before = lake.arrow("from runs_history order by all")
     assert "later" not in before.column_names + read_results(lake, "live", "runs", *EVER).column_names
 
