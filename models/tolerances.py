@@ -8,6 +8,8 @@ VOLTAGE_PU = 0.001
 RATING_SHARE = 0.005
 IMPORT_SHARE = 0.005
 IMPORT_MW = 0.001  # where that share is less
+REACTIVE_SHARE = 0.001  # of a typical bus's power, where RATING_SHARE of a unit's reactive limit is less
+LOSS_SHARE = 0.001  # of the losses in transmission: what the dispatch may be out by, or else IMPORT_MW
 
 # When a search may stop.
 GAP = 0.01  # in money
@@ -28,6 +30,7 @@ BALANCE_MW = 1e-6  # how exactly a solver balances one bus
 TRANSMISSION_MW = 1e-5  # a transmission rating, or the system's balance, counts as kept within this
 EX_POST_BALANCE_MW = 1e-3  # the same balance, on measurements
 NEAR_RATING_MW = 1e-3  # the master takes in a rating once a flow is this near to it
+NEAR_RATING_SHARE = 1e-5  # and a post-outage rating, once it is within this share
 CURTAILED_SHARE = 1e-10  # of a feeder's load or generation, when the TSO has it cut
 MOVED_MW = 1e-3  # purchases that moved by less need no new linearisation
 SMALLEST_SCALE_MW = 1e-3  # stands in for a feeder's size where it has nothing to sell or to shed
@@ -38,6 +41,7 @@ TRANSMISSION_PU = 1e-6  # a transmission voltage or reactive limit counts as kep
 HEAD_VOLTAGE_PU = 2e-4  # a coupled head follows its transmission bus to within this
 EX_POST_HEAD_VOLTAGE_PU = 1e-5
 ZERO_FLOW_SHARE = 1e-9  # of an injection, on a transmission branch
+NO_DETOUR = 1e-4  # if less of a transfer across a branch takes other ways, its loss may split the grid
 
 # A feeder's limits as rows.
 # Through voltages and losses every bid touches every limit. Below this share a bid counts as having no effect, or a
@@ -97,6 +101,9 @@ HIGHS_MIXED = 1e-8
 HIGHS_NOISE = 1e-9  # in the limits of a program that has no columns
 HIGHS_PRICED = 1e-8  # a dual above this holds its row or column while ties are broken
 WHOLE_NUMBER = 1e-9  # in our own branch and bound
+IPOPT_OPTIMAL = 1e-8  # these three are in units of a typical bus's power, and of a typical price
+IPOPT_FEASIBLE = 1e-7
+IPOPT_BOUND_ROOM = 1e-10
 SCIP_FEASIBLE = 1e-7
 ZERO_COEFFICIENT = 1e-11  # in equations handed to SCIP
 

@@ -1,8 +1,8 @@
 """Solve a window on linear models until AC power flow agrees with them in the binding interval."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import count
+from functools import partial
 from math import inf
 from operator import attrgetter
 
@@ -11,14 +11,17 @@ import numpy as np
 from flexclear.models import tolerances
 from flexclear.models.clearing.designs import Design
 from flexclear.models.clearing.solve_linear import WindowSolution, redispatch, solve_linear
+from flexclear.models.clearing.transmission_loop import TransmissionLoop, TransmissionPoint, watch_the_point
 from flexclear.models.dso.ac_response import DsoSolution, solve_dso_in_ac
 from flexclear.models.dso.linear_feeder import AcErrors, LinearFeeder
 from flexclear.models.market.window import Feeder, Place, Window
 from flexclear.models.methods.registry import Method
 from flexclear.models.network.grid import Floats, digest
+from flexclear.models.physics.linear_transmission import DcTransmission
 from flexclear.models.physics.operating_point import OperatingPoint
+from flexclear.models.physics.transmission_limits import TransmissionLimits
 from flexclear.models.physics.transmission_voltages import ReactiveModel, reactive_demand
-from flexclear.models.solver.context import SolveContext
+from flexclear.models.solver.context import RoundLog, SolveContext
 from flexclear.models.solver.jobs import JobRunner
 from flexclear.models.tso.linear_window import LinearWindow
 from flexclear.models.tso.master import Master
@@ -26,6 +29,7 @@ from flexclear.models.tso.master import Master
 _RELINEARISATIONS = 3
 _MOST_ATTEMPTS = 8
 _HEAD_ROUNDS = 6
+_LATER_HEADS = 10  # times the tolerance of the binding interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,7 @@ class CheckedSolution:
     alone: Mapping[Place, DsoSolution]
     points: list[OperatingPoint | None]  # of each feeder in the binding interval
     notes: list[str] = field(default_factory=list)
+    transmission: TransmissionPoint | None = None  # with AC physics
 
 
 def dsos_alone(feeders: Mapping[Place, Feeder], jobs: JobRunner) -> dict[Place, DsoSolution]:
@@ -59,25 +64,24 @@ def linearise_window(window: Window, jobs: JobRunner) -> tuple[LinearWindow, dic
         if any(feeder.coupled for feeder in period.feeders):
             model, places = ReactiveModel(period), window.feeder_places(t)
             for _ in range(_HEAD_ROUNDS):
-                moved = _moved_heads(window, model, {p: feeders[p] for p in places}, [alone[p].point for p in places])
-                if not moved:
+                v_pu = model.solve(
+                    reactive_demand(period, [alone[p].point.imported.imag for p in places]), "after"
+                ).v_pu
+                if not (moved := _moved_heads(window, {p: feeders[p] for p in places}, v_pu)):
                     break
                 feeders |= moved
                 alone |= dsos_alone(moved, jobs)
-    linear = LinearWindow(window, {place: dso.linear for place, dso in alone.items()})
+    lossless = tuple(DcTransmission(TransmissionLimits(one, window.security, ac=False)) for one in window.periods)
+    linear = LinearWindow(window, {place: dso.linear for place, dso in alone.items()}, lossless)
     return linear.with_unserved_limits({place: dso.bought for place, dso in alone.items()}), alone
 
 
-def _moved_heads(
-    window: Window, model: ReactiveModel, feeders: Mapping[Place, Feeder], points: list[OperatingPoint]
-) -> dict[Place, Feeder]:
+def _moved_heads(window: Window, feeders: Mapping[Place, Feeder], v_pu: Floats, slack: int = 1) -> dict[Place, Feeder]:
     """Those of one period's coupled feeders whose head is not at the transmission voltage, with it put there."""
-    period = window.periods[next(iter(feeders)).period]
-    v_pu = model.solve(reactive_demand(period, [point.imported.imag for point in points]), "after").v_pu
     moved = {}
     for place, feeder in feeders.items():
         own = window.feeders[place]
-        if own.coupled and abs(v_pu[own.pcc_node] - feeder.head_voltage_pu) > tolerances.HEAD_VOLTAGE_PU:
+        if own.coupled and abs(v_pu[own.pcc_node] - feeder.head_voltage_pu) > slack * tolerances.HEAD_VOLTAGE_PU:
             moved[place] = replace(feeder, head_voltage_pu=round(float(v_pu[own.pcc_node]), 4))
     return moved
 
@@ -91,6 +95,7 @@ class AcLoop:
         self.notes: list[str] = []
         self._held_still: set[Place] = set()
         self._reactive = ReactiveModel(window.periods[0]) if any(f.coupled for f in window.periods[0].feeders) else None
+        self._above = TransmissionLoop(window, context.deadline) if window.security.ac else None
 
     def run(self) -> CheckedSolution:
         return self._plan_then_face_the_dso() if self.design.guesses_dso else self._solve_until_ac_agrees()
@@ -101,9 +106,7 @@ class AcLoop:
     def _solve(self) -> WindowSolution:
         seen = self.design.tso_view(self.linear, self.alone, self.context.jobs)
         for _ in range(_RELINEARISATIONS):
-            self.master.use(seen)
-            solution = solve_linear(self.master, self.design, self.method, self.context)
-            self.context.log.end_ac_round()
+            solution = self._harming_no_more(seen, self._buy)
             dispatch = solution.dispatch
             if not (
                 lowered := seen.with_no_mw_cut_twice(solution.bought_mw, dispatch.unserved_mw, dispatch.surplus_mw)
@@ -112,28 +115,87 @@ class AcLoop:
             seen = lowered
         return solution
 
+    def _buy(self, master: Master) -> WindowSolution:
+        # Only the market's own problem has its bounds in the log.
+        context = self.context if master is self.master else replace(self.context, log=RoundLog())
+        solution = solve_linear(master, self.design, self.method, context)
+        context.log.end_ac_round()
+        return solution
+
+    def _harming_no_more(self, seen: LinearWindow, solve: Callable[[Master], WindowSolution]) -> WindowSolution:
+        """Outages and margins may add no harm. It is first taken that there is none without them either."""
+
+        def solved(master: Master, linear: LinearWindow) -> WindowSolution:
+            master.use(linear)
+            watch_the_point(master, linear)
+            return solve(master)
+
+        solution = solved(self.master, seen)
+        dispatch = solution.dispatch
+        dearest = max(abs(prices).max() for prices in dispatch.prices)
+        if not any(watched.surcharge for watched in dispatch.watched) or (
+            dearest < self.window.value_of_lost_load and max(dispatch.harm_mw) <= tolerances.NOISE_MW
+        ):
+            return solution
+        harm_mw = solved(Master(seen, precautions=False), seen).dispatch.harm_mw
+        allowed = tuple(mw + tolerances.BALANCE_MW if mw > tolerances.NOISE_MW else 0.0 for mw in harm_mw)
+        return solved(self.master, replace(seen, unavoidable_harm_mw=allowed)) if any(allowed) else solution
+
     def _point(self, place: Place, bought: Floats) -> OperatingPoint | None:
         return self.linear.feeders[place].point_at(bought, self.alone[place].point)
 
     def _solve_until_ac_agrees(self) -> CheckedSolution:
-        for attempt in count():
+        attempt = 0
+        while True:
             solution = self._solve()
             bought = solution.bought_mw
             changes = self._at_first_solution(bought) if attempt == 0 and not self.context.deadline.passed else {}
-            points = [None if place in changes else self._point(place, bought[place]) for place in self.binding]
+            needless = changes.keys() if self._above is None else ()
+            points = [None if place in needless else self._point(place, bought[place]) for place in self.binding]
             for place, point in zip(self.binding, points, strict=True):
                 if place not in changes and (
                     better := self._without_dear_relief(place, solution)
                     or self._better_model(place, point, bought[place], attempt)
                 ):
                     changes[place] = better
+            above, relinearised = self._check_above(solution, self._imports(solution, points))
             if not changes and attempt < _MOST_ATTEMPTS and not self.context.deadline.passed:
-                changes = self._follow_heads(points)
-            if not changes:
+                changes = self._follow_heads(points, above)
+            if not changes and not relinearised:
                 break
-            feeders = {**self.linear.feeders, **changes}
+            attempt += bool(changes)
+            feeders = {**self.linear.feeders, **(self._on_schedule(bought, points) if relinearised else {}), **changes}
             self.linear = replace(self.linear, feeders=feeders).with_unserved_limits(self._alone_mw())
-        return CheckedSolution(solution, solution, solution.linear.feeders, self.alone, points, self.notes)
+        return CheckedSolution(solution, solution, solution.linear.feeders, self.alone, points, self.notes, above)
+
+    def _imports(self, solution: WindowSolution, points: list[OperatingPoint | None]) -> list[complex]:
+        return [
+            point.imported if point else complex(solution.linear.feeders[place].demand(solution.bought_mw[place]).sum())
+            for place, point in zip(self.binding, points, strict=True)
+        ]
+
+    def _on_schedule(
+        self, bought: Mapping[Place, Floats], points: list[OperatingPoint | None]
+    ) -> dict[Place, LinearFeeder]:
+        """Each feeder's model with its import exact for these purchases, as transmission's new one takes it to be."""
+        feeders = self.linear.feeders
+        return {
+            place: replace(
+                feeders[place], import_mw=point.imported.real - float(feeders[place].block.a @ bought[place])
+            )
+            for place, point in zip(self.binding, points, strict=True)
+            if point
+        }
+
+    def _check_above(self, solution: WindowSolution, imports: list[complex]) -> tuple[TransmissionPoint | None, bool]:
+        """Transmission's AC power flow, and whether it has been linearised anew because that did not agree."""
+        if self._above is None:
+            return None, False
+        point = self._above.check(solution, imports)
+        models = None if point.agrees else self._above.improved(solution, imports, point)
+        if models:
+            self.linear = replace(self.linear, transmission=models)
+        return point, bool(models)
 
     def _at_first_solution(self, bought: Mapping[Place, Floats]) -> dict[Place, LinearFeeder]:
         """Each feeder that the first solution takes too far from its model, linearised there.
@@ -181,40 +243,69 @@ class AcLoop:
             return feeder.relinearised(point, bought)
         return feeder.corrected(point, bought) if max(errors.beyond, errors.exchange) > 1 else None
 
-    def _follow_heads(self, points: list[OperatingPoint | None]) -> dict[Place, LinearFeeder]:
-        if self._reactive is None or None in points:
+    def _follow_heads(
+        self, points: list[OperatingPoint | None], above: TransmissionPoint | None
+    ) -> dict[Place, LinearFeeder]:
+        """With AC physics, heads wait until transmission has settled, and those of later intervals follow too."""
+        if self._reactive is None or None in points or (above and not above.agrees):
             return {}
-        feeders = {place: self.linear.feeders[place].feeder for place in self.binding}
-        moved = _moved_heads(self.window, self._reactive, feeders, [point for point in points if point])
+        window, feeders = self.window, {place: linear.feeder for place, linear in self.linear.feeders.items()}
+        if above and above.voltages is not None:
+            v_pu = np.abs(above.voltages)
+            grid = window.periods[0].transmission.grid
+            alike = (place for place in feeders if window.periods[place.period].transmission.grid == grid)
+            moved = _moved_heads(window, {place: feeders[place] for place in alike}, v_pu, _LATER_HEADS)
+        else:
+            imports_mvar = [point.imported.imag for point in points if point]
+            v_pu, moved = self._reactive.solve(reactive_demand(window.periods[0], imports_mvar), "after").v_pu, {}
+        moved |= _moved_heads(window, {place: feeders[place] for place in self.binding}, v_pu)
         self.alone |= dsos_alone(moved, self.context.jobs)
         self._held_still -= moved.keys()
         return {place: self.alone[place].linear for place in moved}
 
+    def _settled(
+        self, solve: Callable[[], WindowSolution], imports: Callable[[WindowSolution], list[complex]]
+    ) -> tuple[WindowSolution, TransmissionPoint | None]:
+        """Solved until transmission's AC power flow agrees, with the feeders' models as they are."""
+        if self._above:
+            self._above.begin_again()
+        while True:
+            solution = solve()
+            above, relinearised = self._check_above(solution, imports(solution))
+            if not relinearised:
+                return solution, above
+
+    def _expected_imports(self, plan: WindowSolution) -> list[complex]:
+        scheduled = (plan.linear.feeders[place].scheduled_mw(plan.bought_mw[place]) for place in self.binding)
+        return [complex(mw, self.alone[at].point.imported.imag) for at, mw in zip(self.binding, scheduled, strict=True)]
+
     def _plan_then_face_the_dso(self) -> CheckedSolution:
         """Problem (3); then hold the TSO's purchases, let each DSO respond, and redispatch for the surprise."""
-        plan = self._solve()
+        plan, _ = self._settled(self._solve, self._expected_imports)
         bought = {place: mw + self.linear.anticipated_mw(place) for place, mw in plan.tso_mw.items()}
         feeders = dict(self.linear.feeders)
-        happened = {place: self._dso_after(place, plan.tso_mw[place]) for place in self.binding}
-        for _ in range(_HEAD_ROUNDS):
-            if not (moved := self._follow_heads([dso.point for dso in happened.values()])):
-                break
-            happened |= {place: self._dso_after(place, plan.tso_mw[place]) for place in moved}
         fixed = {
             place: replace(f, block=f.block.held_at(bought[place]), rows=f.rows[:0]) for place, f in feeders.items()
         }
-        for place, dso in happened.items():
-            bought[place], feeders[place], fixed[place] = dso.bought, dso.linear, dso.held_still
-        self.master.use(replace(self.linear, feeders=fixed).with_unserved_limits(bought))
+        happened = {place: self._dso_after(place, plan.tso_mw[place]) for place in self.binding}
+
+        def redispatched() -> WindowSolution:
+            seen = replace(self.linear, feeders=dict(fixed)).with_unserved_limits(bought)
+            return self._harming_no_more(seen, lambda master: redispatch(master, bought))
+
+        for rounds_left in reversed(range(_HEAD_ROUNDS + 1)):
+            for place, dso in happened.items():
+                bought[place], feeders[place], fixed[place] = dso.bought, dso.linear, dso.held_still
+            points: list[OperatingPoint | None] = [dso.point for dso in happened.values()]
+            solution, above = self._settled(redispatched, partial(self._imports, points=points))
+            if not rounds_left or not (moved := self._follow_heads(points, above)):
+                break
+            self.linear = replace(self.linear, feeders={**self.linear.feeders, **moved})
+            happened |= {place: self._dso_after(place, plan.tso_mw[place]) for place in moved if not place.period}
         solution = replace(
-            redispatch(self.master, bought),
-            tso_mw=plan.tso_mw,
-            objective=plan.objective,
-            lower_bound=plan.lower_bound,
-            finished=plan.finished,
+            solution, tso_mw=plan.tso_mw, objective=plan.objective, lower_bound=plan.lower_bound, finished=plan.finished
         )
-        points: list[OperatingPoint | None] = [dso.point for dso in happened.values()]
-        return CheckedSolution(solution, plan, feeders, self.alone, points, self.notes)
+        return CheckedSolution(solution, plan, feeders, self.alone, points, self.notes, above)
 
     def _dso_after(self, place: Place, tso_mw: Floats) -> DsoSolution:
         alone = self.alone[place]

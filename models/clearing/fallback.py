@@ -37,11 +37,11 @@ def follow_plan(
     flows = [flow_at(feeder, firm_demand(feeder) + mw) for feeder, mw in zip(period.feeders, extra_mw[1:], strict=True)]
     demand = transmission_demand(period, [flow.imported.real for flow in flows]) + extra_mw[0]
     planned = np.array([dispatch_mw.get(unit.name, -np.inf) for unit in period.generators])
-    output, marginal = merit_order(window, demand.sum(), planned)
 
     check = SecurityCheck(window, with_solver=False)
-    before, found = check.before(list(period.feeders))
-    after, left = check.dispatched("after", flows, demand, output)
+    before = check.before(list(period.feeders))
+    after, output, needed_mw = check.dispatched("after", flows, demand, lambda mw: merit_order(window, mw, planned)[0])
+    marginal = merit_order(window, needed_mw, planned)[1]
     grid = period.transmission.grid
     energy = prices.get((grid.name, grid.bus(grid.slack) or 0), marginal)
     kept = [_kept_prices(network.grid, prices, energy) for network in networks]
@@ -61,13 +61,17 @@ def follow_plan(
         rounds=(),
         seconds=time.time() - started,
         periods=(result,),
-        before=tuple(before),
-        after=tuple(after),
+        before=before.states,
+        after=after.states,
         exchanges=tuple(exchanges),
-        violations=(*found, *left),
+        violations=(*before.violations, *after.violations),
         outcomes=(),
         shed_for=(),
-        secure=not left and not result.shedding,
+        secure=not after.violations and not result.shedding,
+        physics="ac" if window.security.ac else "linear",
+        dispatch_mvar=after.transmission.unit_mvar,
+        imbalance_mw=after.transmission.imbalance_mw,
+        outages=after.transmission.outages,
     )
 
 

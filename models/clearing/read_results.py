@@ -10,6 +10,7 @@ from flexclear.models.clearing.curtailment import curtailed, share_out
 from flexclear.models.clearing.deliverability import deliverable_by_place
 from flexclear.models.clearing.designs import BidValues, Design
 from flexclear.models.clearing.feeder_prices import PricingPoint, limits_met, marginals
+from flexclear.models.clearing.priced_limits import PricedLimits
 from flexclear.models.market.results import Activation, BidOutcome, Exchange, PeriodResult, Prices, Shed
 from flexclear.models.market.window import Period, Place, Window
 from flexclear.models.network.grid import Floats, Grid
@@ -59,12 +60,14 @@ class ResultReader:
         self.solution = checked.solution
         self.linear = self.solution.linear
         self.window = self.linear.window
-        # One more MW can always go unserved.
-        self._prices = [np.minimum(p, self.window.value_of_lost_load) for p in self.solution.dispatch.prices]
+        # One more MW can always go unserved, and one less be spilled.
+        most = self.window.value_of_lost_load
+        self._prices = [np.clip(prices, -most, most) for prices in self.solution.dispatch.prices]
         points = {place: self._pricing_point(place) for place in checked.feeders}
         self._marginals = jobs.run_cached("price", marginals, points, PricingPoint.fingerprint)
         binding = {place: alone.linear for place, alone in checked.alone.items() if place.period == 0}
         self._deliverable = deliverable_by_place(binding, jobs)
+        self.limits = PricedLimits(self.solution)
         self.curtailments = [share_out(self.solution, period) for period in range(len(self.window.periods))]
         self._curtailed = {
             place: curtailed(checked.feeders[place], self.solution.bought_mw[place], self._scheduled_mw(place), mw > 0)
@@ -104,18 +107,13 @@ class ResultReader:
     def _network_prices(self, place: Place) -> Prices:
         grid, prices = self.window.network(place).grid, self._prices[place.period]
         energy = prices[self.window.periods[place.period].transmission.grid.slack]
+        losses = energy * (self.linear.transmission[place.period].balance.per_mw[0] - 1) + 0.0
         if place not in self.linear.feeders:
-            return Prices(
-                grid,
-                np.full(grid.size, energy),
-                prices - energy,
-                np.zeros(grid.size),
-                np.ones(grid.size),
-                np.zeros(grid.size),
-            )
-        found = self._marginals[place]
+            nothing, whole = np.zeros(grid.size), np.ones(grid.size)
+            return Prices(grid, np.full(grid.size, energy), prices - energy, nothing, whole, losses)
+        found, pcc = self._marginals[place], self.linear.pcc_node(place)
         factor = found.import_factor
-        return Prices(grid, energy * factor, (self._pcc_price(place) - energy) * factor, found.cost, factor, 0 * factor)
+        return Prices(grid, energy * factor, (prices[pcc] - energy) * factor, found.cost, factor, losses[pcc] * factor)
 
     def _dso_mw(self, place: Place) -> Floats:
         dso_mw = self.solution.bought_mw[place] - self.solution.tso_mw[place]
@@ -156,7 +154,7 @@ class ResultReader:
 
     def bid_outcomes(self, place: Place) -> Iterator[BidOutcome]:
         block, bought = self.linear.blocks[place], self.solution.bought_mw[place]
-        count, at, sign = len(block.bids), block.nodes, block.sign
+        count, at, sign, nodes = len(block.bids), block.nodes, block.sign, self.linear.nodes(place)
         tso_mw, dso_mw, opposed = self.solution.tso_mw[place], self._dso_mw(place), block.opposed(bought)
         if place not in self.linear.feeders:
             direct = to_tso = -sign * self._prices[0][at]
@@ -172,4 +170,5 @@ class ResultReader:
         for i, bid in enumerate(block.bids):
             mw = (float(tso_mw[i]), float(dso_mw[i]), float(alone_mw[i]))
             values = (float(direct[i]), float(to_tso[i]), float(to_dso[i]))
-            yield BidOutcome(place.network, bid, *mw, *values, *met[i], bool(opposed[i]), *deliverable[i])
+            above = self.limits.met_by(nodes[i], block.a[i])
+            yield BidOutcome(place.network, bid, *mw, *values, *met[i], bool(opposed[i]), *deliverable[i], *above)

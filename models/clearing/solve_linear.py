@@ -14,8 +14,9 @@ from flexclear.models.market.window import Place
 from flexclear.models.methods.registry import Method
 from flexclear.models.network.grid import Floats
 from flexclear.models.solver.context import SolveContext
+from flexclear.models.tso.assembly import Piece, piece_over
 from flexclear.models.tso.linear_window import LinearWindow
-from flexclear.models.tso.master import Master, MasterSolution, piece_over
+from flexclear.models.tso.master import Master, MasterSolution
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class WindowSolution:
     objective: float
     lower_bound: float
     finished: bool
+    pieces: Mapping[Place, Piece]  # each block, held to its pattern
 
 
 def solve_linear(master: Master, design: Design, method: Method, context: SolveContext) -> WindowSolution:
@@ -64,7 +66,7 @@ def finish(master: Master, patterns: Mapping[Place, Pattern], lower_bound: float
         )
         bought[place], tso_mw[place] = block.floor + extra, extra * patterns[place].by_tso
     objective = dispatch.objective
-    return WindowSolution(linear, dispatch, tso_mw, bought, objective, min(lower_bound, objective), finished)
+    return WindowSolution(linear, dispatch, tso_mw, bought, objective, min(lower_bound, objective), finished, pieces)
 
 
 def redispatch(master: Master, bought: Mapping[Place, Floats]) -> WindowSolution:

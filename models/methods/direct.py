@@ -3,8 +3,9 @@
 from flexclear.models.dso.kkt import single_buyer_program
 from flexclear.models.solver.context import SolveContext
 from flexclear.models.tolerances import allowed_gap
+from flexclear.models.tso.assembly import piece_over
 from flexclear.models.tso.linear_window import Purchases
-from flexclear.models.tso.master import Master, piece_over
+from flexclear.models.tso.master import Master
 
 
 def solve_directly(master: Master, context: SolveContext) -> Purchases:

@@ -30,8 +30,9 @@ from flexclear.models.network.grid import Floats
 from flexclear.models.solver.context import SolveContext
 from flexclear.models.solver.program import OutOfTime, Program
 from flexclear.models.tolerances import allowed_gap
+from flexclear.models.tso.assembly import Piece, piece_over
 from flexclear.models.tso.linear_window import LinearWindow, Purchases
-from flexclear.models.tso.master import Master, MasterSolution, Piece, piece_over
+from flexclear.models.tso.master import Master, MasterSolution
 
 _MOST_OPENING_ROUNDS = 3
 _MOST_ROUNDS = 500

@@ -1,6 +1,6 @@
 """AC power flow of a feeder by Newton's method: the head holds its voltage, and every other node its injection."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,7 +45,7 @@ class Admittances:
             [self.angle[self.near], self.angle[self.far], self.square[self.near], self.square[self.far]]
         )
         self._lay_out_jacobian()
-        self.unloaded = self._unloaded_voltages(grid.slack)
+        self._head = grid.slack
 
     def _lay_out_jacobian(self) -> None:
         nodes = np.concatenate([np.tile(self.near, 4), np.arange(self.size)])
@@ -56,14 +56,15 @@ class Admittances:
         self._indices = (cells % max(self.states, 1)).astype(np.int32)
         self._starts = np.searchsorted(cells, np.arange(self.states + 1) * self.states).astype(np.int32)
 
-    def _unloaded_voltages(self, head: int) -> Phasors:
+    @cached_property
+    def unloaded(self) -> Phasors:
         """Newton's start. Unlike a flat one, it carries the taps and the 150° shifts."""
         voltages = np.ones(self.size, dtype=complex)
         if self.states:
             rows, columns = np.tile(self.near, 2), np.concatenate([self.near, self.far])
             entries = (np.concatenate([self.own, self.mutual]), (rows, columns))
             matrix = sparse.csr_array(entries, shape=(self.size, self.size))[self.free]
-            voltages[self.free] = splu(matrix[:, self.free].tocsc()).solve(-matrix[:, [head]].toarray()[:, 0])
+            voltages[self.free] = splu(matrix[:, self.free].tocsc()).solve(-matrix[:, [self._head]].toarray()[:, 0])
         return voltages
 
     def end_power(self, voltages: Phasors) -> Phasors:

@@ -6,8 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from flexclear.models import tolerances
-from flexclear.models.network.grid import Floats, Grid
+from flexclear.models.network.grid import Floats, Grid, Ints
 
 
 class DcFlows:
@@ -24,23 +23,30 @@ class DcFlows:
         self._factors = splu((self.incidence[:, self._free].T @ self._by_angle).tocsc()) if len(self._free) else None
         self._shifted_mw = -self.susceptance_mw * grid.shift_rad
         self._shift_injection_mw = self.incidence.T @ self._shifted_mw
-        self._shares: dict[int, Floats] = {}
+
+    def _solve(self, injection_mw: Floats) -> Floats:
+        away = injection_mw[self._free]
+        return self._factors.solve(away) if self._factors and away.size else away
+
+    def angles(self, injection_mw: Floats) -> Floats:
+        angles = np.zeros(len(injection_mw))
+        angles[self._free] = self._solve(injection_mw - self._shift_injection_mw)
+        return angles
 
     def flows(self, injection_mw: Floats) -> Floats:
         """Any imbalance is taken at the reference bus."""
-        if self._factors is None:
-            return self._shifted_mw
-        angles = self._factors.solve((injection_mw - self._shift_injection_mw)[self._free])
-        return self._by_angle @ angles + self._shifted_mw
+        return self._by_angle @ self._solve(injection_mw - self._shift_injection_mw) + self._shifted_mw
 
-    def shares(self, branch: int) -> Floats:
-        """The share of a MW injected at each node, and taken at the reference, that flows on a branch."""
-        if branch not in self._shares:
-            shares = np.zeros(self.incidence.shape[1])
-            if self._factors is not None:
-                shares[self._free] = self._factors.solve(self._by_angle[[branch]].toarray()[0])
-            self._shares[branch] = np.where(abs(shares) < tolerances.ZERO_FLOW_SHARE, 0.0, shares)
-        return self._shares[branch]
+    def shares(self, weights: sparse.csr_array) -> Floats:
+        """For sums of branch flows, the share of a MW injected at each node, and taken at the reference."""
+        by_node = np.zeros((self.incidence.shape[1], weights.shape[0]))
+        by_node[self._free] = (weights @ self._by_angle).toarray().T
+        by_node[self._free] = self._solve(by_node)
+        return by_node.T
+
+    def transfers(self, branches: Ints) -> Floats:
+        """The flow on every branch for a MW sent from one end of each of these to its other."""
+        return self._by_angle @ self._solve(self.incidence[branches].toarray().T)
 
 
 @lru_cache(maxsize=16)

@@ -3,11 +3,15 @@
 import numpy as np
 
 from flexclear.models import tolerances
-from flexclear.models.market.window import Window
-from flexclear.models.network.grid import Floats
+from flexclear.models.market.window import Period, Window
+from flexclear.models.network.grid import Floats, Ints
 
 # Stands in for a missing limit, so that every window has a least cost.
 UNLIMITED_MW = 1e6
+
+
+def unit_nodes(period: Period) -> Ints:
+    return np.array([unit.node for unit in period.generators], dtype=np.int64)
 
 
 def output_limits(window: Window) -> tuple[Floats, Floats]:

@@ -44,10 +44,10 @@ class OperatingPoint:
         worse, loss_mw = np.fmax(loading[:count], loading[count:]), flow.real + self.end_mva[count:].real
         return GridState(self.grid, np.abs(self.voltages), flow.real, flow.imag, worse, loss_mw)
 
-    def violations(self, stage: Stage) -> list[Violation]:
-        """The limits passed by more than the tolerances. The head's voltage is given, and has none."""
-        grid, count = self.grid, len(self.grid.from_node)
-        found = voltage_violations(grid, np.abs(self.voltages), stage, tolerances.VOLTAGE_PU, skip=grid.slack)
+    def violations(self, stage: Stage, with_head: bool = False) -> list[Violation]:
+        """The limits passed by more than the tolerances. A feeder's head has its voltage given, and has none."""
+        grid, count, skipped = self.grid, len(self.grid.from_node), -1 if with_head else self.grid.slack
+        found = voltage_violations(grid, np.abs(self.voltages), stage, tolerances.VOLTAGE_PU, skipped)
         loading = (abs(self.end_mva) / self.end_rating_mva).reshape(2, count)
         for branch in np.flatnonzero(loading.max(axis=0, initial=0) > 1 + tolerances.RATING_SHARE):
             end = branch + count * loading[:, branch].argmax()

@@ -1,6 +1,7 @@
 """The state of every network in the binding interval, before the market and after it."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,11 +9,11 @@ from flexclear.models import tolerances
 from flexclear.models.market.results import GridState, Violation
 from flexclear.models.market.window import Feeder, Period, Window
 from flexclear.models.network.ac_power_flow import Phasors
-from flexclear.models.network.dc_flows import dc_flows_of
 from flexclear.models.network.grid import Floats
-from flexclear.models.physics.generator_limits import merit_order
+from flexclear.models.physics.generator_limits import merit_order, unit_nodes
 from flexclear.models.physics.operating_point import OperatingPoint, Stage, describe, firm_demand, operating_point
-from flexclear.models.physics.transmission_voltages import ReactiveModel, reactive_demand
+from flexclear.models.physics.transmission_check import AcCheck, LinearCheck, TransmissionVerdict
+from flexclear.models.physics.transmission_voltages import reactive_demand
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,46 +41,62 @@ def transmission_demand(period: Period, imports_mw: list[float]) -> Floats:
     return demand
 
 
-class SecurityCheck:
-    def __init__(self, window: Window, with_solver: bool = True) -> None:
-        self.window, self.period = window, window.periods[0]
-        self._reactive = ReactiveModel(self.period, optimised=with_solver)
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    transmission: TransmissionVerdict
+    states: tuple[GridState, ...]  # transmission, then each feeder that has a power flow
+    violations: tuple[Violation, ...]
 
-    def before(self, feeders: list[Feeder]) -> tuple[list[GridState], list[Violation]]:
+
+class SecurityCheck:
+    """With AC physics, the units hold the voltages of `near`, where there are any, and else their set points."""
+
+    def __init__(self, window: Window, near: Phasors | Floats | None = None, with_solver: bool = True) -> None:
+        self.window, self.period = window, window.periods[0]
+        linear = LinearCheck(self.period, window.security, with_solver)
+        self._transmission = AcCheck(linear, near) if window.security.ac else linear
+
+    def before(self, feeders: list[Feeder]) -> Verdict:
         """With no flexibility bought, and the generators in merit order as if no branch had a rating."""
         flows = [flow_at(feeder, firm_demand(feeder)) for feeder in feeders]
         demand = transmission_demand(self.period, [flow.imported.real for flow in flows])
-        return self.dispatched("before", flows, demand, merit_order(self.window, demand.sum())[0])
+        return self.dispatched("before", flows, demand, lambda mw: merit_order(self.window, mw)[0])[0]
 
     def dispatched(
-        self, stage: Stage, feeders: list[FeederFlow], demand_mw: Floats, output_mw: Floats
-    ) -> tuple[list[GridState], list[Violation]]:
-        """For a dispatch that need not balance. The reference bus takes the difference."""
-        grid = self.period.transmission.grid
-        nodes = np.array([unit.node for unit in self.period.generators], dtype=np.int64)
-        flows_mw = dc_flows_of(grid).flows(np.bincount(nodes, output_mw, grid.size) - demand_mw)
-        states, violations = self.states(stage, feeders, flows_mw)
-        needed, given = float(demand_mw.sum()), float(output_mw.sum())
-        if abs(needed - given) > tolerances.TRANSMISSION_MW:
-            kind = "shortage" if needed > given else "surplus"
-            violations.insert(0, Violation(stage, grid.name, "system", kind, needed, given))
-        return states, violations
+        self,
+        stage: Stage,
+        feeders: list[FeederFlow],
+        demand_mw: Floats,
+        output_for: Callable[[float], Floats],
+        unserved_mw: Floats | None = None,
+        balanced_within_mw: float = tolerances.TRANSMISSION_MW,
+    ) -> tuple[Verdict, Floats, float]:
+        """Also the units' outputs, and the MW that are asked of them: the demand, with the losses in AC.
 
-    def states(
-        self, stage: Stage, feeders: list[FeederFlow], flows_mw: Floats, unserved_mw: Floats | None = None
-    ) -> tuple[list[GridState], list[Violation]]:
-        grid = self.period.transmission.grid
-        rating = dc_flows_of(grid).rating_mw
+        `output_for` need not give all of those. The reference bus takes the difference.
+        """
+        grid, nodes = self.period.transmission.grid, unit_nodes(self.period)
+
+        def injection_for(mw: float) -> Floats:
+            return np.bincount(nodes, output_for(mw), grid.size) - demand_mw
+
         demand_mvar = reactive_demand(self.period, [flow.imported.imag for flow in feeders], unserved_mw)
-        reactive = self._reactive.solve(demand_mvar, stage)
-        loading = np.where(np.isfinite(rating), np.maximum(abs(flows_mw), abs(reactive.q_mvar)) / rating, np.nan)
-        states = [GridState(grid, reactive.v_pu, flows_mw, reactive.q_mvar, loading)]
-        violations = [
-            Violation(stage, grid.name, grid.branch_name(k), "overload", float(abs(flows_mw[k])), float(rating[k]))
-            for k in np.flatnonzero(abs(flows_mw) > rating + tolerances.TRANSMISSION_MW)
-        ] + reactive.violations
+        found, needed = self._transmission.balanced(stage, injection_for, float(demand_mw.sum()), demand_mvar)
+        output_mw, verdict = output_for(needed), self._with_feeders(stage, found, feeders)
+        if abs(needed - (given := float(output_mw.sum()))) > balanced_within_mw:
+            short = Violation(stage, grid.name, "system", "shortage" if needed > given else "surplus", needed, given)
+            verdict = replace(verdict, violations=(short, *verdict.violations))
+        return verdict, output_mw, needed
+
+    def cleared(self, feeders: list[FeederFlow], injection_mw: Floats, unserved_mw: Floats) -> Verdict:
+        """Of the market's own dispatch and voltages."""
+        demand_mvar = reactive_demand(self.period, [flow.imported.imag for flow in feeders], unserved_mw)
+        return self._with_feeders("after", self._transmission.given("after", injection_mw, demand_mvar), feeders)
+
+    def _with_feeders(self, stage: Stage, transmission: TransmissionVerdict, feeders: list[FeederFlow]) -> Verdict:
+        states, violations = [transmission.state], list(transmission.violations)
         for flow in feeders:
             state, passed = describe(flow.feeder, flow.demand, flow.point, stage)
             states += [state] if state else []
             violations += passed
-        return states, violations
+        return Verdict(transmission, tuple(states), tuple(violations))

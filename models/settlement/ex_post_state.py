@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from flexclear.models import tolerances
 from flexclear.models.dso.shedding import Shedding
 from flexclear.models.market.results import GridState, Shed, Violation
-from flexclear.models.market.window import Feeder, Network, Period, Window
-from flexclear.models.network.dc_flows import dc_flows_of
+from flexclear.models.market.window import Feeder, Network, Period, Security, Window
 from flexclear.models.network.grid import Floats
 from flexclear.models.physics.security_check import FeederFlow, SecurityCheck, flow_at, transmission_demand
 
@@ -33,6 +33,7 @@ class Decisions:
     dispatch_mw: Mapping[str, float]
     # By feeder, its AC import less its schedule as it was cleared. The AC check accepted that, so it is no surprise.
     accepted_mw: Mapping[str, float]
+    v_pu: Mapping[int, float]  # by transmission bus. With AC physics the units hold these
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +44,20 @@ class ActualState:
     imbalance_mw: float  # the system's demand less its dispatch
 
 
-def actual_state(period: Period, decided: Decisions) -> ActualState:
-    """Feeders by AC power flow, and transmission by its linear model.
+def actual_state(period: Period, security: Security, decided: Decisions) -> ActualState:
+    """Feeders by AC power flow, and transmission by the physics that it was cleared on.
 
     The generators take up the imbalance in proportion to their room to move.
     """
-    network, check = period.transmission, SecurityCheck(Window((period,), hours=1.0))
-    grid, units = network.grid, period.generators
+    network, units = period.transmission, period.generators
+    set_pu = np.full(network.grid.size, np.nan)
+    for bus, node in network.grid.nodes.items():
+        set_pu[node] = decided.v_pu.get(bus, np.nan)
+    check = SecurityCheck(Window((period,), hours=1.0, security=security), set_pu)
     extra_mw, unserved_mw, surplus_mw = _changes(network, decided)
-    nodes = np.array([unit.node for unit in units], dtype=np.int64)
     dispatch = np.array([decided.dispatch_mw.get(unit.name, 0.0) for unit in units])
     low, high = np.array([(unit.p_min_mw, unit.p_max_mw) for unit in units]).reshape(-1, 2).T
+    output_for = partial(_balanced, dispatch.clip(low, high), low, high)
 
     feeders = list(period.feeders)
     for _ in range(_HEAD_ROUNDS):
@@ -63,10 +67,16 @@ def actual_state(period: Period, decided: Decisions) -> ActualState:
         demand = transmission_demand(period, scheduled) + extra_mw
         unserved = np.minimum(unserved_mw, np.maximum(demand + network.generation_mw, 0))
         demand += surplus_mw - unserved
-        output = _balanced(dispatch.clip(low, high), low, high, demand.sum())
-        flows_mw = dc_flows_of(grid).flows(np.bincount(nodes, output, grid.size) - demand)
-        states, passed = check.states("after", flows, flows_mw, unserved)
-        heads = [float(states[0].v_pu[f.pcc_node]) if f.coupled else f.head_voltage_pu for f in feeders]
+        # The losses of a dispatch are known only so well.
+        within_mw = max(
+            tolerances.EX_POST_BALANCE_MW, tolerances.LOSS_SHARE * (dispatch.sum() - demand.sum()) * security.ac
+        )
+        found, _, needed = check.dispatched("after", flows, demand, output_for, unserved, within_mw)
+        states = found.states
+        known = ~np.isnan(states[0].v_pu)
+        heads = [
+            float(states[0].v_pu[f.pcc_node]) if f.coupled and known[f.pcc_node] else f.head_voltage_pu for f in feeders
+        ]
         if all(
             abs(v_pu - f.head_voltage_pu) < tolerances.EX_POST_HEAD_VOLTAGE_PU
             for f, v_pu in zip(feeders, heads, strict=True)
@@ -76,12 +86,10 @@ def actual_state(period: Period, decided: Decisions) -> ActualState:
 
     # A branch that was cleared at its rating gets the same tolerance in transmission as in a feeder.
     violations = [
-        one for one in passed if one.kind != "overload" or one.value > one.limit * (1 + tolerances.RATING_SHARE)
+        one
+        for one in found.violations
+        if one.kind != "overload" or one.value > one.limit * (1 + tolerances.RATING_SHARE)
     ]
-    needed, given = float(demand.sum()), float(output.sum())
-    if abs(needed - given) > tolerances.EX_POST_BALANCE_MW:
-        kind = "shortage" if needed > given else "surplus"
-        violations.insert(0, Violation("after", grid.name, "system", kind, needed, given))
     by_name = {state.grid.name: state for state in states}
     return ActualState(by_name, tuple(violations), imports, needed - float(dispatch.sum()))
 

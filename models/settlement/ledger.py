@@ -95,8 +95,8 @@ def _energy(window: Window, clearing: Clearing) -> list[Line]:
         _congestion_rent(window, clearing, prices),
     ]
     lines.append(_uplift(lines))
-    if clearing.status == "failed":
-        lines.append(_imbalance(window, lines, prices))
+    if clearing.status == "failed" or clearing.physics == "ac":
+        lines.append(_imbalance(window, clearing, lines, prices))
     return lines + _closing(
         lines, tolerance=tolerances.HALF_A_CENT + tolerances.BALANCE_MW * window.hours * float(np.abs(prices).sum())
     )
@@ -203,6 +203,8 @@ def _buses(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Line]
             spill[grid.nodes.get(shed.bus, int(prices.argmin()))] += shed.mw
     shunt = grid.shunt_mw - np.clip(unserved - load.clip(0), 0, grid.shunt_mw.clip(0))  # shed once the load is gone
     load -= unserved - (grid.shunt_mw - shunt)
+    if (flows := clearing.after[0]).loss_mw is not None:
+        shunt += grid.shunt_mw * (flows.v_pu**2 - 1)
     for bought in clearing.binding.activations:
         if bought.network != grid.name:
             continue
@@ -222,7 +224,10 @@ def _buses(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Line]
 
 
 def _feeders(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Line]:
-    """A feeder pays for its AC import. The TSO supplies what that differs from the schedule by, and is paid for it."""
+    """A feeder pays for its AC import. The TSO supplies what that differs from the schedule by, and is paid for it.
+
+    With AC physics that difference is in the power flow, and so in the imbalance.
+    """
     period = window.periods[0]
     exchanges = {exchange.feeder: exchange for exchange in clearing.exchanges}
     for feeder in period.feeders:
@@ -231,14 +236,16 @@ def _feeders(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Lin
         mw = exchange.p_mw if isfinite(exchange.p_mw) else exchange.scheduled_mw
         network = period.transmission.grid.name
         yield _priced(_dso(name), MARKET, "import", mw * window.hours, price, network, bus)
-        yield _priced(MARKET, TSO, "losses", (mw - exchange.scheduled_mw) * window.hours, price, network, bus)
+        if clearing.physics != "ac":
+            yield _priced(MARKET, TSO, "losses", (mw - exchange.scheduled_mw) * window.hours, price, network, bus)
 
 
 def _congestion_rent(window: Window, clearing: Clearing, prices: Floats) -> Line:
-    """Each branch buys at its from end and sells at its to end."""
+    """Each branch buys at its from end, and sells at its to end what it has not lost."""
     flows = clearing.after[0]
-    spread = prices[flows.grid.to_node] - prices[flows.grid.from_node]
-    return _lump(MARKET, TSO, "congestion_rent", fsum(flows.p_mw * spread) * window.hours)
+    at_from, at_to = prices[flows.grid.from_node], prices[flows.grid.to_node]
+    lost = 0.0 if flows.loss_mw is None else fsum(flows.loss_mw * at_to)
+    return _lump(MARKET, TSO, "congestion_rent", (fsum(flows.p_mw * (at_to - at_from)) - lost) * window.hours)
 
 
 def _uplift(lines: list[Line]) -> Line:
@@ -248,10 +255,13 @@ def _uplift(lines: list[Line]) -> Line:
     return Line(TSO, MARKET, "uplift", total, fsum(line.exact for line in owed))
 
 
-def _imbalance(window: Window, lines: list[Line], prices: Floats) -> Line:
-    """A fallback's dispatch need not meet demand. The TSO's reserves make up the rest at the reference bus."""
+def _imbalance(window: Window, clearing: Clearing, lines: list[Line], prices: Floats) -> Line:
+    """The TSO's reserves make up, at the reference bus, what a fallback or AC power flow leaves a dispatch short of."""
     grid = window.periods[0].transmission.grid
-    short_mwh = fsum(line.into_market * (line.energy_mwh or 0.0) for line in lines)
+    if clearing.after[0].loss_mw is None:
+        short_mwh = fsum(line.into_market * (line.energy_mwh or 0.0) for line in lines)
+    else:
+        short_mwh = clearing.imbalance_mw * window.hours
     return _priced(MARKET, TSO, "imbalance", short_mwh, prices[grid.slack], grid.name, grid.bus(grid.slack))
 
 

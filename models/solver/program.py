@@ -139,7 +139,7 @@ class Program:
             self.put(rows, columns, coefficients)
         return rows
 
-    def soften(self, rows: Ints, cost: float, preference: float) -> Ints:
+    def soften(self, rows: Ints, cost: ArrayLike, preference: float) -> Ints:
         """Let these rows be passed either way, at a cost for each unit. Returns the slack columns."""
         slack = self.columns(2 * len(rows), cost=cost, preference=preference)
         self.put(np.tile(rows, 2), slack, np.repeat([1.0, -1.0], len(rows)))

@@ -135,14 +135,6 @@ def add_ramp_limits(model: pyo.ConcreteModel, layout: GeneratorLayout) -> None:
         model.ramp_limit[period, unit, way] = step <= ramp.limit_mw
 
 
-def add_system_balance(model: pyo.ConcreteModel, layout: GeneratorLayout) -> None:
-    """(2d) summed over the buses, which leaves no flows in it."""
-    model.supply = pyo.Var(range(layout.periods))
-    model.system_balance = pyo.ConstraintList()
-    for period in range(layout.periods):
-        model.system_balance.add(model.supply[period] == sum(model.output_mw[period, unit] for unit in layout.units))
-
-
 def generation_model(window: Window) -> pyo.ConcreteModel:
     """The generators with the window's own data, and their cost as `generation_cost`."""
     data = generator_data(window)
@@ -161,20 +153,20 @@ class Generation:
     program: Program
     output: Ints  # columns, by period and unit
     above: Ints
-    supply: Ints  # by period
 
 
 @lru_cache(maxsize=8)
 def _compiled(layout: GeneratorLayout) -> Generation:
     model = generation_equations(layout)
-    add_system_balance(model, layout)
+    # The compiler leaves out a variable that nothing uses.
+    model.placeholder = pyo.Objective(expr=pyo.quicksum(model.output_mw.values()))
     program, column_of = compile_model(model)
 
     def columns(variables: Any) -> Ints:
         return np.array([column_of[id(variable)] for variable in variables.values()], dtype=np.int64)
 
     output = columns(model.output_mw).reshape(layout.periods, len(layout.units))
-    return Generation(program, output, columns(model.above_mw), columns(model.supply))
+    return Generation(program, output, columns(model.above_mw))
 
 
 def generation_program(window: Window) -> Generation:
@@ -190,4 +182,4 @@ def generation_program(window: Window) -> Generation:
     order = np.arange(1, output.shape[1] + 1) / (output.shape[1] + 1)
     preference[output] = order / np.sqrt(np.arange(1, len(output) + 1))[:, None]
     program.constant = data.constant
-    return Generation(program, output, compiled.above, compiled.supply)
+    return Generation(program, output, compiled.above)

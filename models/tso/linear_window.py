@@ -1,4 +1,4 @@
-"""A window with its feeders linearised, which every method solves, and the purchases that a method finds."""
+"""A window with its grids linearised, which every method solves, and the purchases that a method finds."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -13,7 +13,8 @@ from flexclear.models.dso.linear_feeder import LinearFeeder
 from flexclear.models.dso.shedding import drawing_on
 from flexclear.models.market.window import Place, Window
 from flexclear.models.network.grid import Floats, Ints
-from flexclear.models.physics.generator_limits import output_limits
+from flexclear.models.physics.generator_limits import output_limits, unit_nodes
+from flexclear.models.physics.linear_transmission import LinearTransmission
 from flexclear.models.physics.security_check import transmission_demand
 
 
@@ -21,8 +22,13 @@ from flexclear.models.physics.security_check import transmission_demand
 class LinearWindow:
     window: Window
     feeders: Mapping[Place, LinearFeeder]
+    transmission: tuple[LinearTransmission, ...]  # by period
     unserved_limit_mw: tuple[Floats, ...] = ()  # by period and transmission node
     spillable_mw: tuple[Floats, ...] = ()  # likewise. A surplus costs the same anywhere, and is put here first
+    unavoidable_harm_mw: tuple[float, ...] = ()  # by period: what there is without outages and margins, if any
+
+    def allowed_harm_mw(self, period: int) -> float:
+        return self.unavoidable_harm_mw[period] if self.unavoidable_harm_mw else 0.0
 
     @cached_property
     def blocks(self) -> dict[Place, Block]:
@@ -45,10 +51,19 @@ class LinearWindow:
     def pcc_node(self, place: Place) -> int:
         return self.window.feeders[place].pcc_node
 
+    def unit_nodes(self, period: int) -> Ints:
+        return unit_nodes(self.window.periods[period])
+
     def demand_mw(self, period: int) -> Floats:
         """Net demand at each transmission node with nothing bought."""
-        imports = [self.feeders[place].import_mw for place in self.window.feeder_places(period)]
-        return transmission_demand(self.window.periods[period], imports)
+        return self._demand_mw[period]
+
+    @cached_property
+    def _demand_mw(self) -> list[Floats]:
+        return [
+            transmission_demand(period, [self.feeders[place].import_mw for place in self.window.feeder_places(t)])
+            for t, period in enumerate(self.window.periods)
+        ]
 
     def own_mw(self, period: int, bought: Mapping[Place, Floats]) -> tuple[Floats, Floats]:
         """The load and the infeed that these purchases leave at each transmission node, without the feeders."""
@@ -64,8 +79,7 @@ class LinearWindow:
         for place in self.window.feeder_places(period):
             mw = self.feeders[place].scheduled_mw(bought[place])
             (load if mw > 0 else infeed)[self.pcc_node(place)] += abs(mw)
-        nodes = np.array([unit.node for unit in self.window.periods[period].generators], dtype=np.int64)
-        return load, infeed + np.bincount(nodes, self._must_run_mw[period], len(infeed))
+        return load, infeed + np.bincount(self.unit_nodes(period), self._must_run_mw[period], len(infeed))
 
     @cached_property
     def _must_run_mw(self) -> Floats:

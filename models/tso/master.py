@@ -1,41 +1,23 @@
 """The TSO's problem over a window: generators and grid, with whatever a method knows of each block."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
 
 from flexclear.models import tolerances
 from flexclear.models.market.window import Place
-from flexclear.models.network.dc_flows import dc_flows_of
-from flexclear.models.network.grid import Floats, Ints
+from flexclear.models.network.grid import Floats
+from flexclear.models.physics.transmission_limits import INTACT, Limit, TransmissionState, as_arrays, rank_among_equals
 from flexclear.models.solver.branch_and_bound import branch_and_bound
-from flexclear.models.solver.program import Program, ProgramSolution, Solver
+from flexclear.models.solver.program import ProgramSolution, Solver
+from flexclear.models.tso.assembly import Assembly, PeriodParts, Piece, Watched
 from flexclear.models.tso.generators import generation_program
 from flexclear.models.tso.linear_window import LinearWindow
 
-# Passing a rating is the last resort, for flows that no shedding removes (a phase shifter's).
-OVERLOAD_PER_LOST_LOAD = 100.0
-_NEW_LIMITS_AT_ONCE = 25
+_NEW_LIMITS_AT_ONCE = 25  # or as many as are watched already
 _LARGE_GRID_NODES = 100
-_LAST_CHOICE = 100.0  # the preference of a slack, among equally cheap solutions
-
-
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """A block's part of the master. Its costs are for an hour, and columns·per_mw is its change in demand."""
-
-    program: Program
-    columns: Ints
-    per_mw: Floats
-    nodes: Ints
-
-
-def piece_over(linear: LinearWindow, place: Place, program: Program, bought: Ints) -> Piece:
-    """The piece of a program whose columns `bought` are the block's u."""
-    return Piece(program, bought, linear.blocks[place].a, linear.nodes(place))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,56 +30,51 @@ class MasterSolution:
     finished: bool
     values: Mapping[Place, Floats]  # of each piece's `columns`
     costs: Mapping[Place, float]  # of each piece, for an hour
+    generation: Floats  # the values of all the generators' columns
     output_mw: Floats  # by period and unit
     unserved_mw: list[Floats]
     surplus_mw: list[Floats]
-    flows_mw: list[Floats]
+    injection_mw: list[Floats]  # net of all demand
+    moves: list[Floats]  # of the chosen voltages
+    harm_mw: list[float]
     prices: list[Floats]
+    watched: list[Watched]
+    limit_prices: list[Floats]  # of those, for an hour: negative at an upper bound
 
-
-class _Injection(NamedTuple):
-    """Columns that put power into the grid: how many MW for each unit, and where."""
-
-    columns: Ints
-    per_mw: Floats
-    nodes: Ints
-
-
-@dataclass
-class _Assembly:
-    program: Program
-    first: dict[Place, int] = field(default_factory=dict)
-    # The lists are by period.
-    injections: list[_Injection] = field(default_factory=list)
-    balance: list[Ints] = field(default_factory=list)
-    limits: list[Ints] = field(default_factory=list)
-    unserved: list[Ints] = field(default_factory=list)
-    surplus: list[Ints] = field(default_factory=list)
-    stand_ins: list[Ints] = field(default_factory=list)
+    def state(self, linear: LinearWindow, period: int) -> TransmissionState:
+        return linear.transmission[period].state(
+            self.injection_mw[period], self.unserved_mw[period], self.moves[period]
+        )
 
 
 class Master:
-    """θ is eliminated, and a rating enters only once a solution has reached it.
+    """θ is eliminated, and a limit enters only once a solution has reached it.
 
-    Unserved demand and surplus at every bus would be most of the columns. Until a solution needs them, a slack on
-    each row stands in for them, priced so low that it could mimic them for less: bounds stay proven.
+    Without `precautions` it leaves out the outages and the margins.
     """
 
-    def __init__(self, linear: LinearWindow) -> None:
-        self.linear = linear
-        periods = linear.window.periods
-        self._generation = generation_program(linear.window)
-        self._networks = [dc_flows_of(period.transmission.grid) for period in periods]
-        self._unit_nodes = [np.array([unit.node for unit in p.generators], dtype=np.int64) for p in periods]
-        self._watched: list[list[int]] = [[] for _ in periods]
+    def __init__(self, linear: LinearWindow, *, precautions: bool = True) -> None:
+        self.linear, self._precautions = linear, precautions
+        self.generation = generation_program(linear.window)
+        self._watched = [Watched.of(model, []) for model in linear.transmission]
         self._shedding = False
-        self.use(linear)
 
     def use(self, linear: LinearWindow) -> None:
         """Go on with another linearisation of the same window."""
+        for period, (model, before) in enumerate(zip(linear.transmission, self.linear.transmission, strict=True)):
+            if model is not before:
+                self._watched[period] = Watched.of(
+                    model, list(filter(model.limits.holds, self._watched[period].limits))
+                )
         self.linear = linear
-        self._demand = [linear.demand_mw(period) for period in range(len(self._networks))]
-        self._firm_flows = [network.flows(-mw) for network, mw in zip(self._networks, self._demand, strict=True)]
+
+    def guards(self, limit: Limit) -> bool:
+        return limit.firm or self._precautions
+
+    def watch(self, period: int, limits: Iterable[Limit]) -> None:
+        watched = self._watched[period]
+        if len(every := list(dict.fromkeys([*watched.limits, *limits]))) > len(watched.limits):
+            self._watched[period] = Watched.of(self.linear.transmission[period], every, watched)
 
     def solve(
         self,
@@ -110,7 +87,9 @@ class Master:
         """With `final`, ties and prices that are not unique are settled by rule."""
         self._shedding = False
         while True:
-            assembly = self._assemble(pieces)
+            assembly = Assembly(self.linear, self.generation, pieces)
+            for watched in self._watched:
+                assembly.add_period(watched, self._shedding)
             solver = Solver(assembly.program)
             solver.relax_integers()
             optimum = solver.must_solve("the TSO's problem")
@@ -131,120 +110,46 @@ class Master:
                 optimum = replace(optimum, values=solver.break_ties(optimum))
                 if self._widen(assembly, optimum.values):
                     continue
-            return self._read(assembly, pieces, optimum, search, duals)
+            return self._read(assembly, optimum, search, duals)
 
-    def _assemble(self, pieces: Mapping[Place, Piece]) -> _Assembly:
-        """The TSO's problem, (3) or (4), with each block as the piece that stands for it."""
-        assembly = _Assembly(Program())
-        assembly.program.include(self._generation.program)  # (2f), (3e), (3h), (3i)
-        for period in range(len(self._networks)):
-            injections = self._add_purchases(assembly, period, pieces)  # (3a), (4a), (4c)
-            injections += self._add_lost_load(assembly, period)
-            self._add_power_balance(assembly, period, injections)  # (3b), (4b)
-            self._add_ratings(assembly, period)  # (2b), (2i)
-        return assembly
+    def _injections(self, period: int, parts: PeriodParts, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """What a linear model takes: the net injection, the unserved demand, and the moves of voltages."""
+        demand = self.linear.demand_mw(period)
+        unserved = values[parts.unserved] if len(parts.unserved) else np.zeros(len(demand))
+        down, up = np.split(values[parts.moves], 2)
+        return parts.injection.by_node(values, len(demand)) - demand, unserved, up - down
 
-    def _add_purchases(self, assembly: _Assembly, period: int, pieces: Mapping[Place, Piece]) -> list[_Injection]:
-        injections = []
-        for place in self.linear.window.places(period):
-            piece = pieces[place]
-            first = assembly.first[place] = assembly.program.include(piece.program, self.linear.weight(period))
-            injections.append(_Injection(piece.columns + first, -piece.per_mw, piece.nodes))
-        return injections
-
-    def _lost_load_cost(self, period: int) -> float:
-        return self.linear.window.value_of_lost_load * self.linear.weight(period)
-
-    def _add_lost_load(self, assembly: _Assembly, period: int) -> list[_Injection]:
-        if not self._shedding:
-            return []
-        network = self.linear.window.periods[period].transmission
-        size, cost = network.grid.size, self._lost_load_cost(period)
-        nodes = np.arange(size)
-        # Ties: feeders are cut last, and surplus is put where something generates.
-        has_feeder = np.isin(nodes, [feeder.pcc_node for feeder in self.linear.window.periods[period].feeders])
-        idle = ~np.isin(nodes, self._unit_nodes[period]) & (self._demand[period] >= 0)
-        order = 10 + nodes / size + tolerances.UNEVEN_STEPS * (nodes / size) ** 2
-        most = self.linear.unserved_limit_mw[period]
-        unserved = assembly.program.columns(size, high=most, cost=cost, preference=order + has_feeder)
-        spillable = np.append(self.linear.spillable_mw[period], np.full(size, inf))
-        preference = np.append(order + idle, 10 + order + idle)
-        surplus = assembly.program.columns(2 * size, high=spillable, cost=cost, preference=preference)
-        assembly.unserved.append(unserved)
-        assembly.surplus.append(surplus)
-        return [_Injection(unserved, np.ones(size), nodes), _Injection(surplus, -np.ones(2 * size), np.tile(nodes, 2))]
-
-    def _add_power_balance(self, assembly: _Assembly, period: int, injections: list[_Injection]) -> None:
-        program, total = assembly.program, self._demand[period].sum()
-        columns, per_mw, nodes = (np.concatenate(part) for part in zip(*injections, strict=True))
-        row = program.constrain(
-            np.append(per_mw, 1.0)[None], np.append(columns, self._generation.supply[period]), total, total
-        )
-        assembly.balance.append(row)
-        if not self._shedding:
-            assembly.stand_ins.append(program.soften(row, self._lost_load_cost(period) / 2, _LAST_CHOICE))
-        output = self._generation.output[period]
-        assembly.injections.append(
-            _Injection(
-                np.append(columns, output),
-                np.append(per_mw, np.ones(len(output))),
-                np.append(nodes, self._unit_nodes[period]),
-            )
-        )
-
-    def _shares(self, period: int) -> Floats:
-        shares = [self._networks[period].shares(branch) for branch in self._watched[period]]
-        return np.array(shares).reshape(len(shares), len(self._demand[period]))
-
-    def _add_ratings(self, assembly: _Assembly, period: int) -> None:
-        watched, shares = self._watched[period], self._shares(period)
-        columns, per_mw, nodes = assembly.injections[period]
-        rating, firm = self._networks[period].rating_mw[watched], self._firm_flows[period][watched]
-        rows = assembly.program.constrain(shares[:, nodes] * per_mw, columns, -rating - firm, rating - firm)
-        assembly.limits.append(rows)
-        if self._shedding:
-            assembly.program.soften(rows, OVERLOAD_PER_LOST_LOAD * self._lost_load_cost(period), _LAST_CHOICE)
-        else:
-            cost = self._lost_load_cost(period) / 2 / max(abs(shares).sum(axis=0).max(), 1.0)
-            assembly.stand_ins.append(assembly.program.soften(rows, cost, _LAST_CHOICE))
-
-    def _flows(self, assembly: _Assembly, period: int, values: Floats) -> Floats:
-        columns, per_mw, nodes = assembly.injections[period]
-        demand = self._demand[period]
-        return self._networks[period].flows(np.bincount(nodes, per_mw * values[columns], len(demand)) - demand)
-
-    def _widen(self, assembly: _Assembly, values: Floats) -> bool:
+    def _widen(self, assembly: Assembly, values: Floats) -> bool:
         """Take in what a solution shows to be missing, and say whether anything was."""
-        if any(values[columns].max(initial=0) > tolerances.NOISE_MW for columns in assembly.stand_ins):
+        if any(values[parts.stand_ins].max(initial=0) > tolerances.NOISE_MW for parts in assembly.periods):
             self._shedding = True
             return True
         widened = False
-        for period, network in enumerate(self._networks):
-            beyond = abs(self._flows(assembly, period, values)) - network.rating_mw
-            beyond[self._watched[period]] = -inf
-            reached = np.flatnonzero(beyond > -tolerances.NEAR_RATING_MW)
-            worst = reached[np.argsort(-beyond[reached] / network.rating_mw[reached], kind="stable")]
-            self._watched[period] += worst[:_NEW_LIMITS_AT_ONCE].tolist()
-            widened |= bool(len(reached))
+        for period, (model, parts) in enumerate(zip(self.linear.transmission, assembly.periods, strict=True)):
+            state, known = model.state(*self._injections(period, parts, values)), set(self._watched[period].limits)
+            new = [one for one in model.limits.reached(state, precautions=self._precautions) if one not in known]
+            self.watch(period, _in_turns(new)[: max(_NEW_LIMITS_AT_ONCE, len(known))])
+            widened |= bool(new)
         return widened
 
-    def _duals_at_lower_demand(self, assembly: _Assembly, solver: Solver, optimum: ProgramSolution) -> Floats:
+    def _duals_at_lower_demand(self, assembly: Assembly, solver: Solver, optimum: ProgramSolution) -> Floats:
         """The duals with every demand nudged lower, so that a limit just reached is not priced.
 
         If that alone makes a surplus, as when every unit is at its minimum, those with demand nudged higher.
         """
-        rows = np.concatenate(assembly.balance + assembly.limits)
-        per_mw = np.concatenate(
-            [[len(demand) for demand in self._demand], *(self._shares(t).sum(axis=1) for t in range(len(self._demand)))]
-        )
+        periods, models = assembly.periods, self.linear.transmission
+        rows = np.concatenate([parts.balance for parts in periods] + [parts.limits for parts in periods])
+        shares = [model.balance.per_mw for model in models] + [watched.rows.per_mw for watched in self._watched]
+        per_mw = np.concatenate([by_node.sum(axis=1) for by_node in shares])
         low, high = solver.row_low[rows], solver.row_high[rows]
-        last_resorts = np.concatenate(assembly.stand_ins + assembly.surplus)
+        last_resorts = np.concatenate([np.append(parts.stand_ins, parts.surplus) for parts in periods])
         in_surplus = optimum.values[last_resorts].sum() > tolerances.NOISE_MW
-        nudge = (
-            tolerances.DEMAND_NUDGE_MW
-            if len(self._demand[0]) < _LARGE_GRID_NODES
-            else tolerances.DEMAND_NUDGE_LARGE_GRID_MW
-        )
+        small = models[0].limits.grid.size < _LARGE_GRID_NODES
+        nudge = tolerances.DEMAND_NUDGE_MW if small else tolerances.DEMAND_NUDGE_LARGE_GRID_MW
+        if len(moving := np.concatenate([parts.moving for parts in periods])):  # the cost of moving is in no price
+            costs = assembly.program.column_table()[2].copy()
+            costs[moving] = 0.0
+            solver.set_costs(costs)
         duals = optimum.row_duals
         for change in (-nudge, nudge):
             solver.set_limits(rows, low + change * per_mw, high + change * per_mw)
@@ -256,16 +161,12 @@ class Master:
         return duals
 
     def _read(
-        self,
-        assembly: _Assembly,
-        pieces: Mapping[Place, Piece],
-        optimum: ProgramSolution,
-        search: ProgramSolution | None,
-        duals: Floats,
+        self, assembly: Assembly, optimum: ProgramSolution, search: ProgramSolution | None, duals: Floats
     ) -> MasterSolution:
-        values, periods = optimum.values, range(len(self._networks))
+        values, pieces, linear, periods = optimum.values, assembly.pieces, self.linear, assembly.periods
         own = {place: values[first : first + pieces[place].program.width] for place, first in assembly.first.items()}
-        nothing = [np.zeros(len(demand)) for demand in self._demand]
+        read = (self._injections(t, parts, values) for t, parts in enumerate(periods))
+        injection, unserved, moves = map(list, zip(*read, strict=True))
         return MasterSolution(
             objective=float(optimum.objective),
             lower_bound=float(min((search or optimum).bound, optimum.objective)),
@@ -276,12 +177,29 @@ class Master:
                 place: float(piece.program.column_table()[2] @ own[place]) + piece.program.constant
                 for place, piece in pieces.items()
             },
-            output_mw=values[self._generation.output],
-            unserved_mw=[values[columns] for columns in assembly.unserved] or nothing,
-            surplus_mw=[values[columns].reshape(2, -1).sum(axis=0) for columns in assembly.surplus] or nothing,
-            flows_mw=[self._flows(assembly, period, values) for period in periods],
-            prices=[
-                (duals[assembly.balance[t]] + duals[assembly.limits[t]] @ self._shares(t)) / self.linear.weight(t)
-                for t in periods
+            generation=values[: self.generation.program.width],
+            output_mw=values[self.generation.output],
+            unserved_mw=unserved,
+            surplus_mw=[
+                values[parts.surplus].reshape(-1, len(mw)).sum(0) for parts, mw in zip(periods, unserved, strict=True)
             ],
+            injection_mw=injection,
+            moves=moves,
+            harm_mw=[sum(float(values[columns] @ costs) for columns, costs in parts.harm) for parts in periods],
+            prices=[
+                (duals[parts.balance] @ model.balance.per_mw + duals[parts.limits] @ watched.rows.per_mw)
+                / linear.weight(t)
+                for t, (parts, model, watched) in enumerate(
+                    zip(periods, linear.transmission, self._watched, strict=True)
+                )
+            ],
+            watched=list(self._watched),
+            limit_prices=[duals[parts.limits] / linear.weight(t) for t, parts in enumerate(periods)],
         )
+
+
+def _in_turns(limits: list[Limit]) -> list[Limit]:
+    """Each branch's worst outage before any branch's second, since most are secured along with the worst."""
+    _, at, outage, _ = as_arrays(limits)
+    after = outage != INTACT
+    return [limits[index] for index in np.argsort(rank_among_equals(np.where(after, at, -1)) * after, kind="stable")]

@@ -24,7 +24,7 @@ from flexclear.models.settlement.ex_post_state import ActualState, Decisions, De
 from flexclear.tasks.delivery.delivered import delivered_mw
 from flexclear.tasks.forecasting.measured_series import MW_DECIMALS, MeasuredSeries
 from flexclear.tasks.grids.in_force import Overrides
-from flexclear.tasks.window.assemble import WindowSource
+from flexclear.tasks.window.assemble import WindowSource, security_of
 from flexclear.tasks.window.injections import BusPower
 from flexclear.tasks.window.label_history import LabelHistory
 from flexclear.tasks.window.series import Series, SeriesValues
@@ -61,8 +61,9 @@ class ActualCheck:
             [Shed(row["network"], row["bus"], row["kind"], row["mw"]) for row in shed],
             self._history.dispatch(start),
             {name: row["p_mw"] - row["scheduled_mw"] for name, row in exchanges.items()},
+            {row["bus"]: row["v_pu"] for row in stored("voltages") if row["network"] == TRANSMISSION and row["v_pu"]},
         )
-        state = actual_state(period, decided)
+        state = actual_state(period, security_of(then.settings), decided)
         expected = measured.expected_mw(forecast)
         used = np.flatnonzero(~np.isnan(actuals.p_mw + expected))
         counts = Counter(actuals.series[at].network for at in used) | Counter({TRANSMISSION: len(used)})

@@ -150,8 +150,8 @@ class WindowSource:
 def security_of(settings: Settings) -> Security:
     if (above := settings.transmission) is None:
         return Security()
-    outages = "all" if above.contingencies == "all" else above.listed_outages
-    return Security(above.physics == "ac", outages, above.post_outage_rating)
+    every = above.contingencies == "all"
+    return Security(above.physics == "ac", "all" if every else above.listed_outages, above.post_outage_rating)
 
 
 def _digest(period: Period) -> str:

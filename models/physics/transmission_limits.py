@@ -1,0 +1,283 @@
+"""The limits of a transmission grid in one period: ratings, intact and after outages, voltages and reactive power."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from flexclear.models import tolerances
+from flexclear.models.market.window import Period, Security
+from flexclear.models.network.ac_power_flow import Phasors
+from flexclear.models.network.grid import Flags, Floats, Ints
+from flexclear.models.network.outages import Outages, outages_of
+
+# What passing a limit by a MW or Mvar costs, as a multiple of the value of lost load.
+OVERLOAD_COST = 100.0  # the last resort, for flows that no shedding removes (a phase shifter's)
+REACTIVE_COST = 1.0
+POST_OUTAGE_COST = 0.1
+_MARGIN_SHARE = 0.5  # of the cost of shedding, or of a post-outage overload
+_LOAD_PER_VOLTAGE_TOLERANCE = 0.01  # load is shed for a voltage only if this share of it moves that by its tolerance
+_FREE_BAND_PU = 0.05  # around a unit's set point, where its bus has no voltage limit
+_TYPICAL_NODES = 3.0
+INTACT = -1
+
+
+class Kind(IntEnum):
+    RATING = 0
+    VOLTAGE = 1
+    REACTIVE = 2
+
+
+class Limit(NamedTuple):
+    """A quantity that must stay between two bounds."""
+
+    kind: int
+    at: int  # a branch end, as `Admittances` counts them, or a node
+    outage: int = INTACT  # the branch after whose loss it holds
+    margin: bool = False  # the same limit once more, tightened for forecast error
+
+    @property
+    def firm(self) -> bool:
+        """Whether to pass it does harm as things are, and not only if something happens."""
+        return self.outage == INTACT and not self.margin
+
+
+class LimitName(NamedTuple):
+    element: str
+    kind: str  # of the violation
+    outage: str | None
+
+    def __str__(self) -> str:
+        what = {"overload": "rating of", "reactive": "reactive limit at", "undervoltage": "lower voltage limit at"}
+        after = f" after the loss of {self.outage}" if self.outage else ""
+        return f"the {what.get(self.kind, 'upper voltage limit at')} {self.element}{after}"
+
+
+@dataclass(frozen=True, eq=False)
+class TransmissionState:
+    """What the limits bound, by a power flow or by a linear model."""
+
+    end_mva: Phasors  # into each branch at its from end, and then at its to end
+    squares: Floats  # v² at each node
+    supplied_mvar: Floats  # by the units at each node
+
+
+def as_arrays(limits: Sequence[Limit]) -> Ints:
+    """The kind, place, outage and margin of each."""
+    return np.array(limits, dtype=np.int64).reshape(-1, 4).T
+
+
+class TransmissionLimits:
+    """Values are in MVA and Mvar, and a voltage's in v² times `typical_mw`, so that a solver finds them all alike.
+
+    With `ac`, a rating bounds the MVA at each end, and without it the MW. Only `voltages` adds the other two kinds.
+    """
+
+    def __init__(self, period: Period, security: Security, *, ac: bool, voltages: bool = False) -> None:
+        self.period, self.security, self.ac, self.voltages = period, security, ac, voltages
+        grid = self.grid = period.transmission.grid
+        self._branches = len(grid.from_node)
+        ratings = np.array([grid.rating_from_mva, grid.rating_to_mva])
+        self._rating = ratings.ravel() if ac else np.append(ratings.min(axis=0), np.full(self._branches, np.inf))
+        self.by_current = np.tile(grid.rated_by_current & ac, 2)
+        self.end_node = np.append(grid.from_node, grid.to_node)
+        self._margins: dict[tuple[Limit, int], float] = dict(period.transmission.margins)
+
+    @cached_property
+    def outages(self) -> Outages:
+        return outages_of(self.grid, self.security.outages)
+
+    @cached_property
+    def _load_mw(self) -> float:
+        networks = self.period.networks.values()
+        return max(sum(float(abs(one.load_mw).sum() + abs(one.generation_mw).sum()) for one in networks), 1.0)
+
+    @property
+    def typical_mw(self) -> float:
+        """A unit of power that suits the grid. The file's MVA base need not."""
+        return _TYPICAL_NODES * self._load_mw / self.grid.size
+
+    @cached_property
+    def mvar_limits(self) -> Floats:
+        """The least and the most that the units at each node can give."""
+        limits = np.zeros((2, self.grid.size))
+        for unit in self.period.generators:
+            limits[:, unit.node] += unit.q_min_mvar, unit.q_max_mvar
+        return limits
+
+    @cached_property
+    def set_pu(self) -> Floats:
+        """The set point of each node that can regulate its voltage, or else of the reference node. NaN elsewhere."""
+        found = np.where(self.mvar_limits[0] < self.mvar_limits[1], 1.0, np.nan)
+        if np.isnan(found).all():
+            found[self.grid.slack] = 1.0
+        for unit in reversed(self.period.generators):
+            if unit.v_set_pu is not None and not np.isnan(found[unit.node]):
+                found[unit.node] = unit.v_set_pu
+        return np.clip(found, self.grid.v_min_pu, self.grid.v_max_pu)
+
+    @property
+    def regulated(self) -> Flags:
+        return ~np.isnan(self.set_pu)
+
+    @cached_property
+    def chosen_squares(self) -> Floats:
+        """The least and the most v² that may be chosen for each regulated node."""
+        low = np.where(self.grid.v_min_pu > 0, self.grid.v_min_pu, self.set_pu - _FREE_BAND_PU)
+        high = np.where(np.isfinite(self.grid.v_max_pu), self.grid.v_max_pu, self.set_pu + _FREE_BAND_PU)
+        return np.array([low, high])[:, self.regulated] ** 2
+
+    @cached_property
+    def of_nodes(self) -> list[Limit]:
+        """A regulated node's voltage is chosen within its limits, so there it is the reactive power that can pass."""
+        if not self.voltages:
+            return []
+        bounded = ~self.regulated & ((self.grid.v_min_pu > 0) | np.isfinite(self.grid.v_max_pu))
+        limited = self.regulated & np.isfinite(self.mvar_limits).any(axis=0)
+        kinds = (Kind.VOLTAGE, bounded), (Kind.REACTIVE, limited)
+        return [Limit(kind, node) for kind, nodes in kinds for node in np.flatnonzero(nodes).tolist()]
+
+    @cached_property
+    def of_branches(self) -> list[Limit]:
+        return [Limit(Kind.RATING, end) for end in np.flatnonzero(np.isfinite(self._rating)).tolist()]
+
+    @cached_property
+    def of_margins(self) -> list[Limit]:
+        limits = dict.fromkeys(limit for (limit, _), mw in self._margins.items() if mw > 0)
+        return [limit._replace(margin=True) for limit in limits if self.holds(limit)]
+
+    def holds(self, limit: Limit) -> bool:
+        return self.voltages if limit.kind != Kind.RATING else bool(np.isfinite(self._rating[limit.at]))
+
+    def bounds(self, limits: Sequence[Limit]) -> tuple[Floats, Floats]:
+        kind, at, outage, margin = as_arrays(limits)
+        bounds = np.empty((2, len(at)))
+        rated, voltage, reactive = (kind == one for one in Kind)
+        rating = self._rating[at[rated]] * np.where(outage[rated] == INTACT, 1.0, self.security.post_outage_rating)
+        bounds[:, rated] = -rating, rating
+        if self.voltages:
+            bounds[:, voltage] = self.grid.v_min_pu[at[voltage]], self.grid.v_max_pu[at[voltage]]
+            bounds[:, reactive] = self.mvar_limits[:, at[reactive]]
+        for index in np.flatnonzero(margin).tolist():
+            low, high = bounds[:, index]
+            up, down = (self._margins.get((limits[index]._replace(margin=False), side), 0.0) for side in (-1, 1))
+            share = min((high - low) / (up + down), 1.0)  # margins that meet leave one value
+            bounds[:, index] = low + share * up, max(high - share * down, low + share * up)
+        bounds[:, voltage] = bounds[:, voltage] ** 2 * self.typical_mw if self.voltages else 0.0
+        return bounds[0], bounds[1]
+
+    def costs(self, limits: Sequence[Limit]) -> Floats:
+        """Of passing each by one unit, as a multiple of the value of lost load."""
+        kind, _, outage, margin = as_arrays(limits)
+        per_voltage = _LOAD_PER_VOLTAGE_TOLERANCE * self._load_mw / (2 * tolerances.VOLTAGE_PU * self.typical_mw)
+        costs = np.where(
+            outage == INTACT, np.array([OVERLOAD_COST, per_voltage, REACTIVE_COST])[kind], POST_OUTAGE_COST
+        )
+        of_margin = _MARGIN_SHARE * (POST_OUTAGE_COST if self.security.outages else 1.0)
+        return np.where(margin, of_margin * np.where(kind == Kind.VOLTAGE, per_voltage, 1.0), costs)
+
+    def tolerance(self, limits: Sequence[Limit], values: Floats) -> Floats:
+        """By how much AC power flow may pass the bound that is nearer to each value."""
+        kind, (low, high) = as_arrays(limits)[0], self.bounds([limit._replace(margin=False) for limit in limits])
+        share = tolerances.RATING_SHARE * np.nan_to_num(
+            abs(np.where(values - low < high - values, low, high)), posinf=0
+        )
+        least = np.array([0.0, 0.0, tolerances.REACTIVE_SHARE * self.typical_mw])[kind]
+        return np.where(kind == Kind.VOLTAGE, 2 * tolerances.VOLTAGE_PU * self.typical_mw, np.maximum(share, least))
+
+    def end_weights(self, limits: Sequence[Limit]) -> sparse.csr_array:
+        """The flow that each rating bounds, as a sum over branch ends. Other limits have an empty row."""
+        kind, at, outage, _ = as_arrays(limits)
+        rated, after, count = np.flatnonzero(kind == Kind.RATING), np.flatnonzero(outage != INTACT), self._branches
+        ends, lost = at[after], outage[after]
+        # Half from each end of the lost branch: what passes through it, without its own charging and losses.
+        half = self.outages.factors[ends % max(count, 1), self.outages.column[lost]] * np.where(ends < count, 0.5, -0.5)
+        cells = np.concatenate([rated, after, after]), np.concatenate([at[rated], lost, lost + count])
+        return sparse.csr_array((np.concatenate([np.ones(len(rated)), half, -half]), cells), (len(at), 2 * count))
+
+    def end_scale(self, squares: Floats) -> Floats:
+        """A current rating holds at the actual voltage."""
+        return np.where(self.by_current, np.sqrt(np.maximum(squares[self.end_node], tolerances.TINY)), 1.0)
+
+    def values(self, limits: Sequence[Limit], state: TransmissionState) -> Floats:
+        """A flow has the sign of its active power."""
+        kind, at, _, _ = as_arrays(limits)
+        flow = self.end_weights(limits) @ state.end_mva
+        values = np.copysign(abs(flow), flow.real)
+        rated, voltage, reactive = (kind == one for one in Kind)
+        values[rated] /= self.end_scale(state.squares)[at[rated]]
+        values[reactive] = state.supplied_mvar[at[reactive]]
+        values[voltage] = state.squares[at[voltage]] * self.typical_mw
+        return values
+
+    @cached_property
+    def _exposed(self) -> tuple[Ints, Floats, Flags]:
+        """The rated ends, their outage factors, and which of those outages make a limit of their own."""
+        ends = np.flatnonzero(np.isfinite(self._rating))
+        branches = ends % max(self._branches, 1)
+        factors = self.outages.factors[branches] * np.where(ends < self._branches, 1.0, -1.0)[:, None]
+        own = ((factors != 0) | (self.security.post_outage_rating < 1)) & (branches[:, None] != self.outages.lost)
+        return ends, factors, own
+
+    def after_outages(self, state: TransmissionState) -> tuple[Ints, Floats]:
+        """The rated ends, and each one's flow after each outage as a share of its post-outage rating."""
+        (ends, factors, _), lost = self._exposed, self.outages.lost
+        own, through = state.end_mva[ends], (state.end_mva[lost] - state.end_mva[lost + self._branches]) / 2
+        flow = abs(own.real[:, None] + factors * through.real)
+        if self.ac:
+            flow = np.sqrt(flow**2 + (own.imag[:, None] + factors * through.imag) ** 2)
+        flow[(ends % max(self._branches, 1))[:, None] == lost] = 0.0
+        rating = (self._rating * self.end_scale(state.squares))[ends] * self.security.post_outage_rating
+        return ends, flow / rating[:, None]
+
+    def of_outages(self, state: TransmissionState, loading: float, most: int | None = None) -> list[Limit]:
+        """The post-outage ratings that are loaded beyond a share, the worst first: at most `most` for each end."""
+        if not self.security.outages:
+            return []
+        ends, shares = self.after_outages(state)
+        rows, columns = np.nonzero((shares > loading) & self._exposed[2])
+        order = np.argsort(-shares[rows, columns], kind="stable")
+        rows, columns = rows[order], columns[order]
+        if most is not None:
+            kept = rank_among_equals(rows) < most
+            rows, columns = rows[kept], columns[kept]
+        pairs = zip(ends[rows].tolist(), self.outages.lost[columns].tolist(), strict=True)
+        return [Limit(Kind.RATING, end, outage) for end, outage in pairs]
+
+    def every_outage(self) -> list[Limit]:
+        if not self.security.outages:
+            return []
+        ends, _, own = self._exposed
+        lost = self.outages.lost.tolist()
+        return [Limit(Kind.RATING, int(ends[row]), lost[column]) for row, column in np.argwhere(own)]
+
+    def reached(self, state: TransmissionState, *, precautions: bool = True) -> list[Limit]:
+        """The limits that a state comes to or passes: of each sort, the worst first."""
+        limits = [*self.of_branches, *self.of_nodes, *(self.of_margins if precautions else ())]
+        values, (low, high) = self.values(limits, state), self.bounds(limits)
+        beyond = np.maximum(values - high, low - values)
+        found = np.flatnonzero(beyond > -tolerances.NEAR_RATING_MW)
+        size = np.where(as_arrays(limits)[0] == Kind.RATING, np.maximum(high, -low), self.typical_mw)
+        worst = found[np.argsort(-beyond[found] / np.maximum(size[found], tolerances.TINY), kind="stable")]
+        after = self.of_outages(state, 1 - tolerances.NEAR_RATING_SHARE) if precautions else []
+        return [limits[index] for index in worst] + after
+
+    def name(self, limit: Limit, upper: bool) -> LimitName:
+        grid = self.grid
+        if limit.kind == Kind.RATING:
+            outage = None if limit.outage == INTACT else grid.branch_name(limit.outage)
+            return LimitName(grid.branch_name(limit.at % self._branches), "overload", outage)
+        voltage = "overvoltage" if upper else "undervoltage"
+        return LimitName(grid.bus_name(limit.at), voltage if limit.kind == Kind.VOLTAGE else "reactive", None)
+
+
+def rank_among_equals(groups: Ints) -> Ints:
+    """How many entries before each have the same value."""
+    order = np.argsort(groups, kind="stable")
+    ranks = np.empty(len(groups), dtype=np.int64)
+    ranks[order] = np.arange(len(groups)) - np.searchsorted(groups[order], groups[order])
+    return ranks

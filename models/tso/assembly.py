@@ -1,0 +1,214 @@
+"""The TSO's problem, (3) or (4), written into a program, with each block as the piece that stands for it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from flexclear.models import tolerances
+from flexclear.models.market.window import Place
+from flexclear.models.network.grid import Flags, Floats, Ints
+from flexclear.models.physics.linear_transmission import LinearTransmission, Rows
+from flexclear.models.physics.transmission_limits import Limit
+from flexclear.models.solver.program import Program
+from flexclear.models.tso.generators import Generation
+from flexclear.models.tso.linear_window import LinearWindow
+
+_LAST_CHOICE = 100.0  # the preference of a slack, among equally cheap solutions
+_SAFETY = 4.0  # on the most that harm could save in precautions
+_NEEDLESS_HARM = 100.0  # at a weak bus, a voltage can make the last MW dearer than lost load. It is still served
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A block's part of the master. Its costs are for an hour, and columns·per_mw is its change in demand."""
+
+    program: Program
+    columns: Ints
+    per_mw: Floats
+    nodes: Ints
+
+
+def piece_over(linear: LinearWindow, place: Place, program: Program, bought: Ints) -> Piece:
+    """The piece of a program whose columns `bought` are the block's u."""
+    return Piece(program, bought, linear.blocks[place].a, linear.nodes(place))
+
+
+class Injection(NamedTuple):
+    """Columns that put power into the grid: how many MW for each unit, and where."""
+
+    columns: Ints
+    per_mw: Floats
+    nodes: Ints
+
+    def by_node(self, values: Floats, size: int) -> Floats:
+        return np.bincount(self.nodes, self.per_mw * values[self.columns], size).astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class Watched:
+    """The limits of one period that the problem holds so far."""
+
+    limits: list[Limit]
+    rows: Rows
+    low: Floats
+    high: Floats
+    cost: Floats  # of passing each, in the value of lost load
+    firm: Flags
+    # Two surcharges on harm beyond what is allowed, in the value of lost load. Each is more than the harm could save.
+    for_precautions: float
+    for_needless_harm: float
+
+    @staticmethod
+    def of(model: LinearTransmission, limits: list[Limit], earlier: "Watched | None" = None) -> "Watched":
+        """`earlier` has the rows of the first of them."""
+        rows = earlier.rows.followed_by(model.rows(limits[len(earlier.limits) :])) if earlier else model.rows(limits)
+        firm = np.array([limit.firm for limit in limits], dtype=bool)
+        cost = model.limits.costs(limits)
+        precautions = 0.0 if firm.all() else 1 + _SAFETY * float((cost[~firm] @ abs(rows.per_mw[~firm])).max())
+        needless = _NEEDLESS_HARM if model.anchor and model.anchor.harmless else 0.0
+        return Watched(limits, rows, *model.limits.bounds(limits), cost, firm, precautions, needless)
+
+    @property
+    def surcharge(self) -> float:
+        return self.for_precautions + self.for_needless_harm
+
+
+def _none() -> Ints:
+    return np.empty(0, dtype=np.int64)
+
+
+@dataclass
+class PeriodParts:
+    """Where one period is in the program."""
+
+    injection: Injection
+    unserved: Ints = field(default_factory=_none)
+    surplus: Ints = field(default_factory=_none)
+    moves: Ints = field(default_factory=_none)  # of the chosen voltages: all down, and then all up
+    moving: Ints = field(default_factory=_none)  # every column that pays for a move from the anchor
+    stand_ins: Ints = field(default_factory=_none)
+    balance: Ints = field(default_factory=_none)  # rows
+    limits: Ints = field(default_factory=_none)
+    harm: list[tuple[Ints, Floats]] = field(default_factory=list)  # columns, with their cost in the value of lost load
+
+
+class Assembly:
+    """Harm is lost load, surplus, and whatever passes a limit of the intact grid, each at its cost.
+
+    Unserved demand and surplus at every bus would be most of the columns. Without `shedding`, a slack on each row
+    stands in for them, priced so low that it could mimic them for less: bounds stay proven.
+    """
+
+    def __init__(self, linear: LinearWindow, generation: Generation, pieces: Mapping[Place, Piece]) -> None:
+        self.linear, self.generation, self.pieces = linear, generation, pieces
+        self.program = Program()
+        self.program.include(generation.program)  # (2f), (3e), (3h), (3i)
+        self.first: dict[Place, int] = {}
+        self.periods: list[PeriodParts] = []
+
+    def add_period(self, watched: Watched, shedding: bool) -> None:
+        period = self.add_supply(shedding)  # (3a), (4a), (4c)
+        self._add_moves(period)
+        self._add_power_balance(period, watched, shedding)  # (3b), (4b)
+        self._add_limits(period, watched, shedding)  # (2b), (2i)
+        self.limit_harm(period, watched.surcharge)
+
+    def add_supply(self, shedding: bool) -> int:
+        """All that injects power in the next period. Returns its index."""
+        period, injections = len(self.periods), []
+        for place in self.linear.window.places(period):
+            piece = self.pieces[place]
+            first = self.first[place] = self.program.include(piece.program, self.linear.weight(period))
+            injections.append(Injection(piece.columns + first, -piece.per_mw, piece.nodes))
+        output = self.generation.output[period]
+        injections.append(Injection(output, np.ones(len(output)), self.linear.unit_nodes(period)))
+        self.periods.append(parts := PeriodParts(injections[0]))
+        if shedding:
+            injections += self._add_lost_load(period)
+        parts.injection = Injection(*(np.concatenate(part) for part in zip(*injections, strict=True)))
+        return period
+
+    def lost_load_cost(self, period: int) -> float:
+        return self.linear.window.value_of_lost_load * self.linear.weight(period)
+
+    def _add_lost_load(self, period: int) -> list[Injection]:
+        linear, parts, own = self.linear, self.periods[period], self.linear.window.periods[period]
+        size, cost = own.transmission.grid.size, self.lost_load_cost(period)
+        nodes = np.arange(size)
+        # Ties: feeders are cut last, and surplus is put where something generates.
+        has_feeder = np.isin(nodes, [feeder.pcc_node for feeder in own.feeders])
+        idle = ~np.isin(nodes, linear.unit_nodes(period)) & (linear.demand_mw(period) >= 0)
+        order = 10 + nodes / size + tolerances.UNEVEN_STEPS * (nodes / size) ** 2
+        most = linear.unserved_limit_mw[period]
+        parts.unserved = self.program.columns(size, high=most, cost=cost, preference=order + has_feeder)
+        spillable = np.append(linear.spillable_mw[period], np.full(size, inf))
+        preference = np.append(order + idle, 10 + order + idle)
+        parts.surplus = self.program.columns(2 * size, high=spillable, cost=cost, preference=preference)
+        parts.harm.append((np.append(parts.unserved, parts.surplus), np.ones(3 * size)))
+        unserved = Injection(parts.unserved, np.ones(size), nodes)
+        return [unserved, Injection(parts.surplus, -np.ones(2 * size), np.tile(nodes, 2))]
+
+    def _add_moves(self, period: int) -> None:
+        model, parts = self.linear.transmission[period], self.periods[period]
+        if model.anchor is None:
+            return
+        cost = model.anchor.cost * self.linear.weight(period)
+        parts.moves = self.program.columns(model.move_limits.size, high=model.move_limits.ravel(), cost=cost)
+        nodes, row_of_unit = np.unique(self.linear.unit_nodes(period), return_inverse=True)
+        rows = self.program.rows(len(nodes), model.anchor.output_mw[nodes], model.anchor.output_mw[nodes])
+        self.program.put(rows[row_of_unit], self.generation.output[period], 1.0)
+        parts.moving = np.append(parts.moves, self.program.soften(rows, cost, 0.0))
+
+    def _constrain(self, period: int, rows: Rows, low: Floats, high: Floats) -> Ints:
+        parts, model = self.periods[period], self.linear.transmission[period]
+        columns, per_mw, nodes = parts.injection
+        firm = rows.constant - rows.per_mw @ self.linear.demand_mw(period)
+        added = self.program.constrain(rows.per_mw[:, nodes] * per_mw, columns, low - firm, high - firm)
+        self.program.put_matrix(added, parts.moves, np.hstack([-rows.per_move, rows.per_move]))
+        if len(parts.unserved):
+            self.program.put_matrix(added, parts.unserved, rows.per_mvar * model.mvar_per_unserved_mw)
+        return added
+
+    def _stand_in_cost(self, period: int, rows: Rows, surcharge: float) -> float:
+        """Half of what lost load costs, shared between these rows."""
+        per_mw = abs(rows.per_mw) + abs(rows.per_mvar * self.linear.transmission[period].mvar_per_unserved_mw)
+        return self.lost_load_cost(period) * (1 + self._charged(period, surcharge)) / 2 / max(per_mw.sum(0).max(), 1)
+
+    def _charged(self, period: int, surcharge: float) -> float:
+        return 0.0 if self.linear.allowed_harm_mw(period) else surcharge
+
+    def _add_power_balance(self, period: int, watched: Watched, shedding: bool) -> None:
+        parts, balance = self.periods[period], self.linear.transmission[period].balance
+        parts.balance = self._constrain(period, balance, np.zeros(1), np.zeros(1))
+        if not shedding:
+            cost = self._stand_in_cost(period, balance, watched.surcharge)
+            parts.stand_ins = self.program.soften(parts.balance, cost, _LAST_CHOICE)
+
+    def _add_limits(self, period: int, watched: Watched, shedding: bool) -> None:
+        parts = self.periods[period]
+        parts.limits = self._constrain(period, watched.rows, watched.low, watched.high)
+        if shedding:
+            self.soften(period, parts.limits, watched.cost, watched.firm)
+            return
+        charged = 1 + watched.firm * self._charged(period, watched.surcharge)
+        own = watched.cost * charged * self.lost_load_cost(period)
+        most = self._stand_in_cost(period, watched.rows, watched.surcharge)
+        slack = self.program.soften(parts.limits, np.tile(np.minimum(own, most), 2), _LAST_CHOICE)
+        parts.stand_ins = np.append(parts.stand_ins, slack[np.tile(watched.firm | (own > most), 2)])
+
+    def soften(self, period: int, rows: Ints, cost: Floats, firm: Flags) -> None:
+        """Let limits be passed, each at its cost in the value of lost load."""
+        cost, firm = np.tile(cost, 2), np.tile(firm, 2)
+        slack = self.program.soften(rows, cost * self.lost_load_cost(period), _LAST_CHOICE)
+        self.periods[period].harm.append((slack[firm], cost[firm]))
+
+    def limit_harm(self, period: int, surcharge: float) -> None:
+        """Outages and margins cause no harm: there may be only as much as there would be without them."""
+        if surcharge and (harm := self.periods[period].harm):
+            columns, costs = (np.concatenate(part) for part in zip(*harm, strict=True))
+            excess = self.program.columns(1, cost=surcharge * self.lost_load_cost(period), preference=_LAST_CHOICE)
+            most = self.linear.allowed_harm_mw(period)
+            self.program.constrain(np.append(costs, -1.0)[None], np.append(columns, excess), high=most)
