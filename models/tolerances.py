@@ -39,6 +39,7 @@ SMALLEST_SCALE_MW = 1e-3  # stands in for a feeder's size where it has nothing t
 NEWTON_LAST_STEP = 1e-6  # Newton's error is about the square of its last step
 TRANSMISSION_PU = 1e-6  # a transmission voltage or reactive limit counts as kept within this
 HEAD_VOLTAGE_PU = 2e-4  # a coupled head follows its transmission bus to within this
+LATER_HEAD_VOLTAGE_PU = 2e-3
 EX_POST_HEAD_VOLTAGE_PU = 1e-5
 ZERO_FLOW_SHARE = 1e-9  # of an injection, on a transmission branch
 NO_DETOUR = 1e-4  # if less of a transfer across a branch takes other ways, its loss may split the grid

@@ -9,6 +9,7 @@ from operator import attrgetter
 import numpy as np
 
 from flexclear.models import tolerances
+from flexclear.models.clearing.coupled_heads import moved_heads, range_that_spares
 from flexclear.models.clearing.designs import Design
 from flexclear.models.clearing.solve_linear import WindowSolution, redispatch, solve_linear
 from flexclear.models.clearing.transmission_loop import TransmissionLoop, TransmissionPoint, watch_the_point
@@ -19,7 +20,7 @@ from flexclear.models.methods.registry import Method
 from flexclear.models.network.grid import Floats, digest
 from flexclear.models.physics.linear_transmission import DcTransmission
 from flexclear.models.physics.operating_point import OperatingPoint
-from flexclear.models.physics.transmission_limits import TransmissionLimits
+from flexclear.models.physics.transmission_limits import HeadRange, TransmissionLimits
 from flexclear.models.physics.transmission_voltages import ReactiveModel, reactive_demand
 from flexclear.models.solver.context import RoundLog, SolveContext
 from flexclear.models.solver.jobs import JobRunner
@@ -29,7 +30,7 @@ from flexclear.models.tso.master import Master
 _RELINEARISATIONS = 3
 _MOST_ATTEMPTS = 8
 _HEAD_ROUNDS = 6
-_LATER_HEADS = 10  # times the tolerance of the binding interval
+_FREE_HEAD_ROUNDS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,23 +68,15 @@ def linearise_window(window: Window, jobs: JobRunner) -> tuple[LinearWindow, dic
                 v_pu = model.solve(
                     reactive_demand(period, [alone[p].point.imported.imag for p in places]), "after"
                 ).v_pu
-                if not (moved := _moved_heads(window, {p: feeders[p] for p in places}, v_pu)):
+                if not (
+                    moved := moved_heads(window, {p: feeders[p] for p in places}, v_pu, tolerances.HEAD_VOLTAGE_PU)
+                ):
                     break
                 feeders |= moved
                 alone |= dsos_alone(moved, jobs)
     lossless = tuple(DcTransmission(TransmissionLimits(one, window.security, ac=False)) for one in window.periods)
     linear = LinearWindow(window, {place: dso.linear for place, dso in alone.items()}, lossless)
     return linear.with_unserved_limits({place: dso.bought for place, dso in alone.items()}), alone
-
-
-def _moved_heads(window: Window, feeders: Mapping[Place, Feeder], v_pu: Floats, slack: int = 1) -> dict[Place, Feeder]:
-    """Those of one period's coupled feeders whose head is not at the transmission voltage, with it put there."""
-    moved = {}
-    for place, feeder in feeders.items():
-        own = window.feeders[place]
-        if own.coupled and abs(v_pu[own.pcc_node] - feeder.head_voltage_pu) > slack * tolerances.HEAD_VOLTAGE_PU:
-            moved[place] = replace(feeder, head_voltage_pu=round(float(v_pu[own.pcc_node]), 4))
-    return moved
 
 
 class AcLoop:
@@ -95,6 +88,7 @@ class AcLoop:
         self.notes: list[str] = []
         self._held_still: set[Place] = set()
         self._reactive = ReactiveModel(window.periods[0]) if any(f.coupled for f in window.periods[0].feeders) else None
+        self._head_rounds, self._head_ranges = 0, set[tuple[Place, bool]]()
         self._above = TransmissionLoop(window, context.deadline) if window.security.ac else None
 
     def run(self) -> CheckedSolution:
@@ -166,6 +160,7 @@ class AcLoop:
             attempt += bool(changes)
             feeders = {**self.linear.feeders, **(self._on_schedule(bought, points) if relinearised else {}), **changes}
             self.linear = replace(self.linear, feeders=feeders).with_unserved_limits(self._alone_mw())
+        above = self._with_heads_checked(above)
         return CheckedSolution(solution, solution, solution.linear.feeders, self.alone, points, self.notes, above)
 
     def _imports(self, solution: WindowSolution, points: list[OperatingPoint | None]) -> list[complex]:
@@ -246,22 +241,58 @@ class AcLoop:
     def _follow_heads(
         self, points: list[OperatingPoint | None], above: TransmissionPoint | None
     ) -> dict[Place, LinearFeeder]:
-        """With AC physics, heads wait until transmission has settled, and those of later intervals follow too."""
+        """The new models of the feeders whose heads have moved."""
         if self._reactive is None or None in points or (above and not above.agrees):
             return {}
         window, feeders = self.window, {place: linear.feeder for place, linear in self.linear.feeders.items()}
         if above and above.voltages is not None:
             v_pu = np.abs(above.voltages)
-            grid = window.periods[0].transmission.grid
-            alike = (place for place in feeders if window.periods[place.period].transmission.grid == grid)
-            moved = _moved_heads(window, {place: feeders[place] for place in alike}, v_pu, _LATER_HEADS)
         else:
             imports_mvar = [point.imported.imag for point in points if point]
-            v_pu, moved = self._reactive.solve(reactive_demand(window.periods[0], imports_mvar), "after").v_pu, {}
-        moved |= _moved_heads(window, {place: feeders[place] for place in self.binding}, v_pu)
+            v_pu = self._reactive.solve(reactive_demand(window.periods[0], imports_mvar), "after").v_pu
+        moved = moved_heads(window, {place: feeders[place] for place in self.binding}, v_pu, tolerances.HEAD_VOLTAGE_PU)
         self.alone |= dsos_alone(moved, self.context.jobs)
+        if self._above and not self._bound_heads(self._above, moved):
+            grid = window.periods[0].transmission.grid
+            later = {
+                at: one
+                for at, one in feeders.items()
+                if at.period and window.periods[at.period].transmission.grid == grid
+            }
+            later = moved_heads(window, later, v_pu, tolerances.LATER_HEAD_VOLTAGE_PU)
+            self.alone |= dsos_alone(later, self.context.jobs)
+            moved |= later
         self._held_still -= moved.keys()
         return {place: self.alone[place].linear for place in moved}
+
+    def _bound_heads(self, above: TransmissionLoop, moved: dict[Place, Feeder]) -> bool:
+        """The TSO chooses the voltages, and may not choose one that makes a feeder shed. Says whether it had.
+
+        Heads that go on moving are held where they are, at no more cost than it takes to stop them.
+        """
+        self._head_rounds += bool(moved)
+        ranges, steady = [], []
+        for place in (place for place in self.binding if self.window.feeders[place].coupled):
+            dso, node = self.alone[place], self.linear.pcc_node(place)
+            found = range_that_spares(self.window, place, dso) if self._head_rounds <= _FREE_HEAD_ROUNDS else None
+            if found and (side := (place, found.low_pu > 0)) not in self._head_ranges:
+                self._head_ranges.add(side)
+                ranges.append(found)
+                moved.setdefault(place, dso.linear.feeder)
+            elif moved and self._head_rounds == _FREE_HEAD_ROUNDS + 1:
+                v_pu, within = dso.linear.feeder.head_voltage_pu, tolerances.HEAD_VOLTAGE_PU / 2
+                steady.append(HeadRange(node, v_pu - within, v_pu + within, abs(dso.point.imported)))
+        if ranges or steady:
+            self.linear = replace(self.linear, transmission=above.keeping([*ranges, *steady], self.linear))
+        return bool(ranges)
+
+    def _with_heads_checked(self, above: TransmissionPoint | None) -> TransmissionPoint | None:
+        """A feeder that was solved for another voltage than its bus has is no settled solution."""
+        if above is None or above.voltages is None:
+            return above
+        feeders = {place: self.linear.feeders[place].feeder for place in self.binding}
+        astray = moved_heads(self.window, feeders, np.abs(above.voltages), tolerances.VOLTAGE_PU / 2)
+        return replace(above, agrees=above.agrees and not astray)
 
     def _settled(
         self, solve: Callable[[], WindowSolution], imports: Callable[[WindowSolution], list[complex]]
@@ -305,7 +336,7 @@ class AcLoop:
         solution = replace(
             solution, tso_mw=plan.tso_mw, objective=plan.objective, lower_bound=plan.lower_bound, finished=plan.finished
         )
-        return CheckedSolution(solution, plan, feeders, self.alone, points, self.notes, above)
+        return CheckedSolution(solution, plan, feeders, self.alone, points, self.notes, self._with_heads_checked(above))
 
     def _dso_after(self, place: Place, tso_mw: Floats) -> DsoSolution:
         alone = self.alone[place]

@@ -1,6 +1,6 @@
 """Brings the linear models of transmission to a point at which AC power flow agrees with their solution."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from flexclear.models.physics.linear_transmission import (
     LinearTransmission,
     state_at,
 )
-from flexclear.models.physics.transmission_limits import Limit, TransmissionLimits
+from flexclear.models.physics.transmission_limits import HeadRange, Limit, TransmissionLimits
 from flexclear.models.physics.transmission_voltages import reactive_demand
 from flexclear.models.solver.context import Deadline
 from flexclear.models.tso.linear_window import LinearWindow
@@ -55,6 +55,17 @@ class TransmissionLoop:
     def begin_again(self) -> None:
         """For another problem on the same window."""
         self._rounds = min(self._rounds, _ROUNDS_FOR_LATER_INTERVALS)
+
+    def keeping(self, heads: list[HeadRange], linear: LinearWindow) -> tuple[LinearTransmission, ...]:
+        """The models, with these voltages to be kept from now on."""
+        own, model = self._limits[0], linear.transmission[0]
+        assert isinstance(model, AcTransmission) and model.anchor
+        own = self._limits[0] = TransmissionLimits(
+            own.period, own.security, ac=True, voltages=True, heads=(*own.heads, *heads)
+        )
+        anchor = replace(model.anchor, harmless=False)  # which is not known until the next optimal power flow
+        binding = AcTransmission(own, model.voltages, model.firm_mvar, model.mvar_per_unserved_mw, anchor=anchor)
+        return (binding, *linear.transmission[1:])
 
     def _surprise_mw(self, solution: WindowSolution, imports: list[complex]) -> Floats:
         """By node, what the feeders import beyond their schedules."""

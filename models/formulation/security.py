@@ -29,6 +29,7 @@ def _name(grid: LinearTransmission, limit: Limit) -> str:
         name = branches[branch] + (" from end", " to end")[end] * own.ac
     else:
         name = f"bus {bus_names(own.grid)[limit.at]} {Kind(limit.kind).name.lower()}"
+        name += f" for feeders {limit.head + 1}" * (limit.head >= 0)
     return name + (f" after {branches[limit.outage]}" if limit.outage != INTACT else "") + " margin" * limit.margin
 
 
@@ -45,7 +46,7 @@ def _values(model: pyo.ConcreteModel, t: int, grid: LinearTransmission, limits: 
         flows[at] + float(own.outages.factors[at, own.outages.column[lost]]) * flows[lost]
         if lost != INTACT
         else flows[at]
-        for _, at, lost, _ in limits
+        for _, at, lost, *_ in limits
     ]
 
 

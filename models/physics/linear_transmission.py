@@ -142,7 +142,7 @@ class AcTransmission(LinearTransmission):
     def tangents(self, limits: Sequence[Limit]) -> tuple[sparse.csr_array, Floats]:
         """Each limit's gradient by the state, and its value at the point. A rating's is a tangent to its circle."""
         own, size = self.limits, self.limits.grid.size
-        kind, at, _, _ = as_arrays(limits)
+        kind, at, _ = as_arrays(limits)
         rated, voltage, reactive = (np.flatnonzero(kind == one) for one in Kind)
         weights, scale = own.end_weights(limits), np.ones(len(at))
         scale[rated] = own.end_scale(self.point.squares)[at[rated]]
@@ -167,7 +167,7 @@ class AcTransmission(LinearTransmission):
         return gradient, values
 
     def rows(self, limits: Sequence[Limit]) -> Rows:
-        rows, (kind, at, _, _) = self._rows(*self.tangents(limits)), as_arrays(limits)
+        rows, (kind, at, _) = self._rows(*self.tangents(limits)), as_arrays(limits)
         rows.per_mvar[kind == Kind.REACTIVE, at[kind == Kind.REACTIVE]] = -1.0
         return rows
 

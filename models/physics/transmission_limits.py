@@ -32,6 +32,15 @@ class Kind(IntEnum):
     REACTIVE = 2
 
 
+class HeadRange(NamedTuple):
+    """The voltages of a node outside which a coupled feeder would have to shed."""
+
+    node: int
+    low_pu: float
+    high_pu: float
+    mw_per_pu: float  # that it would lose
+
+
 class Limit(NamedTuple):
     """A quantity that must stay between two bounds."""
 
@@ -39,6 +48,7 @@ class Limit(NamedTuple):
     at: int  # a branch end, as `Admittances` counts them, or a node
     outage: int = INTACT  # the branch after whose loss it holds
     margin: bool = False  # the same limit once more, tightened for forecast error
+    head: int = -1  # or a voltage for a feeder's sake: which of the `heads`
 
     @property
     def firm(self) -> bool:
@@ -67,8 +77,8 @@ class TransmissionState:
 
 
 def as_arrays(limits: Sequence[Limit]) -> Ints:
-    """The kind, place, outage and margin of each."""
-    return np.array(limits, dtype=np.int64).reshape(-1, 4).T
+    """The kind, place and outage of each."""
+    return np.array(limits, dtype=np.int64).reshape(-1, len(Limit._fields)).T[:3]
 
 
 class TransmissionLimits:
@@ -77,8 +87,10 @@ class TransmissionLimits:
     With `ac`, a rating bounds the MVA at each end, and without it the MW. Only `voltages` adds the other two kinds.
     """
 
-    def __init__(self, period: Period, security: Security, *, ac: bool, voltages: bool = False) -> None:
-        self.period, self.security, self.ac, self.voltages = period, security, ac, voltages
+    def __init__(
+        self, period: Period, security: Security, *, ac: bool, voltages: bool = False, heads: Sequence[HeadRange] = ()
+    ) -> None:
+        self.period, self.security, self.ac, self.voltages, self.heads = period, security, ac, voltages, heads
         grid = self.grid = period.transmission.grid
         self._branches = len(grid.from_node)
         ratings = np.array([grid.rating_from_mva, grid.rating_to_mva])
@@ -139,7 +151,8 @@ class TransmissionLimits:
         bounded = ~self.regulated & ((self.grid.v_min_pu > 0) | np.isfinite(self.grid.v_max_pu))
         limited = self.regulated & np.isfinite(self.mvar_limits).any(axis=0)
         kinds = (Kind.VOLTAGE, bounded), (Kind.REACTIVE, limited)
-        return [Limit(kind, node) for kind, nodes in kinds for node in np.flatnonzero(nodes).tolist()]
+        own = [Limit(kind, node) for kind, nodes in kinds for node in np.flatnonzero(nodes).tolist()]
+        return own + [Limit(Kind.VOLTAGE, head.node, head=number) for number, head in enumerate(self.heads)]
 
     @cached_property
     def of_branches(self) -> list[Limit]:
@@ -154,31 +167,38 @@ class TransmissionLimits:
         return self.voltages if limit.kind != Kind.RATING else bool(np.isfinite(self._rating[limit.at]))
 
     def bounds(self, limits: Sequence[Limit]) -> tuple[Floats, Floats]:
-        kind, at, outage, margin = as_arrays(limits)
+        kind, at, outage = as_arrays(limits)
         bounds = np.empty((2, len(at)))
         rated, voltage, reactive = (kind == one for one in Kind)
         rating = self._rating[at[rated]] * np.where(outage[rated] == INTACT, 1.0, self.security.post_outage_rating)
         bounds[:, rated] = -rating, rating
-        if self.voltages:
-            bounds[:, voltage] = self.grid.v_min_pu[at[voltage]], self.grid.v_max_pu[at[voltage]]
-            bounds[:, reactive] = self.mvar_limits[:, at[reactive]]
-        for index in np.flatnonzero(margin).tolist():
-            low, high = bounds[:, index]
-            up, down = (self._margins.get((limits[index]._replace(margin=False), side), 0.0) for side in (-1, 1))
-            share = min((high - low) / (up + down), 1.0)  # margins that meet leave one value
-            bounds[:, index] = low + share * up, max(high - share * down, low + share * up)
-        bounds[:, voltage] = bounds[:, voltage] ** 2 * self.typical_mw if self.voltages else 0.0
+        bounds[:, voltage] = self.grid.v_min_pu[at[voltage]], self.grid.v_max_pu[at[voltage]]
+        bounds[:, reactive] = self.mvar_limits[:, at[reactive]]
+        for index, limit in enumerate(limits):
+            if limit.head >= 0:
+                bounds[:, index] = self.heads[limit.head][1:3]
+            if limit.margin:
+                low, high = bounds[:, index]
+                up, down = (self._margins.get((limit._replace(margin=False), side), 0.0) for side in (-1, 1))
+                share = min((high - low) / (up + down), 1.0)  # margins that meet leave one value
+                bounds[:, index] = low + share * up, max(high - share * down, low + share * up)
+        bounds[:, voltage] = bounds[:, voltage] ** 2 * self.typical_mw
         return bounds[0], bounds[1]
 
     def costs(self, limits: Sequence[Limit]) -> Floats:
         """Of passing each by one unit, as a multiple of the value of lost load."""
-        kind, _, outage, margin = as_arrays(limits)
-        per_voltage = _LOAD_PER_VOLTAGE_TOLERANCE * self._load_mw / (2 * tolerances.VOLTAGE_PU * self.typical_mw)
-        costs = np.where(
-            outage == INTACT, np.array([OVERLOAD_COST, per_voltage, REACTIVE_COST])[kind], POST_OUTAGE_COST
-        )
+        pu_per_unit = 1 / (2 * self.typical_mw)
+        per_voltage = _LOAD_PER_VOLTAGE_TOLERANCE * self._load_mw / tolerances.VOLTAGE_PU * pu_per_unit
         of_margin = _MARGIN_SHARE * (POST_OUTAGE_COST if self.security.outages else 1.0)
-        return np.where(margin, of_margin * np.where(kind == Kind.VOLTAGE, per_voltage, 1.0), costs)
+
+        def cost(limit: Limit) -> float:
+            if limit.margin:
+                return of_margin * (per_voltage if limit.kind == Kind.VOLTAGE else 1.0)
+            if limit.head >= 0:
+                return self.heads[limit.head].mw_per_pu * pu_per_unit
+            return (OVERLOAD_COST, per_voltage, REACTIVE_COST)[limit.kind] if limit.firm else POST_OUTAGE_COST
+
+        return np.array([cost(limit) for limit in limits], dtype=float)
 
     def tolerance(self, limits: Sequence[Limit], values: Floats) -> Floats:
         """By how much AC power flow may pass the bound that is nearer to each value."""
@@ -191,7 +211,7 @@ class TransmissionLimits:
 
     def end_weights(self, limits: Sequence[Limit]) -> sparse.csr_array:
         """The flow that each rating bounds, as a sum over branch ends. Other limits have an empty row."""
-        kind, at, outage, _ = as_arrays(limits)
+        kind, at, outage = as_arrays(limits)
         rated, after, count = np.flatnonzero(kind == Kind.RATING), np.flatnonzero(outage != INTACT), self._branches
         ends, lost = at[after], outage[after]
         # Half from each end of the lost branch: what passes through it, without its own charging and losses.
@@ -205,7 +225,7 @@ class TransmissionLimits:
 
     def values(self, limits: Sequence[Limit], state: TransmissionState) -> Floats:
         """A flow has the sign of its active power."""
-        kind, at, _, _ = as_arrays(limits)
+        kind, at, _ = as_arrays(limits)
         flow = self.end_weights(limits) @ state.end_mva
         values = np.copysign(abs(flow), flow.real)
         rated, voltage, reactive = (kind == one for one in Kind)

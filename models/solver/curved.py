@@ -70,6 +70,9 @@ def solve_curved(
     if (seconds := min(min(deadline, solves_end()) - time.time(), _LONGEST_SECONDS)) <= 0:
         return None
     low, high, cost, _, _ = program.column_table()
+    if (low > high + tolerances.NOISE_MW).any():
+        return None
+    high = np.maximum(low, high)
     rows, columns, entries = program.entries()
     scale = np.full(program.width, unit)
     scale[curved.inputs] = 1.0

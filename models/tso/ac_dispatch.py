@@ -138,7 +138,7 @@ class _Attempt:
 
     def _add_limits(self) -> Curved:
         own, program, held = self.own, self.program, self.held
-        (kind, at, _, _), (low, high) = as_arrays(held), own.bounds(held)
+        (kind, at, _), (low, high) = as_arrays(held), own.bounds(held)
         firm = np.array([limit.firm for limit in held], dtype=bool)
         soft, rated = ~firm | self.elastic, kind == Kind.RATING
         rows = np.zeros(len(held), dtype=np.int64)
@@ -148,8 +148,8 @@ class _Attempt:
         ):
             bounded, passable = (kind == of_kind) & ~soft, (kind == of_kind) & soft
             table, places = program.column_table(), columns[at[bounded]]
-            table[0, places] = np.maximum(table[0, places], low[bounded] / per_unit)
-            table[1, places] = np.minimum(table[1, places], high[bounded] / per_unit)
+            np.maximum.at(table[0], places, low[bounded] / per_unit)
+            np.minimum.at(table[1], places, high[bounded] / per_unit)
             rows[passable] = program.each((columns[at[passable]], per_unit), low=low[passable], high=high[passable])
 
         forward = own.values(held, self.problem.last.state(self.problem.linear, 0)) >= 0

@@ -200,6 +200,6 @@ class Master:
 
 def _in_turns(limits: list[Limit]) -> list[Limit]:
     """Each branch's worst outage before any branch's second, since most are secured along with the worst."""
-    _, at, outage, _ = as_arrays(limits)
+    _, at, outage = as_arrays(limits)
     after = outage != INTACT
     return [limits[index] for index in np.argsort(rank_among_equals(np.where(after, at, -1)) * after, kind="stable")]

@@ -19,7 +19,7 @@ from flexclear.data_lake.grids.topology import (
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.data_lake.schemas.input_tables import FORECAST_KINDS
 from flexclear.models.market.window import Generator
-from flexclear.models.network.grid import Grid
+from flexclear.models.network.grid import Grid, Ints
 from flexclear.models.physics.generator_limits import UNLIMITED_MW
 from flexclear.tasks.grids.override_book import BranchOverride
 from flexclear.tasks.grids.units import file_units
@@ -37,31 +37,49 @@ def bus_numbers(tables: GridTables) -> list[int]:
     return sorted(buses["bus"][buses["in_service"] & ~buses["star_point"]].tolist())
 
 
+def circuits_between(tables: GridTables, one: int, other: int, circuit: int | None) -> Ints:
+    """The positions in `tables.branches` of that circuit between two buses, or of all of them."""
+    start, end = tables.branches["from_bus"].to_numpy(), tables.branches["to_bus"].to_numpy()
+    found = np.flatnonzero(((start == one) & (end == other)) | ((start == other) & (end == one)))
+    if not len(found):
+        near = sorted({*end[start == one].tolist(), *start[end == one].tolist()})
+        hint = f"Bus {one} is joined to {name_buses(near)}." if near else f"No branch ends at bus {one}."
+        raise InputError(f"branch {one}-{other} is not in the grid file. {hint}")
+    if circuit is not None and not 1 <= circuit <= len(found):
+        raise InputError(f"branch {one}-{other} has no circuit {circuit}. It has {len(found)}, numbered from 1.")
+    return found if circuit is None else found[[int(circuit) - 1]]
+
+
 def find_branch(tables: GridTables, override: BranchOverride) -> int:
     """The position in `tables.branches` of the one branch that a row means."""
     branches, ends = tables.branches, (override.from_bus, override.to_bus)
-    start, end = branches["from_bus"].to_numpy(), branches["to_bus"].to_numpy()
-    found = np.flatnonzero(((start == ends[0]) & (end == ends[1])) | ((start == ends[1]) & (end == ends[0])))
     label = f"branch {ends[0]}-{ends[1]}"
 
     def refusal(message: str) -> InputError:
         return InputError(Problem(message, override.file, override.row, "unknown_branch"))
 
-    if not len(found):
-        near = sorted({*end[start == ends[0]].tolist(), *start[end == ends[0]].tolist()})
-        hint = f"Bus {ends[0]} is joined to {name_buses(near)}." if near else f"No branch ends at bus {ends[0]}."
-        raise refusal(f"{label} is not in the grid file. {hint}")
-    if override.circuit is None and len(found) > 1:
+    try:
+        found = circuits_between(tables, *ends, override.circuit)
+    except InputError as error:
+        raise refusal(str(error)) from None
+    if len(found) > 1:
         raise refusal(f"{label} has {len(found)} circuits. Say which in a circuit column, with a row for each.")
-    if override.circuit is not None and not 1 <= override.circuit <= len(found):
-        raise refusal(f"{label} has no circuit {override.circuit}. It has {len(found)}, numbered from 1.")
-    position = int(found[int(override.circuit or 1) - 1])
+    position = int(found[0])
     if override.rating_mva and branches["kind"].iloc[position] == "switch":
         raise refusal(f"{label} is a switch, which cannot have a rating. Rate a line or transformer beside it.")
     isolated = tables.buses["bus"][~tables.buses["in_service"] & tables.buses["bus"].isin(ends)].tolist()
     if override.in_service and isolated:
         raise refusal(f"{label} cannot be switched in while the grid file has {name_buses(isolated)} out of service.")
     return position
+
+
+def _is_charged(branches: pd.DataFrame) -> pd.Series:
+    return branches[["g_from_pu", "b_from_pu", "g_to_pu", "b_to_pu"]].ne(0).any(axis=1)
+
+
+def is_switch(branches: pd.DataFrame) -> pd.Series:
+    plain = (branches["kind"] == "line") & ~_is_charged(branches) & np.isinf(branches["rating_from_mva"])
+    return (branches["kind"] == "switch") | (plain & (np.hypot(branches["r_pu"], branches["x_pu"]) < _JUMPER_PU))
 
 
 def build_grid(
@@ -79,9 +97,7 @@ def build_grid(
     for end in ("from", "to"):
         branches[f"{end}_closed"] &= branches[f"{end}_bus"].isin(numbers)
     branches = branches[branches["in_service"]]
-    charged = branches[["g_from_pu", "b_from_pu", "g_to_pu", "b_to_pu"]].ne(0).any(axis=1)
-    plain = (branches["kind"] == "line") & ~charged & np.isinf(branches["rating_from_mva"])
-    switch = (branches["kind"] == "switch") | (plain & (np.hypot(branches["r_pu"], branches["x_pu"]) < _JUMPER_PU))
+    charged, switch = _is_charged(branches), is_switch(branches)
 
     # Closed switches make buses one node, and so does being a head of the same feeder.
     heads = reference_buses(tables) if feeder else np.array([_angle_reference(tables, buses)])

@@ -22,6 +22,7 @@ from flexclear.expectations.suites import not_a_bus
 from flexclear.expectations.verdicts import left_out
 from flexclear.tasks.grids.build import bus_numbers
 from flexclear.tasks.grids.override_checks import check_branches, check_generators
+from flexclear.tasks.grids.security_checks import lacking_for_security, unknown_outages
 from flexclear.tasks.intake.damage import damage_warnings
 from flexclear.tasks.intake.fetched import Fetched, FetchedSources, Spool
 from flexclear.tasks.intake.inbox.everyone import receive_all, still_held
@@ -127,6 +128,7 @@ class Ingestion:
         self.grids_are_sound = not self.errors
         self._tables(inputs, sources)
         self._providers(inputs)
+        self._check_security(inputs)
         self.warnings += [] if self.errors else damage_warnings(self._store, self._lost, inputs)
         return inputs
 
@@ -246,6 +248,17 @@ class Ingestion:
             inputs.entries[GRIDS] = self._fail(errors, before)
         else:
             self.errors += errors
+
+    def _check_security(self, inputs: Snapshot) -> None:
+        above = self._settings.transmission
+        if not (self.grids_are_sound and above and (above.contingencies or above.physics == "ac")):
+            return
+        tables = inputs.grid(TRANSMISSION)
+        self.warnings += lacking_for_security(tables, above, rated_elsewhere=bool(self._settings.sources.branches))
+        if self._unattended:  # the other outages can still be secured
+            self.degraded += [f"{problem} It was not secured." for problem in unknown_outages(tables, above)]
+        else:
+            self.errors += unknown_outages(tables, above)
 
     def _tables(self, inputs: Snapshot, sources: FetchedSources) -> None:
         intake, context = TableIntake(self._settings, inputs, self._validator), self._context(inputs.entries[GRIDS])
