@@ -121,12 +121,11 @@ class TransmissionLoop:
         joint = self._voltages is not None and _has_ramps(self._window)
         found = problem.solve(flat if self._voltages is None else self._voltages, self._held, joint, self._deadline.at)
         if found is None and point.voltages is not None:  # the next LP then takes the step that Ipopt could not
-            output_mw = np.bincount(linear.unit_nodes(0), last.output_mw[0], own.grid.size).astype(float)
-            found = AcDispatch(point.voltages, output_mw, last.injection_mw[0] - surprise, self._held, False)
+            found = AcDispatch(point.voltages, last.injection_mw[0] - surprise, self._held, False)
         if found is None:
             return None
         self._voltages, self._held = found.voltages, found.held
-        anchor = Anchor(found.output_mw, cost, found.harmless)
+        anchor = Anchor(cost, found.harmless)
         binding = AcTransmission(own, found.voltages, -demand_mvar, per_unserved, anchor=anchor)
         if self._rounds > _ROUNDS_FOR_LATER_INTERVALS:
             return (binding, *linear.transmission[1:])

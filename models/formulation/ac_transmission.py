@@ -62,11 +62,9 @@ def add_cost_of_moving(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
     """A tangent holds only nearby. This small cost picks the point itself from among the linear model's optima."""
     distances, cost = {}, 0.0
     if (ac := ac_periods(linear).get(0)) and ac.anchor:
-        own, units, cost = ac.limits, linear.window.periods[0].generators, ac.anchor.cost * linear.weight(0)
-        buses = bus_names(own.grid)
-        for node in sorted({unit.node for unit in units}):
-            output = sum(model.output_mw[0, unit.name] for unit in units if unit.node == node)
-            distances[buses[node], "output"] = output - float(ac.anchor.output_mw[node])
+        own, cost, buses = ac.limits, ac.anchor.cost * linear.weight(0), bus_names(ac.limits.grid)
+        for bus, change in zip(buses, tangents(model, 0, ac, ac.by_node.real, np.zeros(len(buses))), strict=True):
+            distances[bus, "injection"] = change
         for node in ac.moved.tolist():
             change = model.square[0, buses[node]] / own.grid.base_mva - float(ac.point.squares[node])
             distances[buses[node], "voltage"] = own.typical_mw * change

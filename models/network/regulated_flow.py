@@ -99,7 +99,7 @@ def solve_regulated(
         needed = (injected(grid, voltages) - injection).imag
         supplied = np.clip(needed, least, most)
         spent = held & (abs(needed - supplied) > tolerances.BALANCE_MW)
-        way = np.where(needed > (least + most) / 2, 1, -1)
+        way = np.where(needed - least > most - needed, 1, -1)
         recovered = regulating & ~held & (least < most) & (way * (abs(voltages) - set_pu) > tolerances.TRANSMISSION_PU)
         now = (held & ~spent) | (recovered & (switches < _SWITCHES_BACK))
         if not now.any() or (now == held).all():

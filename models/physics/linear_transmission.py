@@ -40,10 +40,9 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    """The dispatch at which a model is exact. An LP has many optima there, and a small cost of moving picks this."""
+    """At an AC optimum an LP has many optima. A small cost of moving from the point picks the point itself."""
 
-    output_mw: Floats  # by node
-    cost: float  # per MWh, and for a like move of a voltage
+    cost: float  # per MWh that a node injects more or less, and for a like move of a voltage
     harmless: bool  # it sheds nothing and passes no limit, so no solution near it need do so
 
 
@@ -54,6 +53,7 @@ class LinearTransmission(ABC):
     mvar_per_unserved_mw: Floats  # by node
     move_limits: Floats = np.empty((2, 0))  # how far down and up each chosen voltage can go, in the limits' unit
     anchor: Anchor | None = None
+    point_mw: Floats  # the injection at which it is exact, if it has an anchor
 
     @abstractmethod
     def rows(self, limits: Sequence[Limit]) -> Rows: ...

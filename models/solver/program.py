@@ -44,6 +44,8 @@ _MIP_OPTIONS = {
     "mip_detect_symmetry": False,
     "mip_pscost_minreliable": 0,
 }
+# Unscaled, since HiGHS's scaling makes much of a large grid's tiniest shares; and then by the primal method.
+_OTHER_PATHS = ("simplex_scale_strategy", 0), ("simplex_strategy", 4)
 
 _LONGEST_LP_SECONDS = 300.0  # where there is no deadline, as in `check`
 _LONGEST_SEARCH_SECONDS = 3600.0
@@ -294,10 +296,12 @@ class Solver:
             # our caller's. 0 takes the pool as it is.
             highs.setOptionValue("threads", 0)
             status = self._run_once(until)
-        if status not in (_Status.kOptimal, _Status.kTimeLimit, *_NO_SOLUTION):
-            # Numerical trouble usually passes on another path: from no basis, with presolve turned the other way.
+        other_presolve = "presolve", "on" if highs.getOptionValue("presolve")[1] == "off" else "off"
+        for option in (other_presolve, *_OTHER_PATHS):  # numerical trouble usually passes on another, from no basis
+            if status in (_Status.kOptimal, _Status.kTimeLimit, *_NO_SOLUTION):
+                break
             highs.clearSolver()
-            highs.setOptionValue("presolve", "on" if highs.getOptionValue("presolve")[1] == "off" else "off")
+            highs.setOptionValue(*option)
             status = self._run_once(until)
         return status
 

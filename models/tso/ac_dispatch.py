@@ -51,7 +51,6 @@ def _physics(grid: Grid) -> Curve:
 @dataclass(frozen=True, eq=False)
 class AcDispatch:
     voltages: Phasors
-    output_mw: Floats  # of the units at each node
     injection_mw: Floats
     held: list[Limit]
     harmless: bool
@@ -206,7 +205,6 @@ class _Attempt:
         )
         if values is None or (not self.elastic and self._dearer_than_lost_load(values)):
             return None
-        output_mw = np.bincount(problem.linear.unit_nodes(0), values[self.assembly.generation.output[0]], size)
         voltages = np.sqrt(values[self.square]) * np.exp(1j * values[self.angle])
         injection_mw = self.parts.injection.by_node(values, size) - problem.demand.real
-        return AcDispatch(voltages, output_mw.astype(float), injection_mw, self.held, not self.elastic)
+        return AcDispatch(voltages, injection_mw, self.held, not self.elastic)

@@ -92,6 +92,8 @@ class PeriodParts:
     stand_ins: Ints = field(default_factory=_none)
     balance: Ints = field(default_factory=_none)  # rows
     limits: Ints = field(default_factory=_none)
+    anchors: Ints = field(default_factory=_none)
+    anchored: Ints = field(default_factory=_none)  # the nodes of those rows
     harm: list[tuple[Ints, Floats]] = field(default_factory=list)  # columns, with their cost in the value of lost load
 
 
@@ -157,10 +159,13 @@ class Assembly:
             return
         cost = model.anchor.cost * self.linear.weight(period)
         parts.moves = self.program.columns(model.move_limits.size, high=model.move_limits.ravel(), cost=cost)
-        nodes, row_of_unit = np.unique(self.linear.unit_nodes(period), return_inverse=True)
-        rows = self.program.rows(len(nodes), model.anchor.output_mw[nodes], model.anchor.output_mw[nodes])
-        self.program.put(rows[row_of_unit], self.generation.output[period], 1.0)
-        parts.moving = np.append(parts.moves, self.program.soften(rows, cost, 0.0))
+        columns, per_mw, nodes = parts.injection
+        parts.anchored, row = np.unique(nodes, return_inverse=True)
+        wanted = model.point_mw + self.linear.demand_mw(period)
+        parts.anchors = self.program.rows(len(parts.anchored), wanted[parts.anchored], wanted[parts.anchored])
+        self.program.put(parts.anchors[row], columns, per_mw)
+        self.program.constant += cost * float(abs(np.delete(wanted, parts.anchored)).sum())
+        parts.moving = np.append(parts.moves, self.program.soften(parts.anchors, cost, 0.0))
 
     def _constrain(self, period: int, rows: Rows, low: Floats, high: Floats) -> Ints:
         parts, model = self.periods[period], self.linear.transmission[period]

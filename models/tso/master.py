@@ -160,6 +160,12 @@ class Master:
         solver.set_limits(rows, low, high)
         return duals
 
+    def _prices(self, period: int, parts: PeriodParts, duals: Floats) -> Floats:
+        balance, limits = self.linear.transmission[period].balance, self._watched[period].rows
+        prices = duals[parts.balance] @ balance.per_mw + duals[parts.limits] @ limits.per_mw
+        prices[parts.anchored] += duals[parts.anchors]
+        return prices / self.linear.weight(period)
+
     def _read(
         self, assembly: Assembly, optimum: ProgramSolution, search: ProgramSolution | None, duals: Floats
     ) -> MasterSolution:
@@ -186,13 +192,7 @@ class Master:
             injection_mw=injection,
             moves=moves,
             harm_mw=[sum(float(values[columns] @ costs) for columns, costs in parts.harm) for parts in periods],
-            prices=[
-                (duals[parts.balance] @ model.balance.per_mw + duals[parts.limits] @ watched.rows.per_mw)
-                / linear.weight(t)
-                for t, (parts, model, watched) in enumerate(
-                    zip(periods, linear.transmission, self._watched, strict=True)
-                )
-            ],
+            prices=[self._prices(t, parts, duals) for t, parts in enumerate(periods)],
             watched=list(self._watched),
             limit_prices=[duals[parts.limits] / linear.weight(t) for t, parts in enumerate(periods)],
         )
