@@ -92,8 +92,30 @@ def _add_feeder(model, bids, limits, allowed):
     return paid, limits.base_mw + sum(a * mw for a, mw in zip(limits.a, u, strict=True))
 
 
-def reference_objective(window, limits, allowed=None):
-    """`limits` are by (period, feeder's name). `allowed` may narrow the TSO's (least, most) of each bid there."""
+def _add_grid(model, grid, injections, lost=None, factor=1.0):
+    """With angles of its own. Returns the MW by which ratings are passed, as they may be if a branch is `lost`."""
+    angles, balance = [model.addVar(lb=None) if node else 0 for node in range(grid.size)], list(injections)
+    passed = 0
+    for k, (start, end, rating) in enumerate(zip(grid.from_node, grid.to_node, grid.rating_from_mva, strict=True)):
+        flow = (angles[start] - angles[end]) / grid.x_pu[k]
+        if k == lost:
+            continue
+        balance[start], balance[end] = balance[start] - flow, balance[end] + flow
+        if np.isfinite(rating):
+            over = model.addVar(ub=0 if lost is None else None)
+            model.addCons(flow - over <= factor * rating)
+            model.addCons(flow + over >= -factor * rating)
+            passed += over
+    for left in balance:
+        model.addCons(left == 0)
+    return passed
+
+
+def reference_objective(window, limits, allowed=None, outages=()):
+    """`limits` are by (period, feeder's name). `allowed` may narrow the TSO's (least, most) of each bid there.
+
+    The grid is written out once more for each branch in `outages`.
+    """
     scip = pytest.importorskip("pyscipopt")
     model = scip.Model()
     model.hideOutput()
@@ -104,7 +126,7 @@ def reference_objective(window, limits, allowed=None):
     for t, period in enumerate(window.periods):
         grid, hours = period.transmission.grid, window.hours
         weight = hours * period.probability
-        balance = [-mw for mw in period.transmission.load_mw]
+        balance = list(-period.transmission.load_mw - grid.shunt_mw)
         outputs.append({unit.name: model.addVar(lb=unit.p_min_mw, ub=unit.p_max_mw) for unit in period.generators})
         for unit in period.generators:
             mw = outputs[t][unit.name]
@@ -120,16 +142,20 @@ def reference_objective(window, limits, allowed=None):
             paid, imported = _add_feeder(model, feeder.bids, own, bounds)
             cost += weight * paid
             balance[feeder.pcc_node] = balance[feeder.pcc_node] - imported
-        angles = [model.addVar(lb=None) if node else 0 for node in range(grid.size)]
-        for start, end, x_pu, rating in zip(grid.from_node, grid.to_node, grid.x_pu, grid.rating_from_mva, strict=True):
-            flow = (angles[start] - angles[end]) / x_pu
-            balance[start], balance[end] = balance[start] - flow, balance[end] + flow
-            if np.isfinite(rating):
-                model.addCons(-rating <= (flow <= rating))
+        if period.transmission.bids:
+            bids = period.transmission.bids
+            bought = [model.addVar(ub=bid.quantity_mw) for bid in bids]
+            for bid, mw in zip(bids, bought, strict=True):
+                balance[bid.node] = balance[bid.node] - bid.sign * mw
+                cost += weight * bid.price * mw
         for node in range(grid.size):
-            surplus = model.addVar()
+            surplus = model.addVar(ub=0 if outages else None)
             cost += weight * window.value_of_lost_load * surplus
-            model.addCons(balance[node] == surplus)
+            balance[node] = balance[node] - surplus
+        _add_grid(model, grid, balance)
+        for lost in outages:
+            passed = _add_grid(model, grid, balance, lost, window.security.post_outage_rating)
+            cost += weight * window.value_of_lost_load / 10 * passed
     model.setObjective(cost)
     model.optimize()
     return model.getObjVal() if model.getStatus() == "optimal" else None

@@ -28,6 +28,7 @@ class Market:
     generators: list = field(default_factory=list)  # lines of the table: name, start, end, in_service, issued_at
     out_in_grid_file: tuple = ()  # units, from 0
     scale: float = 1.0
+    transmission: dict = field(default_factory=dict)  # further keys of that section
 
     def write(self, folder):
         folder.mkdir()
@@ -48,6 +49,7 @@ class Market:
         }
         lines = [f"{key} = {value!r}" for key, value in self.settings.items()]
         lines += ["[transmission]", "grid = 'transmission.m'"]
+        lines += [f"{key} = {value!r}" for key, value in self.transmission.items()]
         for name, bus in FEEDERS.items():
             lines += ["[[feeder]]", f"name = '{name}'", f"grid = '{name}.m'", f"pcc_bus = {bus}"]
         lines.append("[sources]")
