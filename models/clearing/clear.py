@@ -6,13 +6,11 @@ from dataclasses import replace
 from math import inf
 
 from flexclear.models import tolerances
-from flexclear.models.clearing.ac_loop import AcLoop
-from flexclear.models.clearing.conclude import conclude
 from flexclear.models.clearing.designs import design_for
+from flexclear.models.clearing.margins import clear_with_margins
 from flexclear.models.market.results import Clearing
 from flexclear.models.market.scaling import factor_for, scaled
 from flexclear.models.market.window import Window
-from flexclear.models.methods.registry import new_method
 from flexclear.models.solver.block_cache import BlockCache
 from flexclear.models.solver.context import Deadline, SolveContext
 from flexclear.models.solver.jobs import JobRunner, Mapper, in_turn
@@ -35,9 +33,9 @@ def clear(
     context = SolveContext(jobs, Deadline(started + (inf if deadline_seconds is None else deadline_seconds)))
     factor = factor_for(window)
     window = scaled(window, factor)
-    checked = AcLoop(window, design, new_method(method), context).run()
-    clearing = scaled(conclude(checked, design, context), 1 / factor)
-    notes = (*clearing.notes, *_unproven(clearing, checked.solution.finished), *_off_schedule(clearing))
+    cleared = clear_with_margins(window, design, method, context)
+    clearing = scaled(cleared.clearing, 1 / factor)
+    notes = (*clearing.notes, *_unproven(clearing, cleared.checked.solution.finished), *_off_schedule(clearing))
     return replace(clearing, model=model, method=method, notes=notes, seconds=time.time() - started)
 
 

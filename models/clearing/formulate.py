@@ -6,13 +6,12 @@ from math import inf
 
 import pyomo.environ as pyo  # with the writers and solvers, which users of the model will want
 
-from flexclear.models.clearing.ac_loop import AcLoop
 from flexclear.models.clearing.designs import design_for
+from flexclear.models.clearing.margins import clear_with_margins
 from flexclear.models.clearing.solve_linear import WindowSolution
 from flexclear.models.dso.follower_lp import limit_prices
 from flexclear.models.formulation.problems import dso_problems, embedded_problem, single_level_problem
 from flexclear.models.market.window import Place, Window
-from flexclear.models.methods.registry import new_method
 from flexclear.models.network.grid import Floats
 from flexclear.models.solver.context import Deadline, SolveContext
 
@@ -31,8 +30,9 @@ def formulate(window: Window, model: str, deadline_seconds: float = inf) -> Form
     """
     design = design_for(window, model)
     context = SolveContext(deadline=Deadline(time.time() + deadline_seconds))
-    checked = AcLoop(window, design, new_method(design.methods[0]), context).run()
-    plan, notes = design.valued(checked.plan), list(checked.notes)
+    cleared = clear_with_margins(window, design, design.methods[0], context)
+    checked = cleared.checked
+    plan, notes = design.valued(checked.plan), list(cleared.clearing.notes)
     if context.deadline.passed:
         notes.append(
             "The deadline came while the window was being cleared, so its feeders may be linearised far from the "

@@ -10,6 +10,7 @@ from flexclear.models import tolerances
 from flexclear.models.dso.ac_search import demand_with, search_in_ac
 from flexclear.models.dso.block import Block, unlimited_block
 from flexclear.models.dso.follower_lp import solve_dso_lp
+from flexclear.models.dso.kept_margins import affordable_margins, wanted_margins
 from flexclear.models.dso.linear_feeder import LinearFeeder, eliminate
 from flexclear.models.dso.sensitivities import Sensitivities, sensitivities_of
 from flexclear.models.dso.shedding import Shedding, cheapest_shedding
@@ -65,8 +66,45 @@ def solve_dso_in_ac(feeder: Feeder, held: Floats | None = None) -> DsoSolution:
             best = found
     if best is None:
         raise SolverError(f'No purchases or shedding gave feeder "{feeder.grid.name}" an AC power flow.')
+    if feeder.margins:
+        best = _with_margins(best)
     linear = best.linear.reduced()
     return _checked(linear, _dso_purchases(linear.block), best.point) or replace(best, linear=linear)
+
+
+def _with_margins(plain: DsoSolution) -> DsoSolution:
+    """With as much of each margin as bids can give. What is shed was settled without them, and stays as it is."""
+    found = [dso for dso in _solutions_with_margins(plain) if dso.within_limits]
+    if found:
+        return min(found, key=lambda dso: dso.error)
+    # No more is bought, but the TSO may still not use up the room that there is.
+    linear, limits = plain.linear, limits_of(plain.linear.feeder.grid)
+    room = np.minimum(limits.room(plain.point), linear.room - linear.per_bid.on_rows @ plain.bought)
+    kept = room.clip(0, wanted_margins(linear.feeder))
+    held = eliminate(linear.feeder, linear.per_bid, linear.shedding, linear.block, linear.tightening, kept)
+    return replace(plain, linear=held)
+
+
+def _solutions_with_margins(plain: DsoSolution) -> Iterator[DsoSolution]:
+    feeder, shedding, bids = plain.linear.feeder, plain.linear.shedding, plain.linear.block
+    point, at_point, untightened = plain.point, plain.bought, np.zeros(limits_of(feeder.grid).count)
+    for step in range(_MOST_STEPS):
+        per_bid = sensitivities_of(linearise(point), bids, at_point)
+        kept = affordable_margins(eliminate(feeder, per_bid, shedding, bids, untightened).with_room())
+        if kept is None:
+            return
+        linear = eliminate(feeder, per_bid, shedding, bids, untightened, kept)
+        bought = _dso_purchases(linear.with_room().block)
+        damped = step >= _STEPS_BEFORE_DAMPING
+        if dso := _checked(linear, bought, point):
+            yield dso
+            if dso.error < (tolerances.SETTLED_WHEN_DAMPED if damped else tolerances.SETTLED):
+                return
+        if dso and not damped:
+            point, at_point = dso.point, bought
+        else:
+            point = _towards(feeder, point, (point.demand + linear.demand(bought)) / 2)
+            at_point = (at_point + bought) / 2
 
 
 def _attempts(feeder: Feeder, bids: Block) -> Iterator[DsoSolution | None]:

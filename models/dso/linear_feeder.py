@@ -38,6 +38,7 @@ class LinearFeeder:
     rows: Ints  # the rows that the block keeps
     row_scale: Floats  # of every row: its largest entry before scaling, or 0 if bids cannot move it
     tightening: Floats
+    kept: Floats | float = 0.0  # by row: the margin for forecast error, as far as it can be had
 
     @property
     def linearisation(self) -> Linearisation:
@@ -58,9 +59,12 @@ class LinearFeeder:
     def scheduled_mw(self, bought: Floats) -> float:
         return float(self.import_mw + self.block.a @ bought)
 
+    def _real_room(self, point: OperatingPoint) -> Floats:
+        return limits_of(self.feeder.grid).room(point) + self.shedding.widening - self.kept
+
     def errors(self, point: OperatingPoint, bought: Floats) -> AcErrors:
         limits = limits_of(self.feeder.grid)
-        real = (limits.room(point) + self.shedding.widening) / limits.tolerance
+        real = self._real_room(point) / limits.tolerance
         linear = (self.room + self.tightening - self.per_bid.on_rows @ bought) / limits.tolerance
         imported = point.imported.real
         return AcErrors(
@@ -130,12 +134,12 @@ class LinearFeeder:
 
     def relinearised(self, point: OperatingPoint, bought: Floats) -> "LinearFeeder":
         per_bid = sensitivities_of(linearise(point), self.block, bought)
-        return eliminate(self.feeder, per_bid, self.shedding, self.block, self.tightening).reduced()
+        return eliminate(self.feeder, per_bid, self.shedding, self.block, self.tightening, self.kept).reduced()
 
     def tightened_by(self, point: OperatingPoint, bought: Floats) -> Floats:
         """The tightening, with the error seen added on each limit that is passed."""
         limits = limits_of(self.feeder.grid)
-        real = limits.room(point) + self.shedding.widening
+        real = self._real_room(point)
         error = np.maximum(self.room - self.per_bid.on_rows @ bought, 0) - real
         return self.tightening + np.where(real < -0.5 * limits.tolerance, error, 0)
 
@@ -143,16 +147,21 @@ class LinearFeeder:
         """With the limits tightened, and the import corrected likewise."""
         tightening, tightened = self.tightened_by(point, bought), self
         if (tightening > self.tightening).any():
-            tightened = eliminate(self.feeder, self.per_bid, self.shedding, self.block, tightening).reduced()
+            tightened = eliminate(self.feeder, self.per_bid, self.shedding, self.block, tightening, self.kept).reduced()
         return replace(tightened, import_mw=point.imported.real - float(self.block.a @ bought))
 
 
 def eliminate(
-    feeder: Feeder, per_bid: Sensitivities, shedding: Shedding, bids: Block, tightening: Floats
+    feeder: Feeder,
+    per_bid: Sensitivities,
+    shedding: Shedding,
+    bids: Block,
+    tightening: Floats,
+    kept: Floats | float = 0.0,
 ) -> LinearFeeder:
     """The limits as G·u ≤ h, less the rows that interval arithmetic shows can never bind."""
     room, import_mw = per_bid.at(shedding.demand(feeder))
-    room = room + shedding.widening - tightening
+    room = room + shedding.widening - tightening - kept
     on_rows = per_bid.on_rows * (bids.quantity > 0)
     in_reach = abs(on_rows) @ bids.quantity > tolerances.OUT_OF_REACH * limits_of(feeder.grid).tolerance
     scale = np.where(in_reach, abs(on_rows).max(axis=1, initial=0), 0.0)
@@ -160,4 +169,4 @@ def eliminate(
     G, h = on_rows[rows] / scale[rows, None], room[rows] / scale[rows]
     near = greatest(G, np.zeros(len(bids.bids)), bids.quantity) > h - tolerances.MILP_ROOM
     block = replace(bids, a=per_bid.on_import, G=G[near], h=h[near])
-    return LinearFeeder(feeder, shedding, per_bid, room, import_mw, block, rows[near], scale, tightening)
+    return LinearFeeder(feeder, shedding, per_bid, room, import_mw, block, rows[near], scale, tightening, kept)

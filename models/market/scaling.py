@@ -9,6 +9,7 @@ from math import ceil, log2
 from typing import Any, TypeVar
 
 from flexclear.models.market import results
+from flexclear.models.market.forecast_errors import ForecastErrors, PeriodErrors
 from flexclear.models.market.window import Bid, CutOff, Feeder, Generator, Network, Period, Window
 from flexclear.models.network.grid import Grid
 
@@ -25,7 +26,9 @@ _SCALED: dict[type, str] = {
     Network: _INJECTIONS,
     Feeder: _INJECTIONS,
     Period: "transmission generators feeders",
-    Window: "periods initial_mw",
+    Window: "periods initial_mw errors",
+    ForecastErrors: "periods",
+    PeriodErrors: "mw",
     results.Round: "lower_bound upper_bound",
     results.Activation: "bid mw",
     results.Shed: "mw",

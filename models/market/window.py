@@ -6,6 +6,7 @@ from functools import cached_property
 from math import inf
 from typing import Any, Literal, NamedTuple
 
+from flexclear.models.market.forecast_errors import ForecastErrors
 from flexclear.models.network.grid import Floats, Grid, digest
 
 Direction = Literal["turn_up", "turn_down"]
@@ -116,7 +117,8 @@ class Feeder(Network):
     def fingerprint(self) -> str:
         """Of all that the feeder's own problem depends on."""
         injections = (self.load_mw, self.load_mvar, self.generation_mw, self.generation_mvar)
-        return digest(self.grid.fingerprint, *injections, self.bids, self.head_voltage_pu, self.value_of_lost_load)
+        rules = (self.head_voltage_pu, self.value_of_lost_load, *self.margins)
+        return digest(self.grid.fingerprint, *injections, self.bids, *rules)
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +176,7 @@ class Window:
     value_of_lost_load: float = VALUE_OF_LOST_LOAD
     initial_mw: Mapping[str, float] = field(default_factory=dict)  # a unit that is not here starts free
     security: Security = Security()
+    errors: ForecastErrors | None = None  # if its limits are to have margins
 
     @cached_property
     def feeders(self) -> dict[Place, Feeder]:

@@ -46,6 +46,18 @@ class Limits:
             return f"the rating of {self.element(row)}"
         return f"the {'upper' if self.node_sign[row] > 0 else 'lower'} voltage limit at {self.element(row)}"
 
+    def kind(self, row: int) -> str:
+        """Of the violation that passing it is."""
+        if row >= len(self.nodes):
+            return "overload"
+        return "overvoltage" if self.node_sign[row] > 0 else "undervoltage"
+
+    def shown(self, row: int, room: float) -> float:
+        """Some room inside a row, in pu or MVA."""
+        if row >= len(self.nodes):
+            return float(room)
+        return float(abs(self.v_pu[row] - np.sqrt(max(self.v_pu[row] ** 2 - self.node_sign[row] * room, 0))))
+
     def label(self, row: int) -> str:
         """Unlike its name, this tells a branch's four rows apart."""
         if row < len(self.nodes):

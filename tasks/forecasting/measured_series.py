@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from flexclear.data_lake.schemas.input_tables import FORECAST_KINDS
 from flexclear.models.network.grid import Floats, Ints
@@ -68,7 +69,7 @@ class MeasuredSeries:
         """What a forecast expects, moved as far as they can be: not below 0, and no PV where none is forecast."""
         before = self.expected_mw(forecast)
         after = np.maximum(before + shift_mw, np.minimum(before, 0)).round(MW_DECIMALS)
-        return np.where(self._is_pv & (before == 0) & ~np.isnan(after), 0.0, after)
+        return np.where(self.is_pv & (before == 0) & ~np.isnan(after), 0.0, after)
 
     def power(self, forecast: SeriesValues, p_mw: Floats, q_mvar: Floats | None = None) -> dict[str, BusPower]:
         """The forecast in each network, moved so that the measured series show these values."""
@@ -79,6 +80,26 @@ class MeasuredSeries:
             for group in self._groups.get(network, ()):
                 _move(power, group, injections, p_mw, q_mvar)
         return found
+
+    def shares(self, network: str, power: BusPower) -> tuple[Ints, sparse.csr_array]:
+        """A network's series; and by kind and bus, flattened, where a MW of error in each of them falls.
+
+        It is the slope of `power`: an error at a bus, beside a total that has none, is made up by the other buses.
+        """
+        series: list[int] = []
+        cells, columns, shares = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)], [np.zeros(0)]
+        for group in self._groups.get(network, ()):
+            first, own = group.kind * power.p_mw.shape[1], len(series) + np.arange(len(group.at_buses))
+            series += group.at_buses.tolist()
+            cells, columns, shares = [*cells, first + group.columns], [*columns, own], [*shares, np.ones(len(own))]
+            weight = _weights(power.p_mw[group.kind], group.columns, self._injections[network].weights[group.kind])
+            if group.total is not None and len(free := np.flatnonzero(weight)):
+                cells.append(np.tile(first + free, len(own) + 1))
+                columns.append(np.repeat([*own, len(series)], len(free)))
+                shares.append(np.outer([*-np.ones(len(own)), 1], weight[free] / weight.sum()).ravel())
+                series.append(group.total)
+        entries = np.concatenate(shares), (np.concatenate(cells), np.concatenate(columns))
+        return np.array(series, np.int64), sparse.csr_array(entries, shape=(power.p_mw.size, len(series)))
 
     def as_values(self, power: Mapping[str, BusPower]) -> SeriesValues:
         """With a series for every bus, which is empty where the grid file's value stands."""
@@ -94,8 +115,16 @@ class MeasuredSeries:
         return tuple(Series(name, bus, kind) for name, own in networks for kind in FORECAST_KINDS for bus in own.buses)
 
     @cached_property
-    def _is_pv(self) -> np.ndarray:
+    def is_pv(self) -> np.ndarray:
         return np.array([series.kind == "pv" for series in self.series], bool)
+
+
+def _weights(forecast_mw: Floats, measured: Ints, in_file: Floats) -> Floats:
+    """By which the buses that are not measured share a total's error."""
+    free = np.ones(len(forecast_mw), bool)
+    free[measured] = False
+    weight = abs(forecast_mw) * free
+    return weight if weight.any() else abs(in_file) * free
 
 
 def _move(power: BusPower, group: _Group, injections: Injections, p_mw: Floats, q_mvar: Floats) -> None:
@@ -106,9 +135,7 @@ def _move(power: BusPower, group: _Group, injections: Injections, p_mw: Floats, 
     p[columns] = p_mw[at]
     free = np.ones(len(p), bool)
     free[columns] = False
-    weight = abs(before) * free
-    if not weight.any():
-        weight = abs(injections.weights[group.kind]) * free
+    weight = _weights(before, columns, injections.weights[group.kind])
     total_p, total_q = (np.nan, np.nan) if group.total is None else (p_mw[group.total], q_mvar[group.total])
     if not np.isnan(total_p) and weight.any():
         spread = p + (total_p - p.sum()) * weight / weight.sum()

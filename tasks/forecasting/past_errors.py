@@ -13,6 +13,10 @@ from flexclear.tasks.window.assemble import MissingForecast, WindowSource
 ERROR_DAYS = 14  # how far back errors are used
 
 
+def _days(until: int) -> range:
+    return range(until // DAY_US - ERROR_DAYS, until // DAY_US + 1)
+
+
 class PastErrors:
     """A function of the stored inputs alone, so every label sees the same. Each day is worked out once."""
 
@@ -34,16 +38,25 @@ class PastErrors:
         The last is the latest to have ended by the gate closure. Lead h is the forecast that the window h intervals
         earlier had.
         """
-        known_at = micros(start - self._settings.gate_closure)
-        until = known_at // self._interval_us * self._interval_us
+        known_at, until = micros(start - self._settings.gate_closure), self._until(start)
         days = []
-        for day in range(until // DAY_US - ERROR_DAYS, until // DAY_US + 1):
+        for day in _days(until):
             issues = self._issues(day)
             known = issues.searchsorted(known_at, side="right")  # times between two issues share one answer
             days.append(self._errors(day, int(issues[known - 1]) if known else None))
+        return self._joined(days, until), (micros(start) - until) // self._interval_us + 1
+
+    def forecasts_before(self, start: datetime) -> Floats:
+        """By the same intervals and series, the forecasts that were binding."""
+        until = self._until(start)
+        return self._joined([self._forecasts(day)[:, 0] for day in _days(until)], until)
+
+    def _until(self, start: datetime) -> int:
+        return micros(start - self._settings.gate_closure) // self._interval_us * self._interval_us
+
+    def _joined(self, days: list[Floats], until: int) -> Floats:
         first = until % DAY_US // self._interval_us
-        errors = np.concatenate([days[0][first:], *days[1:-1], days[-1][:first]])
-        return errors, (micros(start) - until) // self._interval_us + 1
+        return np.concatenate([days[0][first:], *days[1:-1], days[-1][:first]])
 
     def _errors_of_day(self, day: int, issued: int | None) -> Floats:
         times = range(day * DAY_US, (day + 1) * DAY_US, self._interval_us)

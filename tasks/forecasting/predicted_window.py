@@ -11,6 +11,7 @@ from flexclear.models.market.results import Clearing
 from flexclear.models.network.grid import digest
 from flexclear.tasks.forecasting.scenario_tree import TreeBuilder
 from flexclear.tasks.forecasting.shares import ShareLearner, with_purchases
+from flexclear.tasks.forecasting.window_errors import with_errors
 from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
 from flexclear.tasks.window.forecast_horizon import ForecastHorizon
 from flexclear.tasks.window.label_history import History
@@ -29,7 +30,7 @@ class PredictedWindow(AssembledWindow):
 
 
 class WindowPredictor:
-    """Assembles windows with corrected forecasts, scenarios and the DSOs' learned shares."""
+    """Assembles windows with corrected forecasts, scenarios, past errors and the DSOs' learned shares."""
 
     def __init__(self, source: WindowSource, history: History) -> None:
         self._source, self._history = source, history
@@ -53,6 +54,8 @@ class WindowPredictor:
         tree = self._trees.tree(horizon)
         notes = (*horizon.notes, *tree.notes)
         assembled = source.assemble(tree.steps, self._history, notes=notes, degraded=horizon.degraded)
+        if settings.confidence:
+            assembled = replace(assembled, window=with_errors(assembled.window, tree.steps, source, self._trees.past))
         window, expected = assembled.window, list[Row]()
         if DESIGNS[settings.model].guesses_dso and settings.feeders:
             window, expected = self._learner.anticipate(window, assembled.starts)

@@ -32,7 +32,7 @@ class TreeBuilder:
         self._source, self._settings = source, source.settings
 
     @cached_property
-    def _past(self) -> PastErrors:
+    def past(self) -> PastErrors:
         return PastErrors(self._source)
 
     def tree(self, horizon: ForecastHorizon) -> ScenarioTree:
@@ -44,7 +44,7 @@ class TreeBuilder:
         paths = paths or [ScenarioPath(None, 1.0, horizon.values[1:])]
         shifts = np.empty((1, leads, 0))  # by scenario, lead and measured series
         if settings.sources.actuals and (settings.correct_forecasts or to_draw):
-            errors, gap = self._past.before(start)
+            errors, gap = self.past.before(start)
             errors = errors[:, :leads]
             shifts = np.full((1, *errors.shape[1:]), np.nan)
             if settings.correct_forecasts:
@@ -75,13 +75,13 @@ class TreeBuilder:
     ) -> SeriesValues:
         if not np.nan_to_num(shift_mw).any():
             return forecast
-        measured = self._past.measured_at(horizon.starts[lead], horizon.starts[0])
+        measured = self.past.measured_at(horizon.starts[lead], horizon.starts[0])
         power = measured.power(forecast, measured.shifted_mw(forecast, shift_mw))
         notes += [note for network in power.values() for note in network.notes]
         return measured.as_values(power)
 
     def _note_corrections(self, tree: ScenarioTree, horizon: ForecastHorizon, shift_mw: Floats) -> None:
-        measured, forecast = self._past.measured_at(horizon.starts[0], horizon.starts[0]), horizon.values[0]
+        measured, forecast = self.past.measured_at(horizon.starts[0], horizon.starts[0]), horizon.values[0]
         before, after = measured.expected_mw(forecast), measured.shifted_mw(forecast, shift_mw)
         tree.corrections = [
             measured.series[at]._asdict() | {"forecast_mw": float(before[at]), "corrected_mw": float(after[at])}
@@ -108,7 +108,7 @@ class TreeBuilder:
         origins = origins[similar_times(np.minimum(hours, 24 - hours).round(_HOUR_DECIMALS), settings.scenarios)]
         errors_mw = errors[origins[:, None] + np.arange(leads), np.arange(leads)]
         errors_mw[:, 0] = np.nan
-        demand = np.array([1.0 if series.kind == "load" else -1.0 for series in self._past.measured.series])
+        demand = np.array([1.0 if series.kind == "load" else -1.0 for series in self.past.measured.series])
         severity = np.nansum(errors_mw * demand, axis=(1, 2)).round(MW_DECIMALS)
         rng = np.random.default_rng([settings.scenario_seed, int(start.timestamp())])
         chosen, probability = draw(severity, settings.scenarios, rng)

@@ -76,7 +76,7 @@ class Puller:
 
     def _spans(self, table: str, held: Sequence[Entry]) -> Iterator[InputSpan]:
         start, last = self._span
-        learns = self._settings.correct_forecasts or self._settings.scenarios > 1
+        learns = self._settings.correct_forecasts or self._settings.scenarios > 1 or self._settings.confidence
         past = micros(start - ERROR_HISTORY), micros(start - DAY)
         needs_history = table == "meters" or (learns and table in ("forecasts", "actuals"))
         if needs_history and not any(entry.overlaps(*past) for entry in held):

@@ -53,7 +53,8 @@ class AssembledWindow:
         trimmed = [(bid.provider, bid.bid_id, bid.offered_mw, bid.price) for bid in self.trimmed]
         starting = sorted(window.initial_mw.items())
         rules = window.hours, window.value_of_lost_load, window.security
-        return digest(*rules, starting, rejected, trimmed, *map(_digest, window.periods))
+        errors = [window.errors.fingerprint] if window.errors else []
+        return digest(*rules, starting, rejected, trimmed, *map(_digest, window.periods), *errors)
 
 
 class WindowSource:

@@ -1,0 +1,106 @@
+"""Clears a window with margins for forecast error: first plainly, which shows what is near a limit, and then again."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexclear.models.clearing.ac_loop import AcLoop, CheckedSolution
+from flexclear.models.clearing.conclude import conclude
+from flexclear.models.clearing.designs import Design
+from flexclear.models.clearing.margin_sizes import Margins, kept_margins, size_margins
+from flexclear.models.market.results import Clearing, SolverError
+from flexclear.models.market.window import Window
+from flexclear.models.methods.registry import new_method
+from flexclear.models.solver.context import SolveContext
+
+_FEEDER_SHARES = (1.0, 0.5, 0.0)  # of what their margins need beyond the room that the plain clearing left
+_SHED_SHARE = 1e-3  # two linearisations differ by this much in what they shed
+_SHED_MW = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Cleared:
+    checked: CheckedSolution
+    clearing: Clearing
+
+
+def clear_with_margins(window: Window, design: Design, method: str, context: SolveContext) -> Cleared:
+    """A window with no `errors` is cleared once. All solves share the context's deadline."""
+
+    def solved(window: Window) -> Cleared:
+        checked = AcLoop(window, design, new_method(method), context).run()
+        return Cleared(checked, conclude(checked, design, context))
+
+    plain = solved(window)
+    if window.errors is None:
+        return plain
+    margins, notes = size_margins(plain.checked, window.errors)
+    if not margins:
+        return replace(plain, clearing=replace(plain.clearing, notes=(*plain.clearing.notes, *notes)))
+    final = plain
+    if not all(one.already_kept for one in margins.values()):
+        final, note = _tightened(window, margins, plain, solved, context)
+        notes += filter(None, [note])
+    rows = tuple(kept_margins(margins, final.checked))
+    if short := [one for one in rows if one.kept < one.margin]:
+        more = f" and {len(short) - 1:,} more" if len(short) > 1 else ""
+        notes.append(
+            f'The margin for forecast error gave way at {short[0].element} of "{short[0].network}"{more}. '
+            "See the view margins."
+        )
+    cost = _cost(final.clearing) - _cost(plain.clearing)
+    clearing = replace(final.clearing, margins=rows, margin_cost=cost, notes=(*final.clearing.notes, *notes))
+    return replace(final, clearing=clearing)
+
+
+def _tightened(
+    window: Window, margins: Margins, plain: Cleared, solved: Callable[[Window], Cleared], context: SolveContext
+) -> tuple[Cleared, str | None]:
+    """The first clearing with margins that is as safe as the plain one; or else that one. And what to say of it.
+
+    Each network's margins give way before it sheds. But a feeder's can still leave transmission short.
+    """
+    for attempt, tightened in enumerate(_attempts(window, margins)):
+        if context.deadline.passed:
+            # Not optimal, so that a backfill clears it again.
+            late = replace(plain, clearing=replace(plain.clearing, status="time_limit"))
+            return late, "The deadline came before the window could be cleared with its margins for forecast error."
+        try:
+            found = solved(tightened)
+        except SolverError as error:
+            failed = replace(plain, clearing=replace(plain.clearing, status="time_limit"))
+            return failed, f"The window was cleared without its margins for forecast error, because: {error}"
+        if _as_safe(found.clearing, plain.clearing):
+            return found, "The feeders' margins were cut, since in full they did harm elsewhere." if attempt else None
+    return plain, "The window was cleared without its margins for forecast error, which shed more or passed a limit."
+
+
+def _attempts(window: Window, margins: Margins) -> Iterator[Window]:
+    in_feeders = any(not one.already_kept for place, one in margins.items() if place in window.feeders)
+    for share in _FEEDER_SHARES if in_feeders else _FEEDER_SHARES[:1]:
+        periods = []
+        for t, period in enumerate(window.periods):
+            above, *below = (margins.get(place) for place in window.places(t))
+            feeders = tuple(
+                replace(feeder, margins=own.amounts(share)) if own else feeder
+                for feeder, own in zip(period.feeders, below, strict=True)
+            )
+            transmission = replace(period.transmission, margins=above.amounts(1.0) if above else ())
+            periods.append(replace(period, transmission=transmission, feeders=feeders))
+        yield replace(window, periods=tuple(periods))
+
+
+def _as_safe(found: Clearing, plain: Clearing) -> bool:
+    def passed(clearing: Clearing) -> set[tuple[str, str, str, str | None]]:
+        return {(one.network, one.element, one.kind, one.outage) for one in clearing.violations if one.stage == "after"}
+
+    shed, before = (
+        np.array([sum(one.mw for one in period.shedding) for period in clearing.periods]) for clearing in (found, plain)
+    )
+    no_more_shed = (shed <= before * (1 + _SHED_SHARE) + _SHED_MW).all()
+    return bool(no_more_shed) and passed(found) <= passed(plain) and found.secure >= plain.secure
+
+
+def _cost(clearing: Clearing) -> float:
+    return clearing.binding.tso_cost + clearing.binding.dso_cost
