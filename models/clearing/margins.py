@@ -1,5 +1,6 @@
 """Clears a window with margins for forecast error: first plainly, which shows what is near a limit, and then again."""
 
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -12,11 +13,12 @@ from flexclear.models.clearing.margin_sizes import Margins, kept_margins, size_m
 from flexclear.models.market.results import Clearing, SolverError
 from flexclear.models.market.window import Window
 from flexclear.models.methods.registry import new_method
-from flexclear.models.solver.context import SolveContext
+from flexclear.models.solver.context import Deadline, SolveContext
 
 _FEEDER_SHARES = (1.0, 0.5, 0.0)  # of what their margins need beyond the room that the plain clearing left
 _SHED_SHARE = 1e-3  # two linearisations differ by this much in what they shed
 _SHED_MW = 1e-5
+_WITHOUT = "The window was cleared without its margins for forecast error"
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +30,22 @@ class Cleared:
 def clear_with_margins(window: Window, design: Design, method: str, context: SolveContext) -> Cleared:
     """A window with no `errors` is cleared once. All solves share the context's deadline."""
 
-    def solved(window: Window) -> Cleared:
+    def solved(window: Window, context: SolveContext = context) -> Cleared:
         checked = AcLoop(window, design, new_method(method), context).run()
         return Cleared(checked, conclude(checked, design, context))
 
-    plain = solved(window)
     if window.errors is None:
-        return plain
+        return solved(window)
+    # A hard window must not spend all its time on proving a clearing that will be thrown away.
+    halfway = Deadline((time.time() + context.deadline.at) / 2)
+    final = plain = solved(window, replace(context, deadline=halfway))
+    hurried = halfway.passed
     margins, notes = size_margins(plain.checked, window.errors)
-    if not margins:
-        return replace(plain, clearing=replace(plain.clearing, notes=(*plain.clearing.notes, *notes)))
-    final = plain
-    if not all(one.already_kept for one in margins.values()):
+    if hurried or not all(one.already_kept for one in margins.values()):
         final, note = _tightened(window, margins, plain, solved, context)
         notes += filter(None, [note])
+    if hurried:
+        final = _unfinished(final)
     rows = tuple(kept_margins(margins, final.checked))
     if short := [one for one in rows if one.kept < one.margin]:
         more = f" and {len(short) - 1:,} more" if len(short) > 1 else ""
@@ -49,7 +53,7 @@ def clear_with_margins(window: Window, design: Design, method: str, context: Sol
             f'The margin for forecast error gave way at {short[0].element} of "{short[0].network}"{more}. '
             "See the view margins."
         )
-    cost = _cost(final.clearing) - _cost(plain.clearing)
+    cost = _cost(final.clearing) - _cost(plain.clearing) if margins else None
     clearing = replace(final.clearing, margins=rows, margin_cost=cost, notes=(*final.clearing.notes, *notes))
     return replace(final, clearing=clearing)
 
@@ -63,17 +67,19 @@ def _tightened(
     """
     for attempt, tightened in enumerate(_attempts(window, margins)):
         if context.deadline.passed:
-            # Not optimal, so that a backfill clears it again.
-            late = replace(plain, clearing=replace(plain.clearing, status="time_limit"))
-            return late, "The deadline came before the window could be cleared with its margins for forecast error."
+            return _unfinished(plain), f"{_WITHOUT}: the deadline came first."
         try:
             found = solved(tightened)
         except SolverError as error:
-            failed = replace(plain, clearing=replace(plain.clearing, status="time_limit"))
-            return failed, f"The window was cleared without its margins for forecast error, because: {error}"
+            return _unfinished(plain), f"{_WITHOUT}, because: {error}"
         if _as_safe(found.clearing, plain.clearing):
             return found, "The feeders' margins were cut, since in full they did harm elsewhere." if attempt else None
-    return plain, "The window was cleared without its margins for forecast error, which shed more or passed a limit."
+    return plain, f"{_WITHOUT}: with them it shed more, or passed a limit."
+
+
+def _unfinished(cleared: Cleared) -> Cleared:
+    """So that a backfill clears it again."""
+    return replace(cleared, clearing=replace(cleared.clearing, status="time_limit"))
 
 
 def _attempts(window: Window, margins: Margins) -> Iterator[Window]:
