@@ -7,7 +7,7 @@ from math import inf
 
 from flexclear.models import tolerances
 from flexclear.models.clearing.designs import design_for
-from flexclear.models.clearing.margins import clear_with_margins
+from flexclear.models.clearing.margins.clear_twice import clear_with_margins
 from flexclear.models.market.results import Clearing
 from flexclear.models.market.scaling import factor_for, scaled
 from flexclear.models.market.window import Window

@@ -7,7 +7,7 @@ from math import inf
 import pyomo.environ as pyo  # with the writers and solvers, which users of the model will want
 
 from flexclear.models.clearing.designs import design_for
-from flexclear.models.clearing.margins import clear_with_margins
+from flexclear.models.clearing.margins.clear_twice import clear_with_margins
 from flexclear.models.clearing.solve_linear import WindowSolution
 from flexclear.models.dso.follower_lp import limit_prices
 from flexclear.models.formulation.problems import dso_problems, embedded_problem, single_level_problem

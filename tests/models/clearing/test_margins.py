@@ -23,7 +23,9 @@ from flexclear.models.clearing.clear import clear
 from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.clearing.formulate import formulate
 from flexclear.models.market.scaling import scaled
+from flexclear.models.market.window import Security
 from flexclear.models.physics.operating_point import feeder_state
+from flexclear.models.settlement.ex_post_state import Decisions, actual_state
 
 LINE = make_grid("town", 3, [(1, 2, 0, 1e-4, None), (2, 3, 0, 1e-4, 10)])
 MILL = make_bid("mill", 3, "turn_down", 6, 80)
@@ -143,6 +145,52 @@ def test_the_exported_model_holds_the_margins():
     assert pyo.value(objective) == pytest.approx(40 * 58.2 + 80 * 3.8, abs=0.01)
 
 
+def triangle(security=None, g2_mw=100):
+    """Branch 1-3 takes 2/3 of G1's power to the load at bus 3, and 1/3 of G2's. Both have room for 100 MW more."""
+    grid = make_grid("transmission", 3, [(1, 2, 0, 0.1, None), (1, 3, 0, 0.1, 50), (2, 3, 0, 0.1, None)])
+    units = [make_unit("G1", 1, 160, 40), make_unit("G2", 2, 30 + g2_mw, 70)]
+    town = make_feeder(LINE, [0, 30, 0], pcc_bus=3)
+    return chain([(make_network(grid, [0, 0, 60]), units, [town])], security=security or Security())
+
+
+@pytest.mark.parametrize("model", DESIGNS)
+@pytest.mark.parametrize("place", [("transmission", 3), ("town", 2)])
+def test_transmission_feels_its_own_errors_and_the_feeders_as_the_units_take_them_up(model, place):
+    """Half of an error of 9 MW crosses the branch. To take 4.5 MW off it, G2 gives 13.5 MW in place of G1."""
+    clearing = clear(with_load_errors(triangle(), {place: evenly(10)}, 0.9), model=model)
+    (found,) = (one for one in clearing.margins if one.network == "transmission")
+    assert (found.element, found.margin, found.kept) == ("branch 1-3", pytest.approx(4.5), pytest.approx(4.5))
+    assert clearing.binding.dispatch_mw["G2"] == pytest.approx(43.5)
+    assert clearing.margin_cost == pytest.approx(13.5 * 30)
+
+
+def test_a_margin_in_transmission_gives_way_before_anything_is_shed():
+    clearing = clear(with_load_errors(triangle(g2_mw=3), {("transmission", 3): evenly(10)}, 0.9))
+    (found,) = (one for one in clearing.margins if one.network == "transmission")
+    assert (clearing.secure, found.kept) == (True, pytest.approx(1))
+    assert found.margin > 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("security", [Security(ac=True), Security(False, "all"), Security(True, "all")])
+def test_transmission_holds_under_the_past_errors_as_often_as_was_asked(security):
+    window, errors = triangle(security), evenly(10)
+    period = window.periods[0]
+    if security.outages:  # a second circuit, so that the dispatch matters after an outage
+        branches = [(1, 2, 0, 0.1, None), (1, 3, 0, 0.1, 30), (2, 3, 0, 0.1, None), (2, 3, 0, 0.1, None)]
+        period = replace(period, transmission=make_network(make_grid("transmission", 3, branches), [0, 0, 40]))
+        window = replace(window, periods=(period,), security=replace(security, post_outage_rating=1.1))
+    clearing = clear(with_load_errors(window, {("transmission", 3): errors}, 0.8))
+    assert clearing.secure
+    assert any(one.outage for one in clearing.margins) == bool(security.outages)
+    v_pu = dict(enumerate(clearing.after[0].v_pu, 1))
+    decided, held = Decisions([], [], clearing.binding.dispatch_mw, {}, v_pu), []
+    for mw in errors:
+        network = replace(period.transmission, load_mw=period.transmission.load_mw + np.array([0, 0, mw]))
+        held.append(not actual_state(replace(period, transmission=network), window.security, decided).violations)
+    assert 0.8 <= np.mean(held) <= 0.87  # the check's tolerance is worth up to 0.5 MW of error
+
+
 @pytest.mark.parametrize("seed", sweep(range(32), quick=[1]))
 def test_in_seeded_markets_margins_are_real_and_do_no_harm(seed):
     model, rng = list(DESIGNS)[seed % 4], np.random.default_rng(seed)
@@ -155,7 +203,7 @@ def test_in_seeded_markets_margins_are_real_and_do_no_harm(seed):
     assert not any("without its margins" in note for note in clearing.notes)
     states = {state.grid.name: state for state in clearing.after}
     assert clearing.margins
-    for one in (one for one in clearing.margins if one.kept > 0):
+    for one in (one for one in clearing.margins if one.kept > 0 and one.network != "transmission"):
         state, grid = states[one.network], states[one.network].grid
         if one.kind == "undervoltage":
             node = grid.nodes[int(one.element.split()[1])]

@@ -9,7 +9,7 @@ import numpy as np
 from flexclear.models.clearing.ac_loop import AcLoop, CheckedSolution
 from flexclear.models.clearing.conclude import conclude
 from flexclear.models.clearing.designs import Design
-from flexclear.models.clearing.margin_sizes import Margins, kept_margins, size_margins
+from flexclear.models.clearing.margins.sizes import Margins, kept_margins, size_margins
 from flexclear.models.market.results import Clearing, SolverError
 from flexclear.models.market.window import Window
 from flexclear.models.methods.registry import new_method

@@ -1,6 +1,6 @@
 """The margins that a window's limits need, seen from its plain clearing; and how much of them a clearing kept."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from flexclear.models import tolerances
 from flexclear.models.clearing.ac_loop import CheckedSolution
-from flexclear.models.clearing.limit_exposure import feeder_exposure, feeder_room, series_reaching
+from flexclear.models.clearing.margins.exposure import exposed_at, feeder_room, series_reaching
 from flexclear.models.forecasting.error_quantiles import (
     FEWEST_ERRORS,
     LimitErrors,
@@ -21,6 +21,9 @@ from flexclear.models.market.results import Margin
 from flexclear.models.market.window import Place
 from flexclear.models.network.grid import Floats
 from flexclear.models.physics.linearisation import limits_of
+from flexclear.models.tso.exposure import exposure
+
+_NEAR = 2.0  # times its margin
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,9 @@ class NetworkMargins:
     def already_kept(self) -> bool:
         return bool((self.wanted <= self.room.clip(0) + tolerances.OUT_OF_REACH * self.tolerance).all())
 
+    def kept(self, room: Floats) -> Floats:
+        return np.where(room > self.wanted - tolerances.SETTLED * self.tolerance, self.wanted, room.clip(0))
+
     def amounts(self, share: float) -> tuple[tuple[Any, float], ...]:
         """For Network.margins, with only this share of what they need beyond the room."""
         amounts = self.wanted - (1 - share) * np.maximum(self.wanted - self.room.clip(0), 0)
@@ -49,14 +55,14 @@ def size_margins(plain: CheckedSolution, errors: ForecastErrors) -> tuple[Margin
     """For each place with enough past errors; and what to say of those in the binding interval without."""
     window, margins, counts = plain.solution.linear.window, Margins(), dict[str, int]()
     for t, past in enumerate(errors.periods):
-        for place in window.places(t)[1:]:
+        for place in window.places(t) if window.periods[t].has_transmission else window.feeder_places(t):
             series = series_reaching(plain, place, past)
             known, alike = usable_intervals(past.mw[:, series], past.same_light[:, series].sum(axis=1) >= 0)
             if t == 0:
                 counts[place.network] = int(alike.sum())
             if alike.sum() < FEWEST_ERRORS:
                 continue
-            exposed = feeder_exposure(plain, place, past)
+            exposed = exposed_at(plain, place, past)
             limit_errors = LimitErrors(exposed.changes, known, alike, past.steps, errors.lasting)
             # Only binding intervals are ever checked, so only their misses can steer.
             wanted = joint_margins(limit_errors, exposed.room, errors.confidence, None if t else exposed.tolerance)
@@ -85,18 +91,34 @@ def kept_margins(margins: Margins, final: CheckedSolution) -> Iterator[Margin]:
     """Of the binding interval."""
     for place, own in margins.items():
         if place.period == 0:
-            yield from _kept_in_feeder(place, own, final)
+            yield from (_in_feeder if place in final.feeders else _in_transmission)(place, own, final)
 
 
-def _kept_in_feeder(place: Place, own: NetworkMargins, final: CheckedSolution) -> Iterator[Margin]:
-    """A branch has four rows, of which the one nearest to its tightened limit is given."""
-    linear, room = final.feeders[place], feeder_room(final, place)
-    limits = limits_of(linear.feeder.grid)
-    kept = np.maximum(linear.kept, room).clip(0, own.wanted)
-    kept = np.where(kept > own.wanted - tolerances.SETTLED * own.tolerance, own.wanted, kept)
-    nearest: dict[tuple[str, str], int] = {}
-    for row in np.lexsort((-own.wanted, room - own.wanted)).tolist():
-        nearest.setdefault((limits.element(row), limits.kind(row)), row)
-    for name, row in sorted(nearest.items(), key=lambda item: item[1]):
-        if own.wanted[row] > 0:
-            yield Margin(place.network, *name, limits.shown(row, own.wanted[row]), limits.shown(row, kept[row]))
+def _in_feeder(place: Place, own: NetworkMargins, final: CheckedSolution) -> Iterator[Margin]:
+    linear = final.feeders[place]
+    limits, room = limits_of(linear.feeder.grid), feeder_room(final, place)
+    kept = own.kept(np.maximum(linear.kept, room))  # the AC check has accepted what the model keeps
+    names = [(limits.element(row), limits.kind(row)) for row in own.keys]
+    for row in _to_show(names, own.wanted, room):
+        yield Margin(place.network, *names[row], limits.shown(row, own.wanted[row]), limits.shown(row, kept[row]))
+
+
+def _in_transmission(place: Place, own: NetworkMargins, final: CheckedSolution) -> Iterator[Margin]:
+    linear = final.solution.linear
+    found = exposure(linear, final.solution.dispatch, 0, np.zeros((0, linear.window.network(place).grid.size), complex))
+    by_key = dict(zip(found.keys, found.room, strict=True))
+    room = np.array([by_key.get(key, np.inf) for key in own.keys])
+    kept, names = own.kept(room), [linear.transmission[0].limits.name(limit, side > 0) for limit, side in own.keys]
+    for at in _to_show(names, own.wanted, room):
+        element, kind, outage = names[at]
+        # Each branch has a margin after several outages, and most of those are of no interest.
+        if outage is None or room[at] < _NEAR * own.wanted[at]:
+            yield Margin(place.network, element, kind, float(own.wanted[at]), float(kept[at]), outage)
+
+
+def _to_show(names: Sequence[Hashable], wanted: Floats, room: Floats) -> list[int]:
+    """A rating holds both ways and at both ends. Of limits with one name, the nearest to its margin stands for all."""
+    nearest: dict[Hashable, int] = {}
+    for at in np.lexsort((-wanted, room - wanted)).tolist():
+        nearest.setdefault(names[at], at)
+    return sorted(at for at in nearest.values() if wanted[at] > 0)
