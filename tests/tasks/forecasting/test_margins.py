@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from support.cleared import rewrite
 from support.error_markets import evenly
 from support.forecast_markets import SERIES, add_source, clear, open_clearer, rows, write
 from support.long_markets import BID_HEADER
 from support.times import at
 
+from flexclear.examples.starter import starter
 from flexclear.models.physics.operating_point import firm_demand
 from flexclear.tasks.forecasting.past_errors import PastErrors
 from flexclear.tasks.window.assemble import WindowSource
@@ -83,3 +85,42 @@ def test_errors_fall_on_the_buses_as_the_check_against_measurements_puts_them(in
     moved = firm_demand(period.feeders[0]) - firm_demand(window.periods[0].feeders[0])
     assert moved.any()
     assert spread.demand @ errors[spread.series] == pytest.approx(moved)
+
+
+@pytest.mark.slow
+def test_a_feeder_with_no_transmission_has_its_margin(ingested_market):
+    folder = steady(ingested_market("overload"), evenly(2))
+    rewrite(folder / "market.toml", '[transmission]\ngrid = "transmission.m"\n', "")
+    rewrite(folder / "market.toml", "pcc_bus = 2\n", "")
+    clear(open_clearer(folder, confidence=0.9), [at(0)])
+    assert rows(folder, "SELECT margin_cost, notes FROM runs") == [(pytest.approx(1.8 * 80 / 4, abs=0.01), None)]
+
+
+@pytest.mark.slow
+def test_before_any_measurement_the_run_says_that_it_has_no_margin(ingested_market):
+    folder = measured(ingested_market("overload"), [(at(i), *LOAD, 12) for i in range(4)], [(at(3), *LOAD, 12)])
+    clear(open_clearer(folder, confidence=0.9), [at(0)])
+    ((cost, notes),) = rows(folder, "SELECT margin_cost, notes FROM runs")
+    assert cost is None
+    assert 'too few past errors, in "transmission" (0), "town" (0)' in notes
+
+
+@pytest.mark.slow
+def test_a_dispatched_wind_unit_can_fall_short_but_gives_no_more_than_it_was_asked(tmp_path):
+    """At bus 3 it eases branch 1-3, so only its shortfalls need a margin, however large its surpluses are."""
+    for name, data in starter().files.items():
+        (tmp_path / name).write_bytes(data)
+    rewrite(tmp_path / "market.toml", "[sources]", '[sources]\nactuals = "actuals.csv"')
+    write(tmp_path, "generators.csv", "generator,bus,kind,p_max_mw,price", [("W", 3, "wind", 50, 0)])
+    wind, errors = ("transmission", 3, "wind"), np.where((mw := evenly(8) - 4) > 0, 5 * mw, mw)
+    write(tmp_path, "forecasts.csv", SERIES, [(at(i), *wind, 10) for i in range(-100, 4)])
+    write(tmp_path, "actuals.csv", SERIES, [(at(i), *wind, 10 + mw) for i, mw in zip(PAST, errors, strict=True)])
+    clear(open_clearer(tmp_path, confidence=0.9), [at(0)])
+    clear(open_clearer(tmp_path, "plain"), [at(0)])
+    (g1,), (g2,) = rows(
+        tmp_path, "SELECT mw FROM dispatch WHERE label = 'plain' AND generator < 'W' ORDER BY generator"
+    )
+    crossing = (2 * (200 - g1) + (100 - g2)) / 3 / (300 - g1 - g2)
+    assert rows(tmp_path, "SELECT margin FROM margins WHERE element = 'branch 1-3'") == [
+        pytest.approx((3.2 * crossing,), rel=1e-6)
+    ]
