@@ -69,7 +69,13 @@ def test_by_day_pv_is_judged_by_daylight_alone_and_by_night_it_needs_no_margin(i
     assert rows(folder, MARGIN, "test") == [pytest.approx((1.8,), abs=1e-3)]
 
 
-@pytest.mark.parametrize("series", [[(None, "load")], [(None, "load"), (2, "load"), (3, "pv")], [(3, "load")]])
+@pytest.mark.parametrize(
+    "series",
+    [
+        [(None, "load"), (2, "load"), (3, "pv")],
+        *(pytest.param([(bus, "load")], marks=pytest.mark.slow) for bus in (None, 3)),
+    ],
+)
 def test_errors_fall_on_the_buses_as_the_check_against_measurements_puts_them(ingested_market, series):
     given = [(2, "load", 6, 2), (3, "load", 2, 1), (3, "pv", 4, -1)]
     forecasts = [(at(i), "town", *one) for i in range(-3, 4) for one in given]
