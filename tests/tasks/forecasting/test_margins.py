@@ -33,6 +33,7 @@ def steady(folder, errors_mw, later=()):
     return measured(folder, [(at(i), *LOAD, 12) for i in range(-100, 8)], [*actuals, *later], ",issued_at")
 
 
+@pytest.mark.slow
 def test_only_what_was_known_at_the_gate_closure_counts_and_a_change_in_it_clears_again(ingested_market):
     folder = steady(ingested_market("overload"), evenly(2))
     assert clear(open_clearer(folder, confidence=0.9), [at(0)]) == [at(0)]
