@@ -39,7 +39,7 @@ def range_that_spares(window: Window, place: Place, dso: DsoSolution) -> HeadRan
         return solve_dso_in_ac(replace(feeder, head_voltage_pu=v_pu)).linear.shedding.lost_mw(feeder)
 
     now, lost_now = feeder.head_voltage_pu, dso.linear.shedding.lost_mw(feeder)
-    tried = np.linspace(*np.clip(_TRIED_PU, grid.v_min_pu[node], grid.v_max_pu[node]), _TRIES).tolist()
+    tried = np.linspace(max(_TRIED_PU[0], grid.v_min_pu[node]), min(_TRIED_PU[1], grid.v_max_pu[node]), _TRIES).tolist()
     good, bad = min(tried, key=lambda v_pu: (lost_mw(v_pu), abs(v_pu - now))), now
     if (least := lost_mw(good)) >= _BETTER * lost_now:
         return None

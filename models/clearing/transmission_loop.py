@@ -17,6 +17,7 @@ from flexclear.models.physics.linear_transmission import (
     LinearTransmission,
     state_at,
 )
+from flexclear.models.physics.post_outage import corrected
 from flexclear.models.physics.transmission_limits import HeadRange, Limit, TransmissionLimits
 from flexclear.models.physics.transmission_voltages import reactive_demand
 from flexclear.models.solver.context import Deadline
@@ -25,7 +26,7 @@ from flexclear.models.tso.master import Master
 
 _MOST_ROUNDS = 12
 _ROUNDS_FOR_LATER_INTERVALS = 2
-_AGREED = 0.5  # of each tolerance
+_AGREED, _OUTAGES_AGREED = 0.5, 0.9  # of each tolerance
 _MOVE_COST, _FREE_ROUNDS, _MOVE_COST_GROWTH = 3e-4, 3, 3.0  # of the typical price; it grows while solutions swing
 _SPARE_LOSSES = 0.01  # planned for in later intervals, or a ramp that starts just in time could fall short
 _MOST_MVAR_PER_MW = 5.0
@@ -60,9 +61,7 @@ class TransmissionLoop:
         """The models, with these voltages to be kept from now on."""
         own, model = self._limits[0], linear.transmission[0]
         assert isinstance(model, AcTransmission) and model.anchor
-        own = self._limits[0] = TransmissionLimits(
-            own.period, own.security, ac=True, voltages=True, heads=(*own.heads, *heads)
-        )
+        own = self._limits[0] = own.with_heads(heads)
         anchor = replace(model.anchor, harmless=False)  # which is not known until the next optimal power flow
         binding = AcTransmission(own, model.voltages, model.firm_mvar, model.mvar_per_unserved_mw, anchor=anchor)
         return (binding, *linear.transmission[1:])
@@ -98,7 +97,11 @@ class TransmissionLoop:
         imbalance = injected(grid, voltages).real[grid.slack] - (injection_mw + grid.shunt_mw)[grid.slack]
         allowed = max(tolerances.LOSS_SHARE * abs(injection_mw.sum()), tolerances.IMPORT_MW)
         balanced = abs(imbalance - model.balance.per_mw[0] @ surprise) <= allowed
-        return TransmissionPoint(voltages, bool(balanced and within.all()))
+        agrees = bool(balanced and within.all())
+        moved = abs(voltages - model.voltages).max() > tolerances.CHORD_LAST_STEP
+        if agrees and moved and corrected(own, state, voltages, _OUTAGES_AGREED, loosen=False):
+            agrees = False
+        return TransmissionPoint(voltages, agrees)
 
     def improved(
         self, solution: WindowSolution, imports: list[complex], point: TransmissionPoint
@@ -121,10 +124,11 @@ class TransmissionLoop:
         joint = self._voltages is not None and _has_ramps(self._window)
         found = problem.solve(flat if self._voltages is None else self._voltages, self._held, joint, self._deadline.at)
         if found is None and point.voltages is not None:  # the next LP then takes the step that Ipopt could not
-            found = AcDispatch(point.voltages, last.injection_mw[0] - surprise, self._held, False)
+            found = AcDispatch(point.voltages, last.injection_mw[0] - surprise, self._held, False, own)
         if found is None:
             return None
         self._voltages, self._held = found.voltages, found.held
+        own = self._limits[0] = found.limits
         anchor = Anchor(cost, found.harmless)
         binding = AcTransmission(own, found.voltages, -demand_mvar, per_unserved, anchor=anchor)
         if self._rounds > _ROUNDS_FOR_LATER_INTERVALS:
@@ -139,6 +143,7 @@ class TransmissionLoop:
         """At its own planned dispatch, moved as the binding interval's was, and with that interval's voltages."""
         own, linear = self._limits[period], solution.linear
         grid, there = own.grid, binding.limits.grid
+        own = own.with_missed(binding.limits.missed) if grid == there else own
         v_pu, injection_mw = np.ones(grid.size), solution.dispatch.injection_mw[period].copy()
         pairs = {node: there.nodes[bus] for bus, node in grid.nodes.items() if bus in there.nodes}
         v_pu[list(pairs)] = abs(binding.voltages)[list(pairs.values())]

@@ -30,9 +30,15 @@ def end_jacobian(grid: Grid, voltages: Phasors) -> sparse.csr_array:
     return sparse.csr_array((gradient.ravel(), cells), shape=(count, 2 * grid.size))
 
 
-def _node_entries(grid: Grid, voltages: Phasors) -> tuple[Phasors, Ints, Ints]:
+def _ends_of(grid: Grid, branch: int | None) -> list[int]:
+    return [] if branch is None else [branch, branch + len(grid.from_node)]
+
+
+def _node_entries(grid: Grid, voltages: Phasors, lost: int | None = None) -> tuple[Phasors, Ints, Ints]:
     network, nodes = admittances(grid), np.arange(grid.size)
-    values = np.concatenate([network.end_gradient(voltages).ravel(), network.shunt.conj()]) * grid.base_mva
+    gradient = network.end_gradient(voltages)
+    gradient[:, _ends_of(grid, lost)] = 0.0
+    values = np.append(gradient, network.shunt.conj()) * grid.base_mva
     return values, np.append(np.tile(network.near, 4), nodes), np.append(_end_states(grid), grid.size + nodes)
 
 
@@ -47,9 +53,9 @@ def given_states(grid: Grid, held: Flags) -> Flags:
     return np.append(np.arange(grid.size) == grid.slack, held)
 
 
-def newton_matrix(grid: Grid, voltages: Phasors, held: Flags) -> sparse.csc_array:
+def newton_matrix(grid: Grid, voltages: Phasors, held: Flags, lost: int | None = None) -> sparse.csc_array:
     """Of P and then Q at each node by the state; but where a state is given, of that state itself."""
-    values, nodes, states = _node_entries(grid, voltages)
+    values, nodes, states = _node_entries(grid, voltages, lost)
     given, rows = given_states(grid, held), np.append(nodes, grid.size + nodes)
     kept, places = ~given[rows], np.flatnonzero(given)
     entries = np.append(np.append(values.real, values.imag)[kept], np.ones(len(places)))
@@ -66,13 +72,16 @@ def first_guess(grid: Grid, injection_mw: Floats, v_pu: Floats) -> Phasors:
     return v_pu * np.exp(1j * dc_flows_of(grid).angles(injection_mw))
 
 
-def solve_held(grid: Grid, injection: Phasors, held: Flags, start: Phasors) -> Phasors:
-    """The voltages, with the nodes in `held` at those of `start` whatever reactive power it takes."""
-    voltages, unknown = start, ~given_states(grid, held)
+def solve_held(grid: Grid, injection: Phasors, held: Flags, start: Phasors, lost: int | None = None) -> Phasors:
+    """The voltages without the branch `lost`. Those in `held` stay as in `start`, whatever reactive power it takes."""
+    network, voltages, unknown, gone = admittances(grid), start, ~given_states(grid, held), _ends_of(grid, lost)
     for _ in range(_MOST_STEPS):
         mismatch = injection - injected(grid, voltages)
+        if gone:
+            np.add.at(mismatch, network.near[gone], network.end_power(voltages)[gone] * grid.base_mva)
         try:
-            step = splu(newton_matrix(grid, voltages, held)).solve(np.append(mismatch.real, mismatch.imag) * unknown)
+            factors = splu(newton_matrix(grid, voltages, held, lost))
+            step = factors.solve(np.append(mismatch.real, mismatch.imag) * unknown)
         except RuntimeError:  # singular: the nose of the curve
             break
         squares = abs(voltages) ** 2 + step[grid.size :]

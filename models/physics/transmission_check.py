@@ -18,7 +18,8 @@ from flexclear.models.network.regulated_flow import first_guess, injected, solve
 from flexclear.models.physics.generator_limits import UNLIMITED_MW, unit_nodes
 from flexclear.models.physics.linear_transmission import lossless_state, state_at
 from flexclear.models.physics.operating_point import OperatingPoint, Stage
-from flexclear.models.physics.transmission_limits import Kind, Limit, TransmissionLimits, TransmissionState
+from flexclear.models.physics.post_outage import PostOutage, by_factors, by_power_flow
+from flexclear.models.physics.transmission_limits import Kind, LimitName, TransmissionLimits, TransmissionState
 from flexclear.models.physics.transmission_voltages import ReactiveModel
 
 OUTAGES_NAMED = 20  # for each branch that they would overload
@@ -32,7 +33,7 @@ InjectionFor = Callable[[float], Floats]  # from the MW that are asked of the un
 class TransmissionVerdict:
     state: GridState
     violations: list[Violation]
-    outages: tuple[OutageResult, ...]
+    outages: tuple[OutageResult, ...] = ()
     unit_mvar: Mapping[str, float] = field(default_factory=dict)
     imbalance_mw: float = 0.0  # that the reference bus gives, beyond the dispatch
 
@@ -64,9 +65,10 @@ class LinearCheck:
         ]
         loading = np.where(np.isfinite(rating), abs(flows_mw) / rating, np.nan)
         state = GridState(grid, np.full(grid.size, np.nan), flows_mw, np.full(len(flows_mw), np.nan), loading)
-        flows = lossless_state(flows_mw, grid.size)
-        violations += _after_outages(self.limits, flows, stage)
-        return TransmissionVerdict(state, violations, _outage_results(self.limits, flows))
+        verdict, own = TransmissionVerdict(state, violations), self.limits
+        if not own.security.outages:
+            return verdict
+        return _with_outages(verdict, own, by_factors(own, lossless_state(flows_mw, grid.size)), stage)
 
 
 class AcCheck:
@@ -127,10 +129,12 @@ class AcCheck:
         own, grid, state = self.limits, self.limits.grid, state_at(self.limits, voltages, -mvar)
         point = OperatingPoint(grid, -injection_mw + 1j * mvar, voltages)
         violations = [*point.violations(stage, with_head=True), *self._reactive_violations(state, stage)]
-        violations += _after_outages(own, state, stage)
         imbalance_mw = float((injected(grid, voltages).real - injection_mw - grid.shunt_mw)[grid.slack])
         unit_mvar = dict(_shared_out(own.period, np.where(own.regulated, state.supplied_mvar, own.mvar_limits[0])))
-        return TransmissionVerdict(point.state(), violations, _outage_results(own, state), unit_mvar, imbalance_mw)
+        verdict = TransmissionVerdict(point.state(), violations, (), unit_mvar, imbalance_mw)
+        if not own.security.outages:
+            return verdict
+        return _with_outages(verdict, own, by_power_flow(own, state, voltages), stage)
 
     def _reactive_violations(self, state: TransmissionState, stage: Stage) -> Iterator[Violation]:
         own = self.limits
@@ -156,27 +160,27 @@ def _shared_out(period: Period, supplied_mvar: Floats) -> Iterator[tuple[str, fl
     return zip((unit.name for unit in units), mvar.tolist(), strict=True)
 
 
-def _after_outages(own: TransmissionLimits, state: TransmissionState, stage: Stage) -> list[Violation]:
-    limits = own.of_outages(state, 1 + own.ac * tolerances.RATING_SHARE, OUTAGES_NAMED)
-    flows, ratings = abs(own.values(limits, state)), own.bounds(limits)[1]
-    scale = own.end_scale(state.squares)
-    found: dict[tuple[str, str | None], Violation] = {}
-    for limit, flow, rating in zip(limits, flows.tolist(), ratings.tolist(), strict=True):
-        element, kind, outage = own.name(limit, upper=True)
-        if flow > rating + tolerances.TRANSMISSION_MW:
-            mva = float(flow * scale[limit.at]), float(rating * scale[limit.at])
-            found.setdefault((element, outage), Violation(stage, own.grid.name, element, kind, *mva, outage))
-    return list(found.values())
+def _with_outages(
+    verdict: TransmissionVerdict, own: TransmissionLimits, found: PostOutage, stage: Stage
+) -> TransmissionVerdict:
+    """A rating by current is given as it is at 1 pu."""
+    grid, lost = own.grid, own.outages.lost
+    violations = [
+        Violation(stage, grid.name, "system", "collapse", np.nan, np.nan, grid.branch_name(branch))
+        for branch in lost[found.collapses]
+    ]
+    passed = own.worst_of(found.shares, 1 + own.ac * tolerances.RATING_SHARE, OUTAGES_NAMED)
+    overloads: dict[LimitName, Violation] = {}
+    for (limit, share), rating in zip(passed.items(), own.bounds(list(passed))[1].tolist(), strict=True):
+        if share * rating > rating + tolerances.TRANSMISSION_MW:
+            name = own.name(limit, upper=True)
+            overloads.setdefault(name, Violation(stage, grid.name, *name[:2], share * rating, rating, name.outage))
 
-
-def _outage_results(own: TransmissionLimits, state: TransmissionState) -> tuple[OutageResult, ...]:
-    if not own.security.outages:
-        return ()
-    grid, (ends, shares) = own.grid, own.after_outages(state)
     results = {int(k): OutageResult(grid.branch_name(k), True, None, np.nan) for k in own.outages.splitting}
-    for lost, loadings in zip(own.outages.lost.tolist(), shares.T, strict=True):
-        results[lost] = OutageResult(grid.branch_name(lost), False, None, np.nan)
-        if loadings.any():
-            worst = own.name(Limit(Kind.RATING, int(ends[loadings.argmax()])), upper=True)
-            results[lost] = replace(results[lost], element=worst.element, loading=float(loadings.max()))
-    return tuple(results[branch] for branch in sorted(results))
+    for branch, shares in zip(lost.tolist(), found.shares.T, strict=True):
+        results[branch] = OutageResult(grid.branch_name(branch), False, None, np.nan)
+        if shares.any():
+            worst = grid.branch_name(own.rated_ends[shares.argmax()] % len(grid.from_node))
+            results[branch] = replace(results[branch], element=worst, loading=float(shares.max()))
+    outages = tuple(results[branch] for branch in sorted(results))
+    return replace(verdict, violations=[*verdict.violations, *violations, *overloads.values()], outages=outages)

@@ -1,6 +1,7 @@
 """The limits of a transmission grid in one period: ratings, intact and after outages, voltages and reactive power."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
@@ -23,6 +24,7 @@ _MARGIN_SHARE = 0.5  # of the cost of shedding, or of a post-outage overload
 _LOAD_PER_VOLTAGE_TOLERANCE = 0.01  # load is shed for a voltage only if this share of it moves that by its tolerance
 _FREE_BAND_PU = 0.05  # around a unit's set point, where its bus has no voltage limit
 _TYPICAL_NODES = 3.0
+_LEAST_LEFT = 0.01  # of a rating
 INTACT = -1
 
 
@@ -87,10 +89,10 @@ class TransmissionLimits:
     With `ac`, a rating bounds the MVA at each end, and without it the MW. Only `voltages` adds the other two kinds.
     """
 
-    def __init__(
-        self, period: Period, security: Security, *, ac: bool, voltages: bool = False, heads: Sequence[HeadRange] = ()
-    ) -> None:
-        self.period, self.security, self.ac, self.voltages, self.heads = period, security, ac, voltages, heads
+    def __init__(self, period: Period, security: Security, *, ac: bool, voltages: bool = False) -> None:
+        self.period, self.security, self.ac, self.voltages = period, security, ac, voltages
+        self.heads: tuple[HeadRange, ...] = ()
+        self.missed: Mapping[Limit, float] = {}  # the MVA by which the factors understate a flow after an outage
         grid = self.grid = period.transmission.grid
         self._branches = len(grid.from_node)
         ratings = np.array([grid.rating_from_mva, grid.rating_to_mva])
@@ -98,6 +100,16 @@ class TransmissionLimits:
         self.by_current = np.tile(grid.rated_by_current & ac, 2)
         self.end_node = np.append(grid.from_node, grid.to_node)
         self._margins: dict[tuple[Limit, int], float] = dict(period.transmission.margins)
+
+    def with_heads(self, heads: Sequence[HeadRange]) -> "TransmissionLimits":
+        changed = copy(self)
+        changed.heads = (*self.heads, *heads)
+        return changed
+
+    def with_missed(self, missed: Mapping[Limit, float]) -> "TransmissionLimits":
+        changed = copy(self)
+        changed.missed = missed
+        return changed
 
     @cached_property
     def outages(self) -> Outages:
@@ -143,7 +155,7 @@ class TransmissionLimits:
         high = np.where(np.isfinite(self.grid.v_max_pu), self.grid.v_max_pu, self.set_pu + _FREE_BAND_PU)
         return np.array([low, high])[:, self.regulated] ** 2
 
-    @cached_property
+    @property
     def of_nodes(self) -> list[Limit]:
         """A regulated node's voltage is chosen within its limits, so there it is the reactive power that can pass."""
         if not self.voltages:
@@ -177,6 +189,8 @@ class TransmissionLimits:
         for index, limit in enumerate(limits):
             if limit.head >= 0:
                 bounds[:, index] = self.heads[limit.head][1:3]
+            if limit.outage != INTACT and (mva := self.missed.get(limit._replace(margin=False))):
+                bounds[:, index] *= max(1 - mva / bounds[1, index], _LEAST_LEFT)
             if limit.margin:
                 low, high = bounds[:, index]
                 up, down = (self._margins.get((limit._replace(margin=False), side), 0.0) for side in (-1, 1))
@@ -243,48 +257,54 @@ class TransmissionLimits:
         own = ((factors != 0) | (self.security.post_outage_rating < 1)) & (branches[:, None] != self.outages.lost)
         return ends, factors, own
 
-    def after_outages(self, state: TransmissionState) -> tuple[Ints, Floats]:
-        """The rated ends, and each one's flow after each outage as a share of its post-outage rating."""
+    @property
+    def rated_ends(self) -> Ints:
+        return self._exposed[0]
+
+    def shares_after_outages(self, flow_mva: Floats, scale: Floats, lost: Ints) -> Floats:
+        """From the flow at each rated end after each of these outages, to its share of the post-outage rating."""
+        ends = self.rated_ends
+        shares = flow_mva / (scale * (self._rating[ends] * self.security.post_outage_rating)[:, None])
+        shares[(ends % max(self._branches, 1))[:, None] == lost] = 0.0
+        return shares
+
+    def after_outages(self, state: TransmissionState) -> Floats:
+        """Those shares by the factors, by rated end and outage."""
         (ends, factors, _), lost = self._exposed, self.outages.lost
         own, through = state.end_mva[ends], (state.end_mva[lost] - state.end_mva[lost + self._branches]) / 2
         flow = abs(own.real[:, None] + factors * through.real)
         if self.ac:
             flow = np.sqrt(flow**2 + (own.imag[:, None] + factors * through.imag) ** 2)
-        flow[(ends % max(self._branches, 1))[:, None] == lost] = 0.0
-        rating = (self._rating * self.end_scale(state.squares))[ends] * self.security.post_outage_rating
-        return ends, flow / rating[:, None]
+        return self.shares_after_outages(flow, self.end_scale(state.squares)[ends, None], lost)
+
+    def worst_of(self, shares: Floats, loading: float, most: int | None = None) -> dict[Limit, float]:
+        """The post-outage ratings whose share is above `loading`, the worst first: at most `most` for each end."""
+        rows, columns = np.nonzero(shares > loading)
+        order = np.argsort(-shares[rows, columns], kind="stable")
+        order = order if most is None else order[rank_among_equals(rows[order]) < most]
+        rows, columns = rows[order], columns[order]
+        found = self.rated_ends[rows].tolist(), self.outages.lost[columns].tolist(), shares[rows, columns].tolist()
+        return {Limit(Kind.RATING, end, outage): share for end, outage, share in zip(*found, strict=True)}
 
     def of_outages(self, state: TransmissionState, loading: float, most: int | None = None) -> list[Limit]:
-        """The post-outage ratings that are loaded beyond a share, the worst first: at most `most` for each end."""
         if not self.security.outages:
             return []
-        ends, shares = self.after_outages(state)
-        rows, columns = np.nonzero((shares > loading) & self._exposed[2])
-        order = np.argsort(-shares[rows, columns], kind="stable")
-        rows, columns = rows[order], columns[order]
-        if most is not None:
-            kept = rank_among_equals(rows) < most
-            rows, columns = rows[kept], columns[kept]
-        pairs = zip(ends[rows].tolist(), self.outages.lost[columns].tolist(), strict=True)
-        return [Limit(Kind.RATING, end, outage) for end, outage in pairs]
+        return list(self.worst_of(self.after_outages(state) * self._exposed[2], loading, most))
 
     def every_outage(self) -> list[Limit]:
-        if not self.security.outages:
-            return []
-        ends, _, own = self._exposed
-        lost = self.outages.lost.tolist()
-        return [Limit(Kind.RATING, int(ends[row]), lost[column]) for row, column in np.argwhere(own)]
+        own = self.worst_of(self._exposed[2] * 1.0, 0.0) if self.security.outages else {}
+        return list({**own, **self.missed})
 
     def reached(self, state: TransmissionState, *, precautions: bool = True) -> list[Limit]:
         """The limits that a state comes to or passes: of each sort, the worst first."""
-        limits = [*self.of_branches, *self.of_nodes, *(self.of_margins if precautions else ())]
+        limits = [*self.of_branches, *self.of_nodes, *((*self.of_margins, *self.missed) if precautions else ())]
         values, (low, high) = self.values(limits, state), self.bounds(limits)
         beyond = np.maximum(values - high, low - values)
         found = np.flatnonzero(beyond > -tolerances.NEAR_RATING_MW)
         size = np.where(as_arrays(limits)[0] == Kind.RATING, np.maximum(high, -low), self.typical_mw)
         worst = found[np.argsort(-beyond[found] / np.maximum(size[found], tolerances.TINY), kind="stable")]
         after = self.of_outages(state, 1 - tolerances.NEAR_RATING_SHARE) if precautions else []
-        return [limits[index] for index in worst] + after
+        return list(dict.fromkeys([limits[index] for index in worst] + after))
 
     def name(self, limit: Limit, upper: bool) -> LimitName:
         grid = self.grid

@@ -17,6 +17,7 @@ from flexclear.models.market.window import Place
 from flexclear.models.network.ac_power_flow import Phasors, admittances
 from flexclear.models.network.grid import Floats, Grid, Ints
 from flexclear.models.physics.linear_transmission import state_at
+from flexclear.models.physics.post_outage import corrected
 from flexclear.models.physics.transmission_limits import Kind, Limit, TransmissionLimits, as_arrays
 from flexclear.models.solver.curved import Curve, Curved, solve_curved
 from flexclear.models.tso.assembly import Assembly, Piece
@@ -26,7 +27,8 @@ from flexclear.models.tso.master import MasterSolution
 
 _LOADED = 0.5  # a rating is held from the start if its flow was beyond this share of it
 _LOADED_AFTER_OUTAGE, _WORST_OUTAGES = 0.9, 2
-_MOST_SOLVES = 12
+_MOST_SOLVES, _SOLVES_THAT_LOOSEN = 12, 4
+_CORRECTED_WITHIN = 0.5  # of the tolerance on a rating
 _MOST_STEPS = {False: 200, True: 600}  # of Ipopt, by whether limits may be passed
 _ROUNDING = 1e-3  # of a rating
 _VOLTAGES_PU = 0.3, 2.0  # no power flow outside them is wanted
@@ -54,6 +56,7 @@ class AcDispatch:
     injection_mw: Floats
     held: list[Limit]
     harmless: bool
+    limits: TransmissionLimits  # that it keeps
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,26 +85,30 @@ class AcProblem:
         ]
         # With limits that cannot be passed the problem is far better scaled, so that is tried first.
         elastic, found = self.last.harm_mw[0] > tolerances.BALANCE_MW, None
-        for _ in range(_MOST_SOLVES):
+        for solves in range(_MOST_SOLVES):
             held = list(dict.fromkeys(held))
-            better = _Attempt(self, held, elastic, joint).solve(start, deadline)
+            better = _Attempt(self, own, held, elastic, joint).solve(start, deadline)
             if better is None and elastic:
                 break
             if better is None:
                 elastic = True
                 continue
             found, start, known = better, better.voltages, set(held)
-            state = state_at(own, found.voltages, -self.demand.imag)
-            if not (missed := [limit for limit in own.reached(state) if limit not in known]):
+            state = state_at(own, start, -self.demand.imag)
+            tighter = corrected(own, state, start, _CORRECTED_WITHIN, loosen=solves < _SOLVES_THAT_LOOSEN)
+            own = tighter or own
+            if not (missed := [limit for limit in own.reached(state) if limit not in known]) and not tighter:
                 break
             held += [*missed, *own.of_outages(state, _LOADED_AFTER_OUTAGE, _WORST_OUTAGES)]
         return found
 
 
 class _Attempt:
-    def __init__(self, problem: AcProblem, held: list[Limit], elastic: bool, joint: bool) -> None:
+    def __init__(
+        self, problem: AcProblem, own: TransmissionLimits, held: list[Limit], elastic: bool, joint: bool
+    ) -> None:
         self.problem, self.held, self.elastic, self.joint = problem, held, elastic, joint
-        self.own, self.grid, linear = problem.limits, problem.limits.grid, problem.linear
+        self.own, self.grid, linear = own, own.grid, problem.linear
         window = linear.window if joint else replace(linear.window, periods=linear.window.periods[:1])
         self.assembly = Assembly(linear, generation_program(window), problem.pieces)
         self.program = self.assembly.program
@@ -207,4 +214,4 @@ class _Attempt:
             return None
         voltages = np.sqrt(values[self.square]) * np.exp(1j * values[self.angle])
         injection_mw = self.parts.injection.by_node(values, size) - problem.demand.real
-        return AcDispatch(voltages, injection_mw, self.held, not self.elastic)
+        return AcDispatch(voltages, injection_mw, self.held, not self.elastic, self.own)
