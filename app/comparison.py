@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from flexclear.data_lake.config.settings import Settings, load_settings
+from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.times import Time, parse_span, show_time
 from flexclear.flows.hosting.observer import Observer, observed_by
 from flexclear.flows.hosting.runtime import prefect_session, start_early
 from flexclear.models import tolerances
 from flexclear.tasks.run.options import intervals_between
+from flexclear.terminal.limit_words import checked_linearly, limit_name
 from flexclear.terminal.printing import count, print_table, say
 
 if TYPE_CHECKING:
@@ -56,6 +58,13 @@ _DELIVERY = f"""
         FROM settlement WHERE {_CHOSEN} AND 'provider' IN (payer_role, payee_role) GROUP BY label
     )
     FROM delivered LEFT JOIN paid USING (label)"""
+_LEFT = f"""
+    SELECT label, network, element, outage, kind, count(*) AS intervals, count(*) OVER (PARTITION BY label) AS limits
+    FROM violations WHERE {_CHOSEN} AND stage = 'after' GROUP BY label, network, element, outage, kind
+    QUALIFY row_number() OVER (
+        PARTITION BY label ORDER BY intervals DESC, max(abs(value / nullif("limit", 0) - 1)) DESC, element, outage) = 1
+    ORDER BY list_position($labels, label)"""
+_LONGEST = f"SELECT label, max(seconds) FROM runs WHERE {_CHOSEN} AND status = 'time_limit' GROUP BY label"
 _NOTES = f"""
     SELECT note, min(start) AS start, arg_min(label, start) AS label
     FROM (SELECT label, start, unnest(string_split(concat_ws(chr(10), degraded_reason, notes), chr(10))) AS note
@@ -72,6 +81,7 @@ class Comparison:
     bills: pd.DataFrame  # a row for each label and feeder
     warnings: tuple[str, ...]
     delivery: pd.DataFrame | None = None  # indexed by label, in a market with meters
+    left: tuple[Row, ...] = ()  # for each label, the limit that it most often left passed
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each label, with each DSO's figures in columns such as `dso_bill_change:town`."""
@@ -132,6 +142,7 @@ def tabulate(lake: Lake, settings: Settings, labels: list[str], first: datetime,
     totals["continued"] = totals["label"].isin(continued)
 
     warnings = _unlike_starts(labels, continued)
+    longest = dict(lake.query(_LONGEST, chosen).to_numpy())
     for row in totals.itertuples():
         if row.failed_intervals:
             warnings.append(
@@ -139,9 +150,11 @@ def tabulate(lake: Lake, settings: Settings, labels: list[str], first: datetime,
                 "fallback's results there. See degraded_reason in the view runs."
             )
         if row.time_limit_intervals:
+            hurried = longest[row.label] >= 0.8 * settings.deadline_seconds  # or else more time would not help
+            advice = "Raise deadline_seconds, and compare again." if hurried else "See notes in the view runs."
             warnings.append(
                 f"{row.label}: no optimum was proven in {count(row.time_limit_intervals, 'interval')}, so its row may "
-                "be too dear. Raise deadline_seconds, and compare again."
+                f"be too dear. {advice}"
             )
     notes = lake.arrow(_NOTES, chosen).to_pylist()
     warnings += [f"{n['label']}, {show_time(n['start'], settings.timezone)}: {n['note']}" for n in notes[:_NOTES_SHOWN]]
@@ -150,7 +163,8 @@ def tabulate(lake: Lake, settings: Settings, labels: list[str], first: datetime,
     delivery = None
     if settings.has_meters:
         delivery = lake.query(_DELIVERY, chosen).set_index("label").reindex(totals["label"]).astype(float).fillna(0.0)
-    return Comparison(settings, first, last, totals, lake.query(_BILLS, chosen), tuple(warnings), delivery)
+    left = tuple(lake.arrow(_LEFT, chosen).to_pylist())
+    return Comparison(settings, first, last, totals, lake.query(_BILLS, chosen), tuple(warnings), delivery, left)
 
 
 def _unlike_starts(labels: Sequence[str], continued: set[str]) -> list[str]:
@@ -183,10 +197,20 @@ def print_comparison(comparison: Comparison) -> None:
     ]
     print_table((*columns, "shed, MWh", "spilled, MWh", "insecure intervals"), rows)
     say(f"Lost load is what was shed or spilled, at {settings.value_of_lost_load:,.2f} {currency} per MWh.")
+    if settings.transmission and settings.transmission.physics == "linear":
+        say(checked_linearly(1, 1))
+    if comparison.left:
+        _print_left(comparison.left)
     if not comparison.bills.empty:
         _print_bills(comparison.bills.merge(totals[["label", "model", "look_ahead"]], on="label", how="left"))
     if comparison.delivery is not None:
         _print_delivery(totals.join(comparison.delivery, on="label"))
+
+
+def _print_left(left: Sequence[Row]) -> None:
+    rows = [(r["label"], r["limits"], r["network"], limit_name(r), r["kind"], r["intervals"]) for r in left]
+    say()
+    print_table(("label", "limits", "network", "most often", "problem", "intervals"), rows, "Left beyond their limits")
 
 
 def _print_delivery(totals: pd.DataFrame) -> None:

@@ -15,6 +15,7 @@ from flexclear.data_lake.times import ceil_time, floor_time
 from flexclear.tasks.run.finality import is_provisional
 from flexclear.tasks.run.options import LIVE
 from flexclear.tasks.window.label_history import LabelHistory
+from flexclear.terminal.summary import why_insecure
 
 GRACE = timedelta(minutes=1)  # for a run to start and to read its sources, or for an order to go out
 
@@ -42,6 +43,7 @@ class Status:
     refused: tuple[Row, ...] = ()  # rows of `orders`
     unsent: tuple[Row, ...] = ()  # each order that was not written or not posted, with its `error`
     damage: tuple[Damage, ...] = ()
+    insecure_because: tuple[tuple[datetime, str], ...] = ()  # for each insecure interval
 
     @property
     def healthy(self) -> bool:
@@ -86,6 +88,7 @@ def _with_runs(status: Status, lake: Lake, settings: Settings, now: datetime, si
         gaps=tuple(gaps),
         degraded=tuple(run for run in runs if run["degraded"]),
         insecure=sum(not run["secure"] for run in runs),
+        insecure_because=tuple((run["start"], why_insecure(history, run)) for run in runs if not run["secure"]),
         late=sum(run["late"] for run in runs),
         provisional=tuple(provisional),
     )

@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 import pandas as pd
 
 from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import list_parts
 from flexclear.data_lake.store.result_store import label_lock
@@ -20,8 +21,14 @@ from flexclear.tasks.intake.ingest import ingest
 from flexclear.tasks.orders.desk import OrderDesk
 from flexclear.tasks.window.assemble import WindowSource
 from flexclear.tasks.window.label_history import LabelHistory
+from flexclear.terminal.limit_words import limit_name
 
 _SPAN = "label = $label AND start BETWEEN $first AND $last"
+_HELD = f"""
+SELECT network, confidence, count(*) AS intervals, count(*) FILTER (within_limits) AS held
+FROM actual_checks JOIN (SELECT label, start, confidence FROM runs) USING (label, start)
+WHERE {_SPAN} AND measured > 0 AND confidence IS NOT NULL GROUP BY ALL ORDER BY network <> 'transmission', network
+"""
 _INSTANT = timedelta(microseconds=1)
 
 
@@ -32,6 +39,7 @@ class Verification:
     unmeasured: int
     faults: int
     timezone: str
+    held: list[Row]  # for each network and confidence asked for, the `intervals` measured and those that `held`
 
 
 def verify_market(
@@ -69,12 +77,13 @@ def verify_market(
         lake.query(f"SELECT * FROM {view} WHERE {_SPAN} ORDER BY ALL", span)
         for view in ("actual_checks", "actual_violations")
     )
-    return Verification(checks, violations, unmeasured, faults, settings.timezone)
+    return Verification(checks, violations, unmeasured, faults, settings.timezone, market.rows(_HELD, **span))
 
 
 def passed_limits(found: Verification) -> pd.DataFrame:
     """Each limit that was passed, with how often and its worst interval; the most frequent first."""
     rows = found.violations.assign(beyond=(found.violations["value"] - found.violations["limit"]).abs())
+    rows["element"] = [limit_name(row) for row in rows.fillna({"outage": ""}).to_dict("records")]
     by_limit = rows.sort_values("beyond", ascending=False, kind="stable").groupby(["network", "element", "kind"])
     worst = by_limit.agg(
         intervals=("start", "size"), worst=("value", "first"), limit=("limit", "first"), at=("start", "first")

@@ -38,8 +38,9 @@ def reasons(bid: Row, others: Sequence[Row]) -> list[str]:
     said += _why_bought(bid)
     if not _reaches(bid, bid["quantity_mw"]):
         said += list(_why_left(bid, others)) or [_cannot_tell(bid)]
+    said += _transmission_limits(bid)
     if bid["status"] == "time_limit":
-        said.append("The solver was stopped at its deadline, so a better clearing may have treated this bid otherwise.")
+        said.append("No optimum was proven, so a better clearing may have treated this bid otherwise.")
     return said
 
 
@@ -49,6 +50,13 @@ def _buyer(bid: Row) -> str:
 
 def _has_dso(bid: Row) -> bool:
     return bool(bid["network"] != "transmission" and not bid["design"].single_buyer)
+
+
+def _transmission_limits(bid: Row) -> Iterator[str]:
+    if bid["tso_relieves"]:
+        yield f"It is worth more to {_buyer(bid)} because it eases a transmission limit: {bid['tso_relieves']}."
+    if bid["tso_held_by"]:
+        yield f"It is worth less to {_buyer(bid)} because it presses on a transmission limit: {bid['tso_held_by']}."
 
 
 def _why_bought(bid: Row) -> Iterator[str]:

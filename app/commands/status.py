@@ -67,6 +67,7 @@ def _runs(status: Status, settings: Settings, hours: float) -> Iterator[str]:
             f"{status.late} cleared after the fact"
         )
         yield from _listed([f"{show_time(run['start'], zone)}: {run['degraded_reason']}" for run in status.degraded])
+        yield from _listed([f"{show_time(start, zone)} is not secure: {why}" for start, why in status.insecure_because])
 
 
 def _orders(status: Status, zone: str) -> Iterator[str]:

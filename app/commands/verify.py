@@ -20,6 +20,7 @@ def command(
 ) -> None:
     """Check cleared intervals against the actuals and what was delivered, by AC power flow."""
     from flexclear.terminal import printing
+    from flexclear.terminal.limit_words import percent
     from flexclear.terminal.progress import TerminalObserver
     from flexclear.verification import passed_limits, verify_market
 
@@ -30,6 +31,11 @@ def command(
         f"{label}: {printing.count(len(within), 'interval')} checked against actuals, "
         f"{len(within) - int(within.sum()):,} beyond a limit; {found.unmeasured:,} with no actuals."
     )
+    for row in found.held:
+        printing.say(
+            f"The limits of {row['network']} held in {percent(row['held'] / row['intervals'])} of "
+            f"{printing.count(row['intervals'], 'interval')}, where {percent(row['confidence'])} was asked for."
+        )
     if len(limits := passed_limits(found)):
         printing.print_frame(limits.head(SHOWN), timezone=found.timezone)
         printing.note("The view actual_violations has every one.")

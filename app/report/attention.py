@@ -9,6 +9,7 @@ from flexclear.data_lake.schemas.table import Row
 from flexclear.report.figures import amount, local_time, quantity
 from flexclear.report.orders import ORDERS_WITHIN
 from flexclear.report.scope import WITHIN, Scope
+from flexclear.terminal.limit_words import UNCONFIRMED, limit_name, percent
 from flexclear.terminal.printing import count
 
 NAMED = 3  # elements named in one item
@@ -16,6 +17,9 @@ _UNSERVED = f"""
 SELECT start, kind, cut_off, sum(mw) AS mw, arg_max(network, mw) AS network FROM (
     SELECT start, kind, cut_off IS TRUE AS cut_off, network, sum(mw) AS mw FROM shedding WHERE {WITHIN} GROUP BY ALL
 ) GROUP BY ALL ORDER BY kind DESC, cut_off, start
+"""
+_EXPLAINED = f"""
+SELECT start FROM violations WHERE {WITHIN} AND stage = 'after' UNION SELECT start FROM shedding WHERE {WITHIN}
 """
 _TROUBLED = f"""
 SELECT DISTINCT start, provider, response = 'refused' AS refused,
@@ -34,7 +38,8 @@ class Item:
 
 
 def attention(scope: Scope, summary: dict[str, Any]) -> list[Item]:
-    items = [*_grid(scope, summary), *_money(scope, summary), *_orders(scope, summary), *_operation(scope)]
+    items = [item for find in (_grid, _security, _money, _orders) for item in find(scope, summary)]
+    items += _operation(scope)
     if rejected := summary["rejected_count"]:
         items.append(Item("note", f"{count(rejected, 'bid')} rejected.", section="rejected"))
     if (reality := summary["reality"]) and reality["surprises"]:
@@ -58,10 +63,36 @@ def _grid(scope: Scope, summary: dict[str, Any]) -> Iterator[Item]:
         )
         yield Item("grave", text, worst["run"], network=worst["network"])
     if left := [row for row in summary["violations"] if row["left"]]:
-        names = "; ".join(f"{row['kind']} at {row['element']} of {row['network']}" for row in left[:NAMED])
+        names = "; ".join(f"{row['kind']} at {_place(row)}" for row in left[:NAMED])
         more = f"; and {len(left) - NAMED:,} more" if len(left) > NAMED else ""
         text = f"{count(summary['left'], 'violation')} left after clearing: {names}{more}."
         yield Item("grave", text, left[0]["run"], network=left[0]["network"])
+
+
+def _place(limit: Row) -> str:
+    return limit_name(limit | {"element": f"{limit['element']} of {limit['network']}"})
+
+
+def _security(scope: Scope, summary: dict[str, Any]) -> Iterator[Item]:
+    told = {row["start"] for row in scope.rows(_EXPLAINED)}
+    if runs := [run for run in scope.runs if not run["secure"] and run["start"] not in told]:
+        yield Item("grave", f"{count(len(runs), 'interval')} not secure: {UNCONFIRMED}.", runs[0])
+    if (limits := summary["limits"]) and limits["splitting"]:
+        text = f"Not secured: {count(len(limits['splitting']), 'outage')} that would split the grid."
+        yield Item("note", text, section="limits")
+    if not (margins := summary["margins"]):
+        return
+    if short := [row for row in margins["held"] if row["held"] < row["confidence"] * row["checked"]]:
+        worst = min(short, key=lambda row: row["held"] / row["checked"] - row["confidence"])
+        text = (
+            f"The limits of {worst['network']} held in {percent(worst['held'] / worst['checked'])} of "
+            f"{count(worst['checked'], 'measured interval')}, where {percent(worst['confidence'])} was asked for."
+        )
+        more = f" {count(len(short) - 1, 'more network')} fell short too." if len(short) > 1 else ""
+        yield Item("warning", text + more, section="margins")
+    if margins["gave_way"]:
+        text = f"The margin for forecast error gave way at {count(len(margins['gave_way']), 'limit')}."
+        yield Item("warning", text, section="margins")
 
 
 def _money(scope: Scope, summary: dict[str, Any]) -> Iterator[Item]:
@@ -100,7 +131,7 @@ def _operation(scope: Scope) -> Iterator[Item]:
         yield Item("warning", text, runs[0])
     for runs, text in (
         ([run for run in scope.runs if run["status"] == "failed"], "cleared by a fallback, after the model failed"),
-        ([run for run in scope.runs if run["status"] == "time_limit"], "stopped at the deadline, not proven optimal"),
+        ([run for run in scope.runs if run["status"] == "time_limit"], "not proven optimal"),
     ):
         if runs:
             yield Item("warning", f"{count(len(runs), 'interval')} {text}.", runs[0])

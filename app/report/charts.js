@@ -36,7 +36,7 @@ const axis = (title, more = {}) => ({
 });
 const message = (text) => [{ text, xref: "paper", yref: "paper", x: 0.5, y: 0.7, showarrow: false, font: { size: 14 } }];
 
-function draw(element, traces, layout) {
+function draw(element, traces, layout, config = {}) {
   return Plotly.react(element, traces, {
     height: element.clientHeight,
     font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: SOFT },
@@ -47,7 +47,7 @@ function draw(element, traces, layout) {
     hoverlabel: { bgcolor: "#fff", bordercolor: "#c3ccd6", font: { color: INK }, namelength: -1 },
     barmode: "relative", bargap: 0.18,
     ...layout,
-  }, { responsive: true, displayModeBar: false, showTips: false });
+  }, { responsive: true, displayModeBar: false, showTips: false, ...config });
 }
 
 /** Ticks at round local times. The axis counts slots, so a day of 92 or 100 quarter-hours is drawn as it was. */

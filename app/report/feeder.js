@@ -11,16 +11,20 @@ const LOADINGS = [
 ];
 const IDLE_MW = 0.0005; // such as a line that is open at one end
 const known = Number.isFinite;
+const notDrawn = (drawn) => `To stay small, this page draws the ${drawn} intervals of most stress. ` +
+  "Write a report with --from and --to to see this one.";
+
+function keyEntry(name, background, width) {
+  const entry = document.createElement("span"), stroke = document.createElement("i");
+  stroke.className = "stroke";
+  Object.assign(stroke.style, { background, height: `${width}px` });
+  entry.append(stroke, name);
+  return entry;
+}
 
 function drawKey(view) {
-  view.find(".ramp").style.background = `linear-gradient(to right, ${VOLTAGES.join(", ")})`;
-  for (const { name, colour, width } of LOADINGS) {
-    const entry = document.createElement("span"), stroke = document.createElement("i");
-    stroke.className = "stroke";
-    Object.assign(stroke.style, { background: colour, height: `${width}px` });
-    entry.append(stroke, name);
-    view.find(".loadings").append(entry);
-  }
+  view.find(".voltages").style.background = `linear-gradient(to right, ${VOLTAGES.join(", ")})`;
+  view.find(".loadings").append(...LOADINGS.map(({ name, colour, width }) => keyEntry(name, colour, width)));
 }
 
 async function statesAt(text, fields, size, position) {
@@ -34,8 +38,7 @@ async function drawFeeder(view) {
   if (!drawings) return;
   const feeder = drawings.feeders[view.feeder], position = drawings.slots.indexOf(view.slot);
   if (position < 0) {
-    const text = `To stay small, this page draws the ${drawings.slots.length} intervals of most stress. ` +
-      "Write a report with --from and --to to see this one.";
+    const text = notDrawn(drawings.slots.length);
     return Promise.all(["before", "after"].map((stage) => drawNothing(view, stage, text)));
   }
   if (!feeder) return Promise.all(["before", "after"].map((stage) => drawNothing(view, stage)));

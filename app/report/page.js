@@ -34,6 +34,7 @@ class View {
       link.onclick = () => this.pick(Number(link.dataset.slot), link.dataset.network);
     }
     if (data.drawings) drawKey(this);
+    if (data.transmission_drawing) this.map = new TransmissionMap(this);
   }
 
   find(selector) { return this.element.querySelector(selector); }
@@ -88,7 +89,9 @@ class View {
       `${plural(violations[0][slot], "violation", "violations")} before clearing, and ${violations[1][slot] || "none"} after` +
       (lost.length ? `, with ${lost.join(" and ")}.` : ".") +
       (provisional[slot] ? " It is provisional, and is cleared again at its gate closure." : "");
+    this.find(".notes").textContent = this.data.notes[this.data.note_at[slot]];
     await listOrders(this);
+    await this.map?.showInterval();
     await drawFeeder(this);
     await drawPlan(this);
   }

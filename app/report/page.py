@@ -25,11 +25,13 @@ from flexclear.report.summary import ITEMS, ROWS_SHOWN, side_by_side, summary
 from flexclear.tasks.run.finality import is_provisional
 from flexclear.tasks.run.options import LIVE
 from flexclear.tasks.window.label_history import LabelHistory
+from flexclear.terminal.limit_words import checked_linearly, percent
 from flexclear.terminal.printing import count, plain
 
 REPORT = "report.html"
 ORDER_LINES = 100_000  # listed over all labels
-BUS_STATES = 400_000  # drawn over all labels: a month of quarter-hours for 138 buses
+BUS_STATES = 400_000  # over all labels, for feeders and again for transmission: a month for 138 buses
+_SCRIPTS = ("charts.js", "feeder.js", "orders.js", "legibility.js", "transmission.js", "page.js")
 
 
 def write_report(
@@ -72,7 +74,7 @@ def write_page(market: Published, target: Path, scopes: list[Scope], remark: str
         items=ITEMS,
         style=Markup(_asset("page.css")),
         plotly=Markup((files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")),
-        script=Markup("\n".join(map(_asset, ("charts.js", "feeder.js", "orders.js", "page.js")))),
+        script=Markup("\n".join(map(_asset, _SCRIPTS))),
     )
     with market.writing(target) as staged:
         staged.write_text(text, encoding="utf-8")
@@ -134,5 +136,7 @@ def _templates(timezone: str) -> Environment:
         "fixed": figures.fixed,
         "local": partial(figures.local_time, timezone=timezone),
         "of": count,
+        "percent": percent,
+        "checked_linearly": checked_linearly,
     }
     return templates

@@ -3,7 +3,7 @@
 from typing import Any
 
 from flexclear.data_lake.schemas.table import Row
-from flexclear.report.scope import WITHIN, Scope
+from flexclear.report.scope import LINEAR_RATING, RUNS, WITHIN, Scope, named
 
 _QUANTITIES = {
     "dso_turn_down": "DSO's turn-down",
@@ -38,11 +38,13 @@ FROM (
 )
 """
 _LIMITS = f"""
-SELECT network, element, kind, count(*) AS intervals,
+SELECT network, element, kind, outage, {LINEAR_RATING} AS linear, count(*) AS intervals,
     first(value ORDER BY abs(value - "limit") DESC, start) AS worst,
     first("limit" ORDER BY abs(value - "limit") DESC, start) AS "limit",
     first(start ORDER BY abs(value - "limit") DESC, start) AS start
-FROM actual_violations WHERE {WITHIN} GROUP BY ALL ORDER BY intervals DESC, network, element, kind
+FROM (FROM actual_violations WHERE {WITHIN} UNION ALL BY NAME SELECT NULL::TEXT AS outage WHERE false)
+JOIN {RUNS} USING (start)
+GROUP BY ALL ORDER BY intervals DESC, network, element, kind, outage NULLS FIRST
 """
 
 
@@ -59,4 +61,4 @@ def predictions(scope: Scope) -> list[Row]:
 
 def reality(scope: Scope) -> dict[str, Any] | None:
     [counts] = scope.rows(_INTERVALS)
-    return counts | {"limits": scope.rows(_LIMITS)} if counts["checked"] else None
+    return counts | {"limits": named(scope.rows(_LIMITS))} if counts["checked"] else None

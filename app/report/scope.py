@@ -12,9 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from flexclear.data_lake.schemas.table import Row
 from flexclear.published import Published
+from flexclear.terminal.limit_words import limit_name, unit_of
 
 # In a query, this stands for the scope's own rows.
 WITHIN = "label = $label AND start >= $first AND start <= $last"
+RUNS = f"(SELECT start, physics, confidence, interval_minutes / 60 AS hours FROM runs WHERE {WITHIN})"
+# Such a rating is in MW, and so is not the same limit as in AC.
+LINEAR_RATING = "(network = 'transmission' AND kind = 'overload' AND physics IS DISTINCT FROM 'ac')"
 
 
 class Scope:
@@ -67,6 +71,14 @@ class Scope:
 
     def series(self, key: str) -> list[object]:
         return [run and run[key] for run in self.slots]
+
+
+def named(limits: list[Row]) -> list[Row]:
+    """Gives each its `name` and `unit`. A row's `linear` is `LINEAR_RATING`."""
+    return [
+        row | {"name": limit_name(row), "unit": unit_of(row["kind"], row["network"], None if row["linear"] else "ac")}
+        for row in limits
+    ]
 
 
 def pack(values: ArrayLike, decimals: int = 4) -> str:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from flexclear.report.feeders import feeder_drawings
+from flexclear.report.drawings.feeders import feeder_drawings
+from flexclear.report.drawings.transmission import transmission_drawing
 from flexclear.report.scope import WITHIN, Scope, pack
 
 # The order of a purchase's four layers, which charts.js shares: TSO up, TSO down, DSO up, DSO down.
@@ -20,13 +21,18 @@ def chart_data(scope: Scope, budget: int) -> dict[str, Any]:
     violations = _violations(scope, networks)
     insecure = np.array([bool(run and not run["secure"]) for run in scope.slots])
     stress = violations[1:, 0].sum(axis=0) + 1e6 * insecure + 1e6 * violations[1:, 1].any(axis=0)
-    first = max(reversed(scope.runs), key=lambda run: stress[run["slot"]])["slot"]  # of equals, the latest
     bought, prices = _bought(scope, networks), _prices(scope, networks)
+    apart = np.nan_to_num(prices[0, 2] - prices[0, 0]).round(2) * scope.has_transmission  # congestion parts prices
+    first = max(reversed(scope.runs), key=lambda run: (stress[run["slot"]], apart[run["slot"]]))["slot"]
+    opening = 1e12 * (np.arange(len(scope.slots)) == first)  # the page opens on it, so it is always drawn
+    notes = {text: index for index, text in enumerate(dict.fromkeys(scope.series("notes")))}
     return {
         "when": scope.series("when"),
         "local": scope.series("local"),
         "secure": scope.series("secure"),
         "provisional": scope.series("provisional"),
+        "notes": list(notes),
+        "note_at": [notes[text] for text in scope.series("notes")],
         "transmission": scope.has_transmission,
         "cut_off": _cut_off(scope),
         "shed_mw": [run and round(run["shed_mw"], 4) for run in scope.slots],
@@ -43,7 +49,10 @@ def chart_data(scope: Scope, budget: int) -> dict[str, Any]:
         "plans": _plans(scope),
         "first_slot": first,
         "first_feeder": int(np.argmax((violations[1:, 0] + 1e6 * violations[1:, 1])[:, first])) if feeders else None,
-        "drawings": feeder_drawings(scope, feeders, stress, budget) if feeders else None,
+        "drawings": feeder_drawings(scope, feeders, stress + opening, budget) if feeders else None,
+        "transmission_drawing": transmission_drawing(scope, apart + 1e9 * insecure + opening, budget)
+        if scope.has_transmission
+        else None,
     }
 
 

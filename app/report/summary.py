@@ -5,9 +5,11 @@ from statistics import median
 from typing import Any
 
 from flexclear.data_lake.schemas.table import Row
+from flexclear.report.limits import transmission_limits
+from flexclear.report.margins import margins
 from flexclear.report.orders import delivery
 from flexclear.report.predictions import predictions, reality
-from flexclear.report.scope import WITHIN, Scope
+from flexclear.report.scope import LINEAR_RATING, RUNS, WITHIN, Scope, named
 from flexclear.report.series import gap
 
 ROWS_SHOWN = 200
@@ -22,37 +24,41 @@ ITEMS = {
     "losses": "Feeders' losses against schedule",
     "shunt": "Shunts",
     "spill": "Spilled generation",
-    "imbalance": "Imbalance of a fallback",
+    "imbalance": "Imbalance, at the reference bus",
     "rounding": "Rounding",
     "unreconciled": "Unreconciled",
 }
 
+# Only a branch's worst outage is stored, and clearing may change which that is: the branch is not cured by that.
 _VIOLATIONS = f"""
 WITH seen AS (
-    SELECT start, network, element, kind, any_value("limit") AS "limit",
+    SELECT start, network, element, kind, outage IS NOT NULL AS post_outage, {LINEAR_RATING} AS linear,
+        first(outage ORDER BY stage) AS lost, first("limit" ORDER BY stage) AS "limit",
         bool_or(stage = 'before') AS was, bool_or(stage = 'after') AS remains,
         max(value) FILTER (stage = 'before') AS before, max(value) FILTER (stage = 'after') AS after
-    FROM violations WHERE {WITHIN} GROUP BY ALL
+    FROM (FROM violations WHERE {WITHIN}) JOIN {RUNS} USING (start) GROUP BY ALL
+), collapsed AS (
+    SELECT start, network FROM seen WHERE kind = 'collapse' AND remains
 ), shed AS (
     SELECT DISTINCT start, network, shed_for
     FROM (FROM shedding WHERE {WITHIN} AND cut_off IS NOT TRUE) JOIN (FROM runs WHERE {WITHIN}) USING (start)
 ), judged AS (
     -- Where the limit that forced the shedding is not named, any might have.
-    SELECT seen.*, shed.start IS NOT NULL AND (
+    SELECT seen.*, collapsed.start IS NOT NULL AS unknown, shed.start IS NOT NULL AND NOT post_outage AND (
         network = 'transmission' OR kind = 'collapse' OR shed_for IS NULL
         OR contains('; ' || shed_for || ';', '; ' || network || ': ' || element || ';')) AS forced
-    FROM seen LEFT JOIN shed USING (start, network)
+    FROM seen LEFT JOIN shed USING (start, network) LEFT JOIN collapsed USING (start, network)
 )
-SELECT network, element, kind,
+SELECT network, element, kind, lost AS outage, linear,
     count_if(was)::INT AS found, count_if(remains)::INT AS "left",
-    count_if(was AND NOT remains AND NOT forced)::INT AS cured,
+    count_if(was AND NOT remains AND NOT forced AND NOT unknown)::INT AS cured,
     count_if(was AND NOT remains AND forced)::INT AS with_shedding,
     arg_max(before, abs(before - "limit")) AS worst_before, arg_max(after, abs(after - "limit")) AS worst_after,
     arg_max("limit", abs(coalesce(after, before) - "limit")) AS "limit",
     coalesce(arg_max(start, abs(after - "limit")), arg_max(start, abs(before - "limit")), min(start)) AS worst_start
 FROM judged GROUP BY ALL
 ORDER BY "left" DESC, with_shedding DESC, found DESC, abs(worst_before / nullif(arg_max("limit", start), 0) - 1) DESC,
-    network, element
+    network, element, outage NULLS FIRST
 """
 _PROVIDERS = f"""
 SELECT provider, coalesce(sum(energy_mwh) FILTER (item = 'flexibility'), 0) AS mwh, sum(earned) AS total,
@@ -103,17 +109,17 @@ def totals(runs: Iterable[Row]) -> dict[str, float]:
 
 def summary(scope: Scope) -> dict[str, Any]:
     runs = scope.runs
-    violations, providers = scope.rows(_VIOLATIONS), scope.rows(_PROVIDERS)
+    violations, providers = named(scope.rows(_VIOLATIONS)), scope.rows(_PROVIDERS)
     for row in violations:
-        row |= {"run": scope.by_start.get(row["worst_start"]), "unit": _unit(row)}
+        row["run"] = scope.by_start.get(row["worst_start"])
     rejected = scope.market.rows(_REJECTED, first=runs[0]["start"], end=scope.end)
     gaps = [found for found in map(gap, runs) if found is not None]
-    if measured := reality(scope):
-        measured["limits"] = [row | {"unit": _unit(row)} for row in measured["limits"]]
     return totals(runs) | {
         "label": scope.label,
         "predictions": predictions(scope),
-        "reality": measured,
+        "reality": reality(scope),
+        "limits": transmission_limits(scope),
+        "margins": margins(scope),
         "currency": runs[-1]["currency"],
         "models": sorted({_design(scope, run) for run in runs}),
         "pricing": sorted({run["pricing"].replace("_", " ") for run in runs}),
@@ -142,12 +148,6 @@ def summary(scope: Scope) -> dict[str, Any]:
 def _design(scope: Scope, run: Row) -> str:
     model = f"{run['model']} model" if scope.has_transmission else "each DSO alone"
     return f"{model}, look-ahead {run['look_ahead']}"
-
-
-def _unit(violation: Row) -> str:
-    if violation["kind"] == "overload":  # transmission's linear model rates active power
-        return "MW" if violation["network"] == "transmission" else "MVA"
-    return {"undervoltage": "pu", "overvoltage": "pu", "reactive": "Mvar", "collapse": ""}.get(violation["kind"], "MW")
 
 
 def side_by_side(scopes: list[Scope]) -> dict[str, Any]:

@@ -1,20 +1,24 @@
 """What an operator is told after clearing. It speaks from the stored results."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from datetime import datetime
 
-from flexclear.data_lake.config.settings import Settings
+from flexclear.data_lake.config.settings import TRANSMISSION, Settings
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.times import show_time
+from flexclear.models.tolerances import RATING_SHARE
 from flexclear.tasks.run.finality import is_provisional
 from flexclear.tasks.run.options import LIVE, RunOptions
 from flexclear.tasks.window.label_history import LabelHistory
 from flexclear.terminal import printing
+from flexclear.terminal.limit_words import UNCONFIRMED, checked_linearly, limit_name, percent, unit_of
 from flexclear.terminal.printing import count, print_table, say, warn
 
 ROWS = 12  # of each table; the lake has the rest
 WARNINGS = 5
+NAMED = 3  # elements in one sentence
 _ALL_WITHIN = "Nothing was beyond its limits."
 _LOSSES = {"load": "is shed", "generation": "is spilled"}
 _AGAIN = {
@@ -22,7 +26,6 @@ _AGAIN = {
     "refusal": "cleared again after a refusal",
     "earlier_interval": "cleared again after the interval before it",
 }
-_UNITS = {"undervoltage": "pu", "overvoltage": "pu", "reactive": "Mvar", "shortage": "MW", "surplus": "MW"}
 
 
 def print_interval(options: RunOptions, start: datetime) -> bool:
@@ -37,7 +40,7 @@ def print_interval(options: RunOptions, start: datetime) -> bool:
     )
 
     violations = history.rows("violations", start)
-    _print_limits(violations)
+    _print_limits(violations, run["physics"])
     hours = run["interval_minutes"] / 60
     bought = [
         (
@@ -58,7 +61,14 @@ def print_interval(options: RunOptions, start: datetime) -> bool:
 
     say()
     say(_costs(run["tso_cost"], run["dso_cost"], currency, options.settings))
+    _print_margin_cost([run], currency)
+    flows = [row for row in history.rows("flows", start) if row["network"] == TRANSMISSION]
+    if lost_mw := sum(row["loss_mw"] or 0 for row in flows):
+        say(f"Losses in transmission: {lost_mw:,.3f} MW.")
     say(f"The grid is {'secure' if run['secure'] else 'NOT secure'}. {_how_solved(run)}", "bold")
+    if run["physics"] == "linear" or (run["physics"] is None and history.rows("dispatch", start)):
+        say(checked_linearly(1, 1))
+    _print_outages(history.rows("outages", start))
     if is_provisional(history, run):
         gate = show_time(start - options.settings.gate_closure, options.settings.timezone)
         say(f"This result is provisional: bids can come until the gate closes at {gate}.", "bold")
@@ -81,10 +91,9 @@ def one_line(run: Row, timezone: str, *, transmission: bool = True, again_becaus
 def warnings_of(history: LabelHistory, run: Row) -> list[str]:
     texts = []
     if not run["secure"]:
-        why = _why_insecure(run, *(history.rows(name, run["start"]) for name in ("violations", "shedding")))
-        texts.append(f"The interval is not secure: {why}.")
+        texts.append(f"The interval is not secure: {why_insecure(history, run)}.")
     if run["status"] == "time_limit":
-        texts.append(f"The deadline came first. {_how_solved(run)}")
+        texts.append(f"No optimum was proven. {_how_solved(run)}")
     texts += [f"Degraded: {reason}" for reason in (run["degraded_reason"] or "").splitlines()]
     return texts + (run["notes"] or "").splitlines()
 
@@ -103,11 +112,14 @@ def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) 
     say(f"{settings.name}, {span} ({settings.model}, look-ahead {settings.look_ahead}, label {options.label})", "bold")
 
     limits = ask(
-        """SELECT network, kind, count(DISTINCT element), mode(element ORDER BY element),
+        """SELECT network, if(outage IS NULL, kind, kind || ' after an outage') AS problem, count(DISTINCT element),
+        mode({{'element': element, 'outage': outage}} ORDER BY stage, element, outage) AS commonest,
         count(DISTINCT start) FILTER (stage = 'before') AS before,
         count(DISTINCT start) FILTER (stage = 'after') AS after
-        FROM violations WHERE {} GROUP BY ALL ORDER BY after DESC, before DESC, network, kind"""
+        FROM violations WHERE {} GROUP BY ALL ORDER BY after DESC, before DESC, network, problem"""
     )
+    for row in limits:
+        row["commonest"] = limit_name(row["commonest"])
     columns: tuple[str, ...] = ("network", "problem", "elements", "most often", "intervals before", "intervals after")
     _print_some("Beyond their limits", columns, [tuple(row.values()) for row in limits], "violations", _ALL_WITHIN)
     bought = ask(
@@ -123,6 +135,10 @@ def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) 
     statuses = Counter(run["status"] for run in runs)
     say()
     say(_costs(tso, dso, currency, settings))
+    _print_margin_cost(runs, currency)
+    [losses] = ask("SELECT sum(loss_mw) AS mw FROM flows WHERE {} AND network = 'transmission'")
+    if losses["mw"]:
+        say(f"Losses in transmission: {losses['mw'] * settings.hours:,.3f} MWh.")
     for cut_off, mw in (row.values() for row in lost):
         say(f"Load {'cut off by an outage' if cut_off else 'shed'}: {mw * settings.hours:,.3f} MWh.")
     say(
@@ -131,6 +147,10 @@ def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) 
         + (f"; {kept:,} already cleared, and kept." if kept else "."),
         "bold",
     )
+    dispatched = {row["start"] for row in ask("SELECT DISTINCT start FROM dispatch WHERE {}")}
+    if linear := sum(run["physics"] == "linear" or (not run["physics"] and run["start"] in dispatched) for run in runs):
+        say(checked_linearly(linear, len(runs)))
+    _print_outages(ask("SELECT outage, bool_or(splits) splits, max(loading) loading FROM outages WHERE {} GROUP BY 1"))
     if early := sum(bool(run["provisional"]) for run in runs):
         say(f"{count(early, 'interval')} provisional: each is cleared again once its gate has closed.", "bold")
     _warn_of_span(runs, LabelHistory(lake, options.label), zone)
@@ -160,6 +180,31 @@ def _costs(tso: float, dso: float, currency: str, settings: Settings) -> str:
     return f"Cost: {above}DSOs {dso:,.2f} {currency}."
 
 
+def _print_margin_cost(runs: list[Row], currency: str) -> None:
+    if not (costed := [run for run in runs if run["confidence"] and run["margin_cost"] is not None]):
+        return
+    asked = " and ".join(map(percent, sorted({run["confidence"] for run in costed})))
+    cost = round(sum(run["margin_cost"] for run in costed), 2) + 0.0
+    known = f", in the {count(len(costed), 'interval')} where that is known" if len(costed) < len(runs) else ""
+    say(f"Of that, the margins for {asked} confidence cost {cost:,.2f} {currency}{known}.")
+
+
+def _print_outages(outages: list[Row]) -> None:
+    """One row for each outage, with its worst `loading`."""
+    splitting = sorted(row["outage"] for row in outages if row["splits"])
+    unsecured = sum((row["loading"] or 0) > 1 + RATING_SHARE for row in outages if not row["splits"])
+    secured = sum(row["loading"] is not None for row in outages if not row["splits"]) - unsecured
+    which = f" ({', '.join(splitting)})" if len(splitting) <= NAMED else ""
+    parts = {
+        "secured": secured,
+        "would overload a branch": unsecured,
+        "with no rated flow to check": len(outages) - len(splitting) - secured - unsecured,
+        f"not secured, as the grid would split{which}": len(splitting),
+    }
+    if outages:
+        say(f"Outages: {'; '.join(f'{number:,} {what}' for what, number in parts.items() if number)}.")
+
+
 def _print_orders(lake: Lake, start: datetime) -> None:
     sql = """SELECT provider, order_id, version, printf('%,.3f', sum(mw)),
         concat_ws(', ', if(min(sent_at) IS NULL, 'NOT written', 'written'), if(min(posted_at) IS NULL, NULL, 'posted'),
@@ -169,31 +214,36 @@ def _print_orders(lake: Lake, start: datetime) -> None:
     _print_some("Orders", ("provider", "order", "version", "MW", "state"), rows, "orders", None)
 
 
-def _print_limits(violations: list[Row]) -> None:
-    stages: dict[tuple[str, str, str], dict[str, Row]] = {}
+def _print_limits(violations: list[Row], physics: str | None) -> None:
+    # Only a branch's worst outage is stored, and clearing may change which that is.
+    stages: dict[tuple[str, str, str, bool], dict[str, Row]] = {}
     for row in violations:
-        stages.setdefault((row["network"], row["element"], row["kind"]), {})[row["stage"]] = row
+        stages.setdefault((row["network"], row["element"], row["kind"], bool(row["outage"])), {})[row["stage"]] = row
+    collapsed = {(row["network"], row["stage"]) for row in violations if row["kind"] == "collapse"}
 
     def severity(found: dict[str, Row]) -> tuple[bool, float]:
         row = found.get("after") or found["before"]
         return "after" not in found, -abs((row["value"] or 0) - (row["limit"] or 0)) / (abs(row["limit"] or 0) or 1)
 
-    rows = [
-        (
-            *key,
-            _figure(next(iter(found.values())), "limit"),
-            *(_figure(found[stage], "value") if stage in found else "within" for stage in ("before", "after")),
-        )
-        for key, found in sorted(stages.items(), key=lambda item: severity(item[1]))
-    ]
+    def cells(found: dict[str, Row]) -> Iterator[str]:
+        last = found.get("after") or found["before"]
+        yield from (last["network"], limit_name(last), last["kind"], _figure(last, "limit", physics))
+        for stage in ("before", "after"):
+            if row := found.get(stage):
+                other = "" if row["outage"] == last["outage"] else f" (loss of {row['outage']})"
+                yield _figure(row, "value", physics) + other
+            else:
+                yield "not known" if (last["network"], stage) in collapsed else "within"
+
+    rows = [tuple(cells(found)) for found in sorted(stages.values(), key=severity)]
     columns = ("network", "element", "problem", "limit", "before", "after")
     _print_some("Beyond their limits", columns, rows, "violations", _ALL_WITHIN)
 
 
-def _figure(violation: Row, name: str) -> str:
+def _figure(violation: Row, name: str, physics: str | None) -> str:
     if violation[name] is None or violation["kind"] == "collapse":
         return "no power flow" if name == "value" else ""
-    unit = _UNITS.get(violation["kind"], "MW" if violation["network"] == "transmission" else "MVA")
+    unit = unit_of(violation["kind"], violation["network"], physics)
     return f"{violation[name]:,.{4 if unit == 'pu' else 2}f} {unit}"
 
 
@@ -219,7 +269,8 @@ def _how_solved(run: Row) -> str:
     return f"This is the best solution found, at most {gap:,.2f} {run['currency']} above the optimum."
 
 
-def _why_insecure(run: Row, violations: list[Row], shedding: list[Row]) -> str:
+def why_insecure(history: LabelHistory, run: Row) -> str:
+    violations, shedding = (history.rows(name, run["start"]) for name in ("violations", "shedding"))
     lost: dict[tuple[bool, str], float] = defaultdict(float)
     for row in shedding:
         lost[bool(row["cut_off"]), row["kind"]] += row["mw"]
@@ -227,8 +278,8 @@ def _why_insecure(run: Row, violations: list[Row], shedding: list[Row]) -> str:
     if causes and run["shed_for"]:
         causes[-1] += f", for {run['shed_for']}"
     causes += [f"{mw:,.3f} MW of {kind} is cut off by an outage" for kind in _LOSSES if (mw := lost[True, kind])]
-    left = [f"{row['network']}: {row['element']} ({row['kind']})" for row in violations if row["stage"] == "after"]
+    left = [f"{row['network']}: {limit_name(row)} ({row['kind']})" for row in violations if row["stage"] == "after"]
     if left:
-        more = f" and {len(left) - 3:,} more" if len(left) > 3 else ""
-        causes.append(f"still beyond limits: {', '.join(left[:3])}{more}")
-    return "; ".join(causes) or "see the view violations"
+        more = f" and {len(left) - NAMED:,} more" if len(left) > NAMED else ""
+        causes.append(f"still beyond limits: {', '.join(left[:NAMED])}{more}")
+    return "; ".join(causes) or UNCONFIRMED

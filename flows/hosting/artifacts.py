@@ -8,7 +8,10 @@ from prefect.artifacts import create_table_artifact
 from flexclear.data_lake.times import show_time
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 
-_OF_THE_RUN = ("status", "secure", "tso_cost", "dso_cost", "shed_mw", "degraded_reason", "fallback", "late")
+_OF_THE_RUN = (
+    *("status", "secure", "physics", "tso_cost", "dso_cost", "margin_cost"),
+    *("shed_mw", "degraded_reason", "fallback", "late"),
+)
 _OF_A_PURCHASE = ("buyer", "provider", "bid_id", "network", "bus", "direction", "mw", "price")
 
 

@@ -28,7 +28,8 @@ def test_the_operators_table(ingested_market, cli):
     assert "TSO Depot outer town 2 turn_down 3.000 50.00 150.00" in lines
     assert "DSO Mill inner town 3 turn_down 4.000 20.00 80.00" in lines
     assert "Cost: TSO 4,630.00 EUR (generation and flexibility), DSOs 80.00 EUR." in lines
-    assert lines[-1].startswith("The grid is secure.")
+    assert lines[-2].startswith("The grid is secure.")
+    assert lines[-1].startswith("Transmission was checked only linearly.")
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from flexclear.data_lake.store.lake import Lake
 from flexclear.examples import write_example
 from flexclear.report import page as report_page
 from flexclear.report import write_report
-from flexclear.report.layout import place_buses
+from flexclear.report.drawings.tree_layout import place_buses
 
 
 @pytest.mark.slow
@@ -27,7 +27,7 @@ def test_the_demos_report_draws_the_interval_that_is_picked(tmp_path):
 
     with opened(write_report(demo.folder)) as page:
         assert page.inner_text(".verdict h2") == f"Secure in all {count} intervals"
-        assert page.locator(".chart").count() == page.locator(".chart:has(.main-svg .trace)").count() == 9
+        assert page.locator(".chart").count() == page.locator(".chart:has(.main-svg .trace)").count() == 10
         for buyer, direction in itertools.product(("tso", "dso"), ("up", "down")):
             stored = column(
                 """SELECT coalesce(sum(mw) FILTER (buyer = ? AND direction = ?), 0)

@@ -5,13 +5,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from flexclear.report.layout import place_buses
+from flexclear.report.drawings.states import (
+    CHOSEN,
+    SWITCHED_TO,
+    closed_switches,
+    distinct_branches,
+    most_stressed,
+    states,
+)
+from flexclear.report.drawings.tree_layout import place_buses
 from flexclear.report.scope import WITHIN, Scope, pack
 
 BUS_FIELDS = ("v_before", "v_after", "v_min", "v_max", "tso_mw", "dso_mw", "shed_mw", "cut_off")
 BRANCH_FIELDS = ("loading_before", "loading_after", "p_before", "p_after")
 
-_CHOSEN = f"{WITHIN} AND network <> 'transmission' AND epoch(start)::BIGINT IN (SELECT unnest($chosen::BIGINT[]))"
+_CHOSEN = f"{CHOSEN} AND network <> 'transmission'"
 _FEEDER = "list_position($feeders::TEXT[], network) - 1 AS feeder"
 _BUSES = f"""
 WITH moved AS (
@@ -26,7 +34,7 @@ WITH moved AS (
 SELECT start, {_FEEDER}, bus, b.v_pu AS v_before, a.v_pu AS v_after, coalesce(a.v_min_pu, b.v_min_pu) AS v_min,
     coalesce(a.v_max_pu, b.v_max_pu) AS v_max, tso_mw, dso_mw, shed_mw, cut_off,
     coalesce(a.head, b.head, false) AS head,
-    min(bus) OVER (PARTITION BY start, network, coalesce(a.node, b.node, -1 - abs(bus))) AS joined_to
+    {SWITCHED_TO.format(node="a.node, b.node")}
 FROM (FROM voltages WHERE {_CHOSEN}) a FULL JOIN (FROM voltages_before WHERE {_CHOSEN}) b USING (start, network, bus)
 FULL JOIN shed USING (start, network, bus) LEFT JOIN moved USING (start, network, bus)
 """
@@ -43,12 +51,8 @@ def feeder_drawings(scope: Scope, feeders: list[str], stress: NDArray, budget: i
     [size] = scope.rows(
         f"SELECT count(DISTINCT (network, bus)) AS buses FROM voltages WHERE {WITHIN} AND network <> 'transmission'"
     )
-    room = max(1, budget // max(1, size["buses"]))
-    # Among equals, a scattered order spreads the choice over the span.
-    ranked = sorted(scope.runs, key=lambda run: (-stress[run["slot"]], run["slot"] * 0.618034 % 1))
-    chosen = sorted(ranked[:room], key=lambda run: run["slot"])
-    slots = np.array([run["slot"] for run in chosen])
-    given = {"chosen": [int(run["start"].timestamp()) for run in chosen], "feeders": feeders}
+    slots, given = most_stressed(scope, stress, budget // max(1, size["buses"]))
+    given["feeders"] = feeders
     buses, branches = scope.columns(_BUSES, **given), scope.columns(_BRANCHES, **given)
     return {
         "slots": slots.tolist(),
@@ -67,13 +71,10 @@ def _drawing(buses: dict[str, NDArray], branches: dict[str, NDArray], slots: NDA
     """One layout serves the whole span, so that a bus stays put when a switch moves."""
     if not len(buses["bus"]):
         return None
-    ends, branch = np.unique(
-        np.column_stack([branches[key] for key in ("from_bus", "to_bus", "circuit")]), axis=0, return_inverse=True
-    )
+    ends, branch = distinct_branches(branches)
     numbers = np.union1d(buses["bus"], ends[:, :2]).tolist()
-    joined = buses["bus"] != buses["joined_to"]
-    switches = sorted(set(zip(buses["joined_to"][joined].tolist(), buses["bus"][joined].tolist(), strict=True)))
-    carried = np.bincount(branch.ravel(), np.abs(np.nan_to_num(branches["p_after"].astype(float))), len(ends))
+    switches = closed_switches(buses)
+    carried = np.bincount(branch, np.abs(np.nan_to_num(branches["p_after"].astype(float))), len(ends))
     edges = [(one, other, weight) for (one, other, _), weight in zip(ends.tolist(), carried, strict=True)]
     head = int(buses["bus"][np.argmax(buses["head"])])
     places = place_buses(numbers, edges + [(one, other, np.inf) for one, other in switches], head)
@@ -85,13 +86,6 @@ def _drawing(buses: dict[str, NDArray], branches: dict[str, NDArray], slots: NDA
         "head": index[head],
         "branches": [(index[one], index[other], circuit) for one, other, circuit in ends.tolist()],
         "switches": [(index[one], index[other]) for one, other in switches],
-        "bus_states": _states(buses, BUS_FIELDS, np.searchsorted(numbers, buses["bus"]), len(numbers), slots),
-        "branch_states": _states(branches, BRANCH_FIELDS, branch.ravel(), len(ends), slots),
+        "bus_states": pack(states(buses, BUS_FIELDS, np.searchsorted(numbers, buses["bus"]), len(numbers), slots)),
+        "branch_states": pack(states(branches, BRANCH_FIELDS, branch, len(ends), slots)),
     }
-
-
-def _states(columns: dict[str, NDArray], fields: tuple[str, ...], element: NDArray, size: int, slots: NDArray) -> str:
-    states = np.full((len(fields), len(slots), size), np.nan)
-    for layer, field in zip(states, fields, strict=True):
-        layer[np.searchsorted(slots, columns["slot"]), element] = columns[field]
-    return pack(states)

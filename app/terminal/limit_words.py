@@ -1,0 +1,30 @@
+"""How limits are named, and in what units, wherever a user reads of them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+# Why an interval is not secure although nothing was shed and no limit is listed as passed.
+UNCONFIRMED = "the AC power flow did not confirm the dispatch"
+_UNITS = {"undervoltage": "pu", "overvoltage": "pu", "reactive": "Mvar", "collapse": ""}
+
+
+def limit_name(row: Mapping[str, Any]) -> str:
+    """Of a row that has an `element` and an `outage`."""
+    return f"{row['element']} after the loss of {row['outage']}" if row["outage"] else str(row["element"])
+
+
+def unit_of(kind: str, network: str, physics: str | None) -> str:
+    if kind == "overload":  # transmission's linear model rates active power
+        return "MW" if network == "transmission" and physics != "ac" else "MVA"
+    return _UNITS.get(kind, "MW")
+
+
+def checked_linearly(linear: int, intervals: int) -> str:
+    """For results of which `linear` intervals had transmission in the linear model."""
+    when = "" if linear == intervals else f" in {linear:,} of {intervals:,} intervals"
+    return f'Transmission was checked only linearly{when}. For AC, set physics = "ac" under [transmission].'
+
+
+def percent(share: float) -> str:
+    """Never rounded up to 100%, which would say that nothing failed."""
+    return f"{min(round(100 * share, 1), 100 if share >= 1 else 99.9):g}%"
