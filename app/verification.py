@@ -27,7 +27,8 @@ _SPAN = "label = $label AND start BETWEEN $first AND $last"
 _HELD = f"""
 SELECT network, confidence, count(*) AS intervals, count(*) FILTER (within_limits) AS held
 FROM actual_checks JOIN (SELECT label, start, confidence FROM runs) USING (label, start)
-WHERE {_SPAN} AND measured > 0 AND confidence IS NOT NULL GROUP BY ALL ORDER BY network <> 'transmission', network
+WHERE {_SPAN} AND measured > 0 AND confidence IS NOT NULL GROUP BY network, confidence
+ORDER BY network <> 'transmission', network, confidence
 """
 _INSTANT = timedelta(microseconds=1)
 

@@ -14,11 +14,11 @@ SELECT network, confidence, count(*) FILTER (measured > 0) AS checked,
     count(*) FILTER (measured > 0 AND guarded) AS guarded,
     count(*) FILTER (measured > 0 AND guarded AND within_limits) AS guarded_held
 FROM (FROM actual_checks WHERE {WITHIN}) JOIN {_ASKED} USING (start) LEFT JOIN guarded USING (start, network)
-GROUP BY ALL ORDER BY network <> 'transmission', network, confidence
+GROUP BY network, confidence ORDER BY network <> 'transmission', network, confidence
 """
 _MARGINS = f"""
 SELECT network, element, kind, outage, {LINEAR_RATING} AS linear, count(*) AS intervals,
-    max(margin) AS largest, avg(margin) AS mean, count_if(kept < 0.99 * margin)::INT AS gave_way,
+    max(margin) AS largest, avg(margin) AS mean, count_if(kept < margin)::INT AS gave_way,
     min(kept / margin) AS least_kept, first(start ORDER BY round(kept / margin, 2), margin DESC, start) AS start
 FROM (FROM margins WHERE {WITHIN} AND margin > 0) JOIN {_ASKED} USING (start)
 GROUP BY network, element, kind, outage, linear

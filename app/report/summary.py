@@ -29,27 +29,26 @@ ITEMS = {
     "unreconciled": "Unreconciled",
 }
 
-# Only a branch's worst outage is stored, and clearing may change which that is: the branch is not cured by that.
 _VIOLATIONS = f"""
 WITH seen AS (
-    SELECT start, network, element, kind, outage IS NOT NULL AS post_outage, {LINEAR_RATING} AS linear,
-        first(outage ORDER BY stage) AS lost, first("limit" ORDER BY stage) AS "limit",
+    SELECT start, network, element, kind, outage, {LINEAR_RATING} AS linear, first("limit" ORDER BY stage) AS "limit",
         bool_or(stage = 'before') AS was, bool_or(stage = 'after') AS remains,
         max(value) FILTER (stage = 'before') AS before, max(value) FILTER (stage = 'after') AS after
     FROM (FROM violations WHERE {WITHIN}) JOIN {RUNS} USING (start) GROUP BY ALL
-), collapsed AS (
-    SELECT start, network FROM seen WHERE kind = 'collapse' AND remains
 ), shed AS (
     SELECT DISTINCT start, network, shed_for
     FROM (FROM shedding WHERE {WITHIN} AND cut_off IS NOT TRUE) JOIN (FROM runs WHERE {WITHIN}) USING (start)
 ), judged AS (
     -- Where the limit that forced the shedding is not named, any might have.
-    SELECT seen.*, collapsed.start IS NOT NULL AS unknown, shed.start IS NOT NULL AND NOT post_outage AND (
+    SELECT seen.*, shed.start IS NOT NULL AND outage IS NULL AND (
         network = 'transmission' OR kind = 'collapse' OR shed_for IS NULL
-        OR contains('; ' || shed_for || ';', '; ' || network || ': ' || element || ';')) AS forced
-    FROM seen LEFT JOIN shed USING (start, network) LEFT JOIN collapsed USING (start, network)
+        OR contains('; ' || shed_for || ';', '; ' || network || ': ' || element || ';')) AS forced,
+        -- With no power flow nothing is known to be cured, and of a branch's outages only the worst is stored.
+        bool_or(remains AND kind = 'collapse') OVER (PARTITION BY start, network)
+        OR bool_or(remains) OVER (PARTITION BY start, network, element, kind, outage IS NULL) AS unknown
+    FROM seen LEFT JOIN shed USING (start, network)
 )
-SELECT network, element, kind, lost AS outage, linear,
+SELECT network, element, kind, outage, linear,
     count_if(was)::INT AS found, count_if(remains)::INT AS "left",
     count_if(was AND NOT remains AND NOT forced AND NOT unknown)::INT AS cured,
     count_if(was AND NOT remains AND forced)::INT AS with_shedding,

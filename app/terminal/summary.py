@@ -95,7 +95,11 @@ def warnings_of(history: LabelHistory, run: Row) -> list[str]:
     if run["status"] == "time_limit":
         texts.append(f"No optimum was proven. {_how_solved(run)}")
     texts += [f"Degraded: {reason}" for reason in (run["degraded_reason"] or "").splitlines()]
-    return texts + (run["notes"] or "").splitlines()
+    return texts + _notes(run)
+
+
+def _notes(run: Row) -> list[str]:
+    return str(run["notes"] or "").splitlines()
 
 
 def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) -> bool:
@@ -159,10 +163,14 @@ def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) 
 
 def _warn_of_span(runs: list[Row], history: LabelHistory, timezone: str) -> None:
     """The first few of each sort, so that notes cannot crowd out an insecure interval."""
+    # What every interval notes, such as the outages that split the grid, is said once.
+    common = [text for text in _notes(runs[0]) if all(text in _notes(run) for run in runs)] if len(runs) > 1 else []
+    for text in common:
+        warn(f"In every interval: {text}")
     sorts = {
         "failed or degraded": [run for run in runs if run["degraded"] or run["status"] != "optimal"],
         "not secure": [run for run in runs if not run["secure"]],
-        "with notes": [run for run in runs if run["notes"]],
+        "with notes": [run for run in runs if set(_notes(run)).difference(common)],
     }
     told: set[datetime] = set()
     for sort, found in sorts.items():
@@ -170,7 +178,8 @@ def _warn_of_span(runs: list[Row], history: LabelHistory, timezone: str) -> None
         for run in fresh[:WARNINGS]:
             told.add(run["start"])
             for text in warnings_of(history, run):
-                warn(f"{show_time(run['start'], timezone)}: {text}")
+                if text not in common:
+                    warn(f"{show_time(run['start'], timezone)}: {text}")
         if len(fresh) > WARNINGS:
             printing.note(f"  … and {count(len(fresh) - WARNINGS, 'more interval')} {sort}: see the view runs.")
 
@@ -185,21 +194,20 @@ def _print_margin_cost(runs: list[Row], currency: str) -> None:
         return
     asked = " and ".join(map(percent, sorted({run["confidence"] for run in costed})))
     cost = round(sum(run["margin_cost"] for run in costed), 2) + 0.0
-    known = f", in the {count(len(costed), 'interval')} where that is known" if len(costed) < len(runs) else ""
-    say(f"Of that, the margins for {asked} confidence cost {cost:,.2f} {currency}{known}.")
+    some = f", in the {count(len(costed), 'interval')} that had any" if len(costed) < len(runs) else ""
+    say(f"Of that, the margins for {asked} confidence cost {cost:,.2f} {currency}{some}.")
 
 
 def _print_outages(outages: list[Row]) -> None:
     """One row for each outage, with its worst `loading`."""
-    splitting = sorted(row["outage"] for row in outages if row["splits"])
+    splitting = sum(row["splits"] for row in outages)
     unsecured = sum((row["loading"] or 0) > 1 + RATING_SHARE for row in outages if not row["splits"])
     secured = sum(row["loading"] is not None for row in outages if not row["splits"]) - unsecured
-    which = f" ({', '.join(splitting)})" if len(splitting) <= NAMED else ""
     parts = {
         "secured": secured,
         "would overload a branch": unsecured,
-        "with no rated flow to check": len(outages) - len(splitting) - secured - unsecured,
-        f"not secured, as the grid would split{which}": len(splitting),
+        "with no rated flow to check": len(outages) - splitting - secured - unsecured,
+        "would split the grid": splitting,
     }
     if outages:
         say(f"Outages: {'; '.join(f'{number:,} {what}' for what, number in parts.items() if number)}.")
@@ -215,11 +223,11 @@ def _print_orders(lake: Lake, start: datetime) -> None:
 
 
 def _print_limits(violations: list[Row], physics: str | None) -> None:
-    # Only a branch's worst outage is stored, and clearing may change which that is.
-    stages: dict[tuple[str, str, str, bool], dict[str, Row]] = {}
+    stages: dict[tuple[str, str, str, str | None], dict[str, Row]] = {}
     for row in violations:
-        stages.setdefault((row["network"], row["element"], row["kind"], bool(row["outage"])), {})[row["stage"]] = row
+        stages.setdefault((row["network"], row["element"], row["kind"], row["outage"]), {})[row["stage"]] = row
     collapsed = {(row["network"], row["stage"]) for row in violations if row["kind"] == "collapse"}
+    exposed = {(row["element"], row["stage"]) for row in violations if row["outage"]}
 
     def severity(found: dict[str, Row]) -> tuple[bool, float]:
         row = found.get("after") or found["before"]
@@ -229,9 +237,10 @@ def _print_limits(violations: list[Row], physics: str | None) -> None:
         last = found.get("after") or found["before"]
         yield from (last["network"], limit_name(last), last["kind"], _figure(last, "limit", physics))
         for stage in ("before", "after"):
-            if row := found.get(stage):
-                other = "" if row["outage"] == last["outage"] else f" (loss of {row['outage']})"
-                yield _figure(row, "value", physics) + other
+            if stage in found:
+                yield _figure(found[stage], "value", physics)
+            elif last["outage"] and (last["element"], stage) in exposed:
+                yield "another is worse"  # only the worst is stored, so this one may be beyond the limit too
             else:
                 yield "not known" if (last["network"], stage) in collapsed else "within"
 

@@ -34,6 +34,9 @@ def test_in_the_page(folder):
         assert set(page.locator("#payments-0 tbody th.name").all_inner_texts()) == {*NAMES, "Mill", TAG}
         assert page.inner_text("#rejected-0 tbody th") == TAG
         assert page.text_content('.view [data-chart="prices"] .ytitle') == "<b>%{x}/MWh"
+        assert (
+            f"{TAG[:23]}…" in page.locator('[data-chart="transmission"]:visible .annotation-text').all_text_contents()
+        )
         choose(page, "#label", label=TAG)
         choose(page, ".network", label=TAG)
         assert TAG in page.inner_text(".prices-hint:visible")

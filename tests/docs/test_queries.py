@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 from support.cleared import clear, rewrite
+from support.secure_markets import cleared_with_margins, with_outage
 from support.times import QUARTER, TEN
 
 from flexclear.data_lake.store.lake import Lake
@@ -24,6 +25,12 @@ ANSWERS = {
         "ramp",
         [(TEN + QUARTER, "G1", [85, 100]), (TEN + QUARTER, "G2", [15, 0])],
     ),
+    "The transmission limits that bind": ("congestion", [("branch 1-3", "overload", None, 1, 15)]),
+    "The outages that cost most": ("secured/congestion", [("branch 2-3", 1, 11.25, "branch 1-3")]),
+    "The outages that are not secured": ("exposed/congestion", [("branch 2-3", False, 1, "branch 1-3", 108.3)]),
+    "Losses in each network": ("congestion", [("town", 0), ("transmission", None)]),
+    "How often the limits really held": ("margins/overload", [("town", 0.9, 4, 0.75)]),
+    "What the margins for forecast error cost": ("margins/overload", [(date(2026, 3, 2), 0.9, 144)]),
     "Flexibility bought, by buyer and direction": (
         "competition",
         [(TEN, "dso", "turn_down", 4), (TEN, "tso", "turn_down", 3)],
@@ -58,6 +65,9 @@ def markets(copy_market, tmp_path_factory):
     clear(root / "competition", model="exogenous")
     rewrite(root / "ramp" / "forecasts.csv", "load,115", "load,90")  # the peak that G2 was climbing to is called off
     clear(root / "ramp", TEN + QUARTER)
+    for name, rating in (("secured", 1.7), ("exposed", 1.5)):
+        clear(with_outage(copy_market("congestion", root / name), rating))
+    cleared_with_margins(copy_market("overload", root / "margins"))
     return root
 
 
