@@ -24,7 +24,7 @@ function placeLabels(labels, marks, toPixels, [width, height], markSize) {
   const taken = [], placed = [];
   for (const { x, y, lines, colour } of labels) {
     const [atX, atY] = toPixels(x, y);
-    if (placed.length === MOST_LABELS || !inside([atX, atY])) continue;
+    if (placed.length >= Math.min(MOST_LABELS, width / 60) || !inside([atX, atY])) continue;
     const across = 5 + 3.2 * Math.max(...lines.map((line) => line.length)), up = 3 + 7.5 * lines.length;
     const choices = [14, 30, 50, 75].flatMap((far) => COMPASS.map(([right, down]) => {
       const reach = far * (right && down ? 0.7 : 1), centre = [atX + right * (across + reach), atY + down * (up + reach)];

@@ -4,6 +4,7 @@ from typing import Any
 
 from flexclear.models.tolerances import RATING_SHARE
 from flexclear.report.scope import LINEAR_RATING, RUNS, WITHIN, Scope, named
+from flexclear.terminal.limit_words import OVERLOADS
 
 # Release 1 and the fallbacks store no binding limits. A branch at its rating then stands for one, with no price.
 BINDING = f"""
@@ -23,9 +24,9 @@ ORDER BY kind <> 'overload', worth DESC, intervals DESC, element, outage
 """
 _OUTAGES = f"""
 WITH worst AS (
-    SELECT outage, count_if(splits)::INT AS splits, count_if(loading > {1 + RATING_SHARE})::INT AS unsecured,
+    SELECT outage, count_if(splits)::INT AS splits, count(*) FILTER ({OVERLOADS}) AS unsecured,
         first(struct_pack(element, loading, start) ORDER BY loading DESC, start) AS most
-    FROM outages WHERE {WITHIN} GROUP BY outage
+    FROM (FROM outages WHERE {WITHIN}) JOIN {RUNS} USING (start) GROUP BY outage
 ), priced AS (
     SELECT outage, count(DISTINCT start) AS binds, sum(price * hours) AS worth
     FROM (FROM binding_limits WHERE {WITHIN}) JOIN {RUNS} USING (start) GROUP BY outage

@@ -5,8 +5,10 @@ const UNSENT_BECAUSE = {
   provisional: "A provisional interval sends no order.",
   late: "This version was cleared after the interval had begun, and so sent no order.",
 };
+const formats = {}; // making one is slow, and a large grid has thousands of figures
 const figure = (value, least, most) =>
-  value.toLocaleString("en-GB", { minimumFractionDigits: least, maximumFractionDigits: most }).replace("-", "−");
+  (formats[[least, most]] ??= new Intl.NumberFormat("en-GB", { minimumFractionDigits: least, maximumFractionDigits: most }))
+    .format(value).replace("-", "−");
 
 async function listOrders(view) {
   const { orders } = view.data, { slot } = view;

@@ -42,8 +42,7 @@ SELECT network, element, kind, outage, {LINEAR_RATING} AS linear, count(*) AS in
     first(value ORDER BY abs(value - "limit") DESC, start) AS worst,
     first("limit" ORDER BY abs(value - "limit") DESC, start) AS "limit",
     first(start ORDER BY abs(value - "limit") DESC, start) AS start
-FROM (FROM actual_violations WHERE {WITHIN} UNION ALL BY NAME SELECT NULL::TEXT AS outage WHERE false)
-JOIN {RUNS} USING (start)
+FROM (FROM actual_violations WHERE {WITHIN}) JOIN {RUNS} USING (start)
 GROUP BY ALL ORDER BY intervals DESC, network, element, kind, outage NULLS FIRST
 """
 

@@ -43,7 +43,7 @@ WITH seen AS (
     SELECT seen.*, shed.start IS NOT NULL AND outage IS NULL AND (
         network = 'transmission' OR kind = 'collapse' OR shed_for IS NULL
         OR contains('; ' || shed_for || ';', '; ' || network || ': ' || element || ';')) AS forced,
-        -- With no power flow nothing is known to be cured, and of a branch's outages only the worst is stored.
+        -- With no power flow nothing is known to be cured, and of a branch's outages only the worst few are stored.
         bool_or(remains AND kind = 'collapse') OVER (PARTITION BY start, network)
         OR bool_or(remains) OVER (PARTITION BY start, network, element, kind, outage IS NULL) AS unknown
     FROM seen LEFT JOIN shed USING (start, network)

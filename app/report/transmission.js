@@ -123,9 +123,11 @@ class TransmissionMap {
     }
     const placed = limits.filter(({ element }) => this.ends(element).length);
     const passed = placed.filter((limit) => limit.passed).length, binding = placed.length - passed;
+    const ratings = placed.filter((limit) => !limit.passed && limit.kind === "overload").length, others = binding - ratings;
     if (!buses.v.some(known)) said.push("The AC power flow has no solution, so there are no voltages.");
     else if (!placed.length) said.push("No limit binds.");
-    if (binding) said.push(`${plural(binding, "limit binds", "limits bind")}.`);
+    const kinds = [ratings && plural(ratings, "rating", "ratings"), others && `${plural(others, "limit", "limits")} of voltage or reactive power`];
+    if (binding) said.push(`${kinds.filter(Boolean).join(" and ")} ${binding === 1 ? "binds" : "bind"}.`);
     if (passed) said.push(`${plural(passed, "limit is", "limits are")} passed.`);
     if (slot in this.grid.losses) said.push(`Losses are ${figure(this.grid.losses[slot], 1, this.grid.losses[slot] < 10 ? 3 : 1)} MW.`);
     return said.join(" ");
@@ -162,10 +164,10 @@ class TransmissionMap {
     const toPixels = (atX, atY) => [(atX - x + across) * scale, (y + up - atY) * scale];
     const spacing = 0.55 * scale * Math.sqrt(this.grid.frame[0] / this.x.length); // between near buses
     const size = Math.max(3, Math.min(22, spacing * 0.55, 5 + spacing * 0.22));
-    const numbered = spacing >= 10 + 7 * String(this.grid.buses.at(-1)).length;
+    const digits = String(this.grid.buses.at(-1)).length, numbered = spacing >= 10 + 7 * digits;
 
     this.view.find(".further").disabled = this.view.find(".whole").disabled = !this.window;
-    await draw(element, [...this.branchTraces(size), ...this.busTraces(size, numbered, spacing > 64, toPixels, pixels), this.markTrace(size)], {
+    await draw(element, [...this.branchTraces(size), ...this.busTraces(size, numbered, spacing > 32 + 8 * digits, toPixels, pixels), this.markTrace(size)], {
       xaxis: hidden([x - across, x + across]), yaxis: hidden([y - up, y + up]), dragmode: this.window ? "pan" : "zoom",
       margin: { l: 0, r: 0, t: 0, b: 0 }, showlegend: false, hovermode: "closest",
       annotations: placeLabels(this.labels(), this.inTheWay(numbered && 20 / scale), toPixels, pixels, size * 0.6),
@@ -251,7 +253,10 @@ class TransmissionMap {
     const passed = own.map((some) => some.some((limit) => limit.passed));
     const ringed = own.map((some) => some.some(({ kind }) => kind !== "reactive")); // half of all generators are at one
     const live = x.map((_, bus) => known(buses.price[bus]) || known(buses.v[bus]));
-    const seen = x.map((_, bus) => toPixels(x[bus], y[bus])).map(([across, down]) => across > 0 && across < width && down > 0 && down < height);
+    const seen = x.map((_, bus) => bus).filter((bus) => {
+      const [across, down] = toPixels(x[bus], y[bus]);
+      return numbered && across > 0 && across < width && down > 0 && down < height;
+    });
     const hovertext = x.map((_, bus) => this.busText(bus, own[bus], live[bus]));
     view.find(".bus-key").replaceChildren(...[
       [feeders.size, "coupling", "with a feeder"], [ringed.some((one, bus) => one && !passed[bus]), "ring", "voltage binds"],
@@ -262,11 +267,12 @@ class TransmissionMap {
       return entry;
     }));
     return [{
-      name: "buses", x, y, mode: numbered ? "markers+text" : "markers", hoverinfo: "text", hovertext,
-      text: grid.buses.map((number, bus) => (!seen[bus] ? "" // text is slow to draw
-        : valued && known(values[bus]) ? `<b>${number}</b> · ${figure(values[bus], places, places)}` : String(number))),
-      textposition: "bottom center",
+      name: "numbers", mode: "markers+text", hoverinfo: "skip", marker: { size, opacity: 0 }, // only those in view: text is slow
+      x: seen.map((bus) => x[bus]), y: seen.map((bus) => y[bus]), textposition: "bottom center",
+      text: seen.map((bus) => (valued && known(values[bus]) ? `<b>${grid.buses[bus]}</b> · ${figure(values[bus], places, places)}` : `${grid.buses[bus]}`)),
       textfont: { size: size > 15 ? 12 : 10, shadow: "0 0 3px #fff, 0 0 3px #fff, 0 0 2px #fff" },
+    }, {
+      name: "buses", x, y, mode: "markers", hoverinfo: "text", hovertext,
       marker: {
         opacity: 1, cmin: low, cmax: high, color: values.map((value) => (known(value) ? value : "#fff")),
         colorscale: colours.map((colour, index) => [index / (colours.length - 1), colour]),

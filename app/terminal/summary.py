@@ -8,12 +8,19 @@ from flexclear.data_lake.config.settings import TRANSMISSION, Settings
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.times import show_time
-from flexclear.models.tolerances import RATING_SHARE
 from flexclear.tasks.run.finality import is_provisional
 from flexclear.tasks.run.options import LIVE, RunOptions
 from flexclear.tasks.window.label_history import LabelHistory
 from flexclear.terminal import printing
-from flexclear.terminal.limit_words import UNCONFIRMED, checked_linearly, limit_name, percent, unit_of
+from flexclear.terminal.limit_words import (
+    OVERLOADS,
+    UNCONFIRMED,
+    checked_linearly,
+    limit_name,
+    overloads,
+    percent,
+    unit_of,
+)
 from flexclear.terminal.printing import count, print_table, say, warn
 
 ROWS = 12  # of each table; the lake has the rest
@@ -68,7 +75,8 @@ def print_interval(options: RunOptions, start: datetime) -> bool:
     say(f"The grid is {'secure' if run['secure'] else 'NOT secure'}. {_how_solved(run)}", "bold")
     if run["physics"] == "linear" or (run["physics"] is None and history.rows("dispatch", start)):
         say(checked_linearly(1, 1))
-    _print_outages(history.rows("outages", start))
+    outages = history.rows("outages", start)
+    _print_outages([row | {"overloads": overloads(row["loading"], run["physics"])} for row in outages])
     if is_provisional(history, run):
         gate = show_time(start - options.settings.gate_closure, options.settings.timezone)
         say(f"This result is provisional: bids can come until the gate closes at {gate}.", "bold")
@@ -154,7 +162,8 @@ def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) 
     dispatched = {row["start"] for row in ask("SELECT DISTINCT start FROM dispatch WHERE {}")}
     if linear := sum(run["physics"] == "linear" or (not run["physics"] and run["start"] in dispatched) for run in runs):
         say(checked_linearly(linear, len(runs)))
-    _print_outages(ask("SELECT outage, bool_or(splits) splits, max(loading) loading FROM outages WHERE {} GROUP BY 1"))
+    outages = f"SELECT bool_or(splits) AS splits, bool_or({OVERLOADS}) AS overloads FROM outages"
+    _print_outages(ask(outages + " JOIN runs USING (label, start) WHERE {} GROUP BY outage"))
     if early := sum(bool(run["provisional"]) for run in runs):
         say(f"{count(early, 'interval')} provisional: each is cleared again once its gate has closed.", "bold")
     _warn_of_span(runs, LabelHistory(lake, options.label), zone)
@@ -199,15 +208,13 @@ def _print_margin_cost(runs: list[Row], currency: str) -> None:
 
 
 def _print_outages(outages: list[Row]) -> None:
-    """One row for each outage, with its worst `loading`."""
-    splitting = sum(row["splits"] for row in outages)
-    unsecured = sum((row["loading"] or 0) > 1 + RATING_SHARE for row in outages if not row["splits"])
-    secured = sum(row["loading"] is not None for row in outages if not row["splits"]) - unsecured
+    """One row for each outage. Its `overloads` is None if no rated branch would carry anything."""
+    fates = Counter("splits" if row["splits"] else row["overloads"] for row in outages)
     parts = {
-        "secured": secured,
-        "would overload a branch": unsecured,
-        "with no rated flow to check": len(outages) - splitting - secured - unsecured,
-        "would split the grid": splitting,
+        "secured": fates[False],
+        "would overload a branch": fates[True],
+        "with no rated flow to check": fates[None],
+        "would split the grid": fates["splits"],
     }
     if outages:
         say(f"Outages: {'; '.join(f'{number:,} {what}' for what, number in parts.items() if number)}.")
@@ -240,11 +247,16 @@ def _print_limits(violations: list[Row], physics: str | None) -> None:
             if stage in found:
                 yield _figure(found[stage], "value", physics)
             elif last["outage"] and (last["element"], stage) in exposed:
-                yield "another is worse"  # only the worst is stored, so this one may be beyond the limit too
+                yield "another is worse"  # only the worst few are stored, so this one may be beyond it too
             else:
                 yield "not known" if (last["network"], stage) in collapsed else "within"
 
-    rows = [tuple(cells(found)) for found in sorted(stages.values(), key=severity)]
+    # Each branch's worst outage comes before any branch's second worst.
+    seen, ranked = Counter[tuple](), []
+    for (*limit, outage), found in sorted(stages.items(), key=lambda item: severity(item[1])):
+        ranked.append((("after" not in found, seen[*limit, bool(outage)]), tuple(cells(found))))
+        seen[*limit, bool(outage)] += 1
+    rows = [row for _, row in sorted(ranked, key=lambda item: item[0])]
     columns = ("network", "element", "problem", "limit", "before", "after")
     _print_some("Beyond their limits", columns, rows, "violations", _ALL_WITHIN)
 

@@ -40,7 +40,7 @@ def test_linear_physics_is_said_once_and_is_no_warning(ingested_market, capsys):
 @pytest.mark.slow
 def test_release_1_was_linear(tmp_path):
     stored = shutil.copytree(Path(__file__).parents[1] / "promises/release_1/market", tmp_path / "stored")
-    text = words(write_report(stored))
+    text = words(write_report(stored, labels=["live"]))
     assert LINEAR in text
     assert "Margins for forecast error" not in text
 
@@ -108,11 +108,12 @@ def test_an_outage_that_cannot_be_secured_is_named_everywhere(ingested_market, c
     assert f"{LOST} transmission · overload 1 120.00 MW 150.00" in words(write_report(folder))
 
 
+@pytest.mark.slow
 def test_explain_names_the_transmission_limit(ingested_market, cli):
     folder = ingested_market("congestion")
     with (folder / "bids.csv").open("a") as file:
         file.write("soak,2026-03-02T10:00:00Z,Kiln,transmission,3,other,turn_up,1,1\n")
-    clear(with_outage(folder, 1.7))
+    clear(with_outage(folder, 1.5))
     eases = f"worth more to the TSO because it eases a transmission limit: the rating of {LOST}."
     assert eases in cli("explain", folder, "--bid", "cheap").out
     assert f"presses on a transmission limit: the rating of {LOST}." in cli("explain", folder, "--bid", "soak").out

@@ -13,7 +13,7 @@ from support.times import QUARTER, TEN
 from flexclear.data_lake.store.lake import Lake
 
 PAGE = (Path(__file__).resolve().parents[2] / "docs" / "guides" / "queries.md").read_text(encoding="utf-8")
-QUERIES = dict(re.findall(r"### (.+)\n\n```sql\n([^`]+)```", PAGE))
+QUERIES = dict(re.findall(r"### (.+)\n\n(?:.+\n\n)?```sql\n([^`]+)```", PAGE))
 
 # The market, and the start of each row that the answer begins with.
 ANSWERS = {
@@ -26,7 +26,7 @@ ANSWERS = {
         [(TEN + QUARTER, "G1", [85, 100]), (TEN + QUARTER, "G2", [15, 0])],
     ),
     "The transmission limits that bind": ("congestion", [("branch 1-3", "overload", None, 1, 15)]),
-    "The outages that cost most": ("secured/congestion", [("branch 2-3", 1, 11.25, "branch 1-3")]),
+    "The outages that cost most": ("secured/congestion", [("branch 2-3", 1, 1.25, "branch 1-3")]),
     "The outages that are not secured": ("exposed/congestion", [("branch 2-3", False, 1, "branch 1-3", 108.3)]),
     "Losses in each network": ("congestion", [("town", 0), ("transmission", None)]),
     "How often the limits really held": ("margins/overload", [("town", 0.9, 4, 0.75)]),

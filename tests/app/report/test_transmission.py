@@ -71,7 +71,7 @@ def test_1354_buses_are_legible(hand_market, shared_data):
         assert buses["color"] == pytest.approx(prices, abs=0.006)
         assert buses["cmax"] - buses["cmin"] < np.ptp(prices) / 2
         assert np.mean([buses["cmin"] <= price <= buses["cmax"] for price in prices]) > 0.9
-        assert (len(binding) > 10, labels(page)) == (True, [*short, "town"])
+        assert (len(binding) > 10, labels(page)) == (True, [*short, "town"][:16])
         boxes = [box.bounding_box() for box in page.locator(f"{MAP} .annotation rect.bg").all()]
         for a, b in itertools.combinations(boxes, 2):
             assert any(
