@@ -82,7 +82,7 @@ def _security(scope: Scope, summary: dict[str, Any]) -> Iterator[Item]:
         yield Item("note", text, section="limits")
     if not (margins := summary["margins"]):
         return
-    if short := [row for row in margins["held"] if row["held"] < row["confidence"] * row["checked"]]:
+    if short := [row for row in margins["held"] if row["held"] < row["enough"] * row["checked"]]:
         worst = min(short, key=lambda row: row["held"] / row["checked"] - row["confidence"])
         text = (
             f"The limits of {worst['network']} held in {percent(worst['held'] / worst['checked'])} of "

@@ -142,7 +142,7 @@ const TIME_CHARTS = {
     const unit = `${literal(view.data.currency)}/MWh`;
     const all = view.network < 0, long = middle.length > MOST_BARS;
     view.find(".prices-hint").textContent =
-      `The cost of one more MW at the buses${all ? "" : ` of ${view.data.networks[network]}`}. They part where a limit binds.`;
+      `The cost of one more MW at the buses${all ? "" : ` of ${view.data.networks[network]}`}. They part with losses, and where a limit binds.`;
     const apart = (y) => y.some((price, slot) => Math.abs(price - middle[slot]) > 0.005);
     const named = (word) => (all && view.data.transmission ? `Transmission, ${word.toLowerCase()}` : word);
     const extreme = (name, y, color, dash, visible = true) =>

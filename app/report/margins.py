@@ -5,6 +5,7 @@ from typing import Any
 from flexclear.report.scope import LINEAR_RATING, RUNS, WITHIN, Scope, named
 
 SHOWN = 3  # of the largest margins, for each network and kind of limit
+SHORT = 0.03  # a share this far below the confidence is pointed out; over weeks, less may be chance
 _ASKED = f"(FROM {RUNS} WHERE confidence IS NOT NULL)"
 # A network in which nothing was measured says nothing of forecast error, even if it was beyond a limit as cleared.
 _HELD = f"""
@@ -35,7 +36,7 @@ def margins(scope: Scope) -> dict[str, Any] | None:
     for row in limits:
         row["run"] = scope.by_start.get(row["start"])
         largest.setdefault((row["network"], row["kind"]), []).append(row)
-    held = scope.rows(_HELD)
+    held = [row | {"enough": row["confidence"] - SHORT} for row in scope.rows(_HELD)]
     costs = [run["margin_cost"] for run in runs if run["margin_cost"] is not None]
     return {
         "asked": sorted({run["confidence"] for run in runs}),

@@ -70,7 +70,7 @@ def print_interval(options: RunOptions, start: datetime) -> bool:
     say(_costs(run["tso_cost"], run["dso_cost"], currency, options.settings))
     _print_margin_cost([run], currency)
     flows = [row for row in history.rows("flows", start) if row["network"] == TRANSMISSION]
-    if lost_mw := sum(row["loss_mw"] or 0 for row in flows):
+    if lost_mw := round(sum(row["loss_mw"] or 0 for row in flows), 3):
         say(f"Losses in transmission: {lost_mw:,.3f} MW.")
     say(f"The grid is {'secure' if run['secure'] else 'NOT secure'}. {_how_solved(run)}", "bold")
     if run["physics"] == "linear" or (run["physics"] is None and history.rows("dispatch", start)):
@@ -149,7 +149,7 @@ def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) 
     say(_costs(tso, dso, currency, settings))
     _print_margin_cost(runs, currency)
     [losses] = ask("SELECT sum(loss_mw) AS mw FROM flows WHERE {} AND network = 'transmission'")
-    if losses["mw"]:
+    if round(losses["mw"] or 0, 3):
         say(f"Losses in transmission: {losses['mw'] * settings.hours:,.3f} MWh.")
     for cut_off, mw in (row.values() for row in lost):
         say(f"Load {'cut off by an outage' if cut_off else 'shed'}: {mw * settings.hours:,.3f} MWh.")
