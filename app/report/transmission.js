@@ -267,7 +267,8 @@ class TransmissionMap {
       return entry;
     }));
     return [{
-      name: "numbers", mode: "markers+text", hoverinfo: "skip", marker: { size, opacity: 0 }, // only those in view: text is slow
+      name: "numbers", mode: "markers+text", hoverinfo: "skip", // only those in view: text is slow
+      marker: { size: seen.map((bus) => (feeders.has(bus) || passed[bus] ? size + 7 : size)), opacity: 0 },
       x: seen.map((bus) => x[bus]), y: seen.map((bus) => y[bus]), textposition: "bottom center",
       text: seen.map((bus) => (valued && known(values[bus]) ? `<b>${grid.buses[bus]}</b> · ${figure(values[bus], places, places)}` : `${grid.buses[bus]}`)),
       textfont: { size: size > 15 ? 12 : 10, shadow: "0 0 3px #fff, 0 0 3px #fff, 0 0 2px #fff" },
