@@ -11,6 +11,7 @@ from flexclear.data_lake.errors import FlexclearError
 from flexclear.data_lake.grids import read_grid
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.models.market.window import Feeder
+from flexclear.models.network.grid import Floats
 from flexclear.models.physics.operating_point import feeder_state
 from flexclear.tasks.grids.build import build_grid, grid_injections, head_voltage_pu
 
@@ -59,12 +60,19 @@ def loaded_feeder(
 
 def rated(tables: GridTables, margin: float = 1.15, states: Iterable[Feeder] = ()) -> GridTables:
     """The feeder with each branch rated at `margin` times its greatest flow: on the file's loads, or in `states`."""
-    greatest = np.zeros(1)
-    for feeder in (loaded_feeder(tables), *states):
-        state, _ = feeder_state(feeder)
-        if state is None:
-            raise FlexclearError("the feeder has no power flow to take its ratings from.")
-        greatest = np.maximum(greatest, np.hypot(state.p_mw, state.q_mvar))
+    flows = [flows_mva(feeder) for feeder in (loaded_feeder(tables), *states)]
+    return with_ratings(tables, margin * np.max(flows, axis=0))
+
+
+def flows_mva(feeder: Feeder) -> Floats:
+    state, _ = feeder_state(feeder)
+    if state is None:
+        raise FlexclearError("the feeder has no power flow to take its ratings from.")
+    return np.hypot(state.p_mw, state.q_mvar)
+
+
+def with_ratings(tables: GridTables, ratings_mva: Floats) -> GridTables:
+    """One for each branch in service, which is kept to three figures. A rating of 0 is none."""
     ratings = np.full(len(tables.branches), np.inf)
-    ratings[tables.branches["in_service"]] = [float(f"{flow * margin:.3g}") or np.inf for flow in greatest]
+    ratings[tables.branches["in_service"]] = [float(f"{mva:.3g}") or np.inf for mva in ratings_mva]
     return replace(tables, branches=tables.branches.assign(rating_from_mva=ratings, rating_to_mva=ratings))

@@ -1,9 +1,10 @@
 """Builds a market on the paper's test system: IEEE 118 with two 33-bus feeders and the resources of Table I."""
 
 import random
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
+from typing import Literal
 
 import pandas as pd
 
@@ -11,7 +12,7 @@ from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.data_lake.schemas.table import Row
 from flexclear.examples.case_writer import matpower_case
 from flexclear.examples.draft import Draft
-from flexclear.examples.ieee import feeder33, ieee118, loaded_feeder, rated
+from flexclear.examples.ieee import ieee118
 from flexclear.examples.table_one import PCC_BUS, RESOURCES, FlexibleResource
 
 START = datetime(2026, 3, 2, 10, tzinfo=UTC)
@@ -23,16 +24,18 @@ _RAMP_PER_HOUR = 0.25  # of a unit's capacity
 
 @dataclass(frozen=True)
 class Profiles:
-    """One value an interval. Load is a share of the grid files' loads, and PV and wind of their size in Table I."""
+    """One value an interval. Load is a share of the grid files' loads, and the others of their size in Table I."""
 
     load: Sequence[float]
     pv: Sequence[float]
     wind: Sequence[float]
     turn_down_price: Sequence[float]
     turn_up_price: Sequence[float]
+    battery: Sequence[float] = ()  # with none, batteries offer their full size
 
     def share(self, kind: str, interval: int) -> float:
-        return 1.0 if kind == "battery" else {"dr": self.load, "pv": self.pv, "wind": self.wind}[kind][interval]
+        shares = {"dr": self.load, "pv": self.pv, "wind": self.wind, "battery": self.battery}[kind]
+        return shares[interval] if shares else 1.0
 
 
 @dataclass(frozen=True)
@@ -43,9 +46,12 @@ class Study:
     interval_minutes: int
     intervals: int  # those to clear; the profiles go on for the look-ahead
     profiles: Profiles
-    ratings_mva: Mapping[tuple[int, int], float]  # of transmission branches
+    feeder: Callable[["Study", str], GridTables]  # gives the feeder of that name
+    feeder_note: str  # how it differs from Baran and Wu's
+    ratings_mva: Mapping[tuple[int, int], float | Sequence[float]]  # of transmission branches, or by interval
     covered_peak: float  # the share of the expected peak that the units can give without the reserve
     reserve: Mapping[str, float]  # columns of the generators table
+    physics: Literal["linear", "ac"] = "linear"
     resources: Sequence[FlexibleResource] = RESOURCES
     # What the forward market did not expect: a factor on a feeder's whole load, or on the MW of some buses.
     load_change: Mapping[str, float | Mapping[int, float]] = field(default_factory=dict)
@@ -63,24 +69,30 @@ class Study:
         plants = (unit for unit in self.resources if unit.network == network and unit.kind in ("pv", "wind"))
         return [(plant, plant.size_mw * self.profiles.share(plant.kind, interval)) for plant in plants]
 
+    def changed(self, network: str, tables: GridTables) -> GridTables:
+        """The feeder with the loads that the forward market did not expect."""
+        change, loads = self.load_change.get(network, 1.0), tables.injections
+        if isinstance(change, Mapping):
+            loads = loads.assign(p_mw=loads["p_mw"] * [change.get(bus, 1.0) for bus in loads["bus"]])
+        else:
+            loads = loads.assign(p_mw=loads["p_mw"] * change, q_mvar=loads["q_mvar"] * change)
+        return replace(tables, injections=loads)
+
 
 def study_market(study: Study) -> Draft:
-    transmission = ieee118()
-    feeders = {name: _expected_ratings(study, name) for name in PCC_BUS}
+    transmission = _with_condensers(ieee118())
+    feeders = {name: study.feeder(study, name) for name in PCC_BUS}
     origin = "From pandapower's copy, with buses numbered from 1."
-    files = {"transmission.m": matpower_case(transmission, "transmission", f"The IEEE 118-bus system. {origin}")}
+    comment = f"The IEEE 118-bus system. {origin}\nIts synchronous condensers give no active power."
+    files = {"transmission.m": matpower_case(transmission, "transmission", comment)}
     for name, tables in feeders.items():
-        comment = f"Baran and Wu's 33-bus feeder. {origin}\nLoads are x10, impedances /10, and the ratings are ours."
+        comment = f"Baran and Wu's 33-bus feeder. {origin}\n{study.feeder_note}"
         files[f"{name.lower()}.m"] = matpower_case(tables, name.lower(), comment)
-    branches = [
-        {"network": "transmission", "from_bus": ends[0], "to_bus": ends[1], "rating_mva": rating}
-        for ends, rating in study.ratings_mva.items()
-    ]
     files |= {
         "forecasts.csv": _csv(list(_forecasts(study, transmission, feeders))),
         "bids.csv": _csv(list(bid_rows(study))),
         "generators.csv": _csv(list(_generators(study, transmission, feeders))),
-        "branches.csv": _csv(branches),
+        "branches.csv": _csv(list(_ratings(study))),
         "market.toml": _settings(study).encode(),
     }
     return Draft(files, START, study.start(study.intervals))
@@ -91,16 +103,20 @@ def _csv(rows: list[Row]) -> bytes:
     return table.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode()
 
 
-def _expected_ratings(study: Study, name: str) -> GridTables:
-    """Rated for what the forward market expected, and for each battery to discharge in full."""
-    tables = feeder33()
-    states = [
-        loaded_feeder(tables, name, load, [(plant.bus, mw) for plant, mw in study.generation_mw(name, interval)])
-        for interval, load in enumerate(study.profiles.load)
-    ]
-    batteries = {(unit.bus, unit.size_mw) for unit in study.resources if (unit.network, unit.kind) == (name, "battery")}
-    states += [loaded_feeder(tables, name, generation_mw=[battery]) for battery in batteries]
-    return rated(tables, states=states)
+def _with_condensers(tables: GridTables) -> GridTables:
+    """MATPOWER lets the IEEE case's condensers generate. A maximum of 0 in generators.csv would switch them off."""
+    units = tables.generators
+    producing = (units["p_mw"] > 0) | units["bus"].isin(tables.buses["bus"][tables.buses["reference"]])
+    return replace(tables, generators=units.assign(p_max_mw=units["p_max_mw"].where(producing, 0.0)))
+
+
+def _ratings(study: Study) -> Iterator[Row]:
+    for (from_bus, to_bus), mva in study.ratings_mva.items():
+        branch: Row = {"network": "transmission", "from_bus": from_bus, "to_bus": to_bus}
+        if isinstance(mva, Sequence):
+            yield from (branch | {"rating_mva": mva[at], "start": start} for at, start in study.stamps())
+        else:
+            yield branch | {"rating_mva": mva}
 
 
 def _own_load_mw(transmission: GridTables) -> float:
@@ -119,12 +135,12 @@ def _forecasts(study: Study, transmission: GridTables, feeders: Mapping[str, Gri
         for bus, mw in study.wind_farms_mw.items():
             yield _forecast(start, "transmission", bus, "wind", mw * study.profiles.wind[at])
         for name, tables in feeders.items():
-            change, loads = study.load_change.get(name, 1.0), tables.injections
-            if isinstance(change, Mapping):
+            loads = study.changed(name, tables).injections
+            if isinstance(study.load_change.get(name), Mapping):
                 for bus, p_mw, q_mvar in loads[["bus", "p_mw", "q_mvar"]].itertuples(index=False):
-                    yield _forecast(start, name, bus, "load", p_mw * load * change.get(bus, 1), q_mvar * load)
+                    yield _forecast(start, name, bus, "load", p_mw * load, q_mvar * load)
             else:
-                yield _forecast(start, name, None, "load", loads["p_mw"].sum() * load * change)
+                yield _forecast(start, name, None, "load", loads["p_mw"].sum() * load)
             for plant, mw in study.generation_mw(name, at):
                 yield _forecast(start, name, plant.bus, plant.kind, mw)
 
@@ -152,8 +168,7 @@ def _generators(study: Study, transmission: GridTables, feeders: Mapping[str, Gr
     """What the forward market left to real time: the reserve, the distant units, and none of the near ones."""
     units = transmission.generators.set_index("generator")
     balancing = units["bus"].isin(transmission.buses["bus"][transmission.buses["reference"]])
-    # The IEEE case's synchronous condensers, which MATPOWER's version lets generate, are condensers again.
-    units = units.assign(producing=(units["p_mw"] > 0) | balancing)
+    producing, reserve = units["p_max_mw"] > 0, units["bus"] == _RESERVE_BUS
     load_mw = _own_load_mw(transmission) + sum(tables.injections["p_mw"].sum() for tables in feeders.values())
     expected_mw = [
         load_mw * study.profiles.load[at] - sum(mw for name in feeders for _, mw in study.generation_mw(name, at))
@@ -163,13 +178,13 @@ def _generators(study: Study, transmission: GridTables, feeders: Mapping[str, Gr
     size = size.mask(units["bus"] == _EXPORTING_BUS, units["p_max_mw"])
     share = size / size.sum()
     capacity_mw = (share * max(expected_mw) * study.covered_peak).round(1)
-    scheduled = units["producing"] & (units["bus"] >= _FIRST_SCHEDULED_BUS)
+    scheduled = producing & (units["bus"] >= _FIRST_SCHEDULED_BUS)
     columns = ("generator", "start", "p_min_mw", "p_max_mw", "price", "ramp_up_mw_per_h", "ramp_down_mw_per_h")
-    for name, unit in units[~scheduled].iterrows():
+    for name in units.index[(producing | reserve) & ~scheduled]:
         row: Row = dict.fromkeys(columns) | {"generator": name, "p_max_mw": capacity_mw[name]}
-        if unit["bus"] == _RESERVE_BUS:
+        if reserve[name]:
             row |= study.reserve
-        elif unit["producing"]:
+        else:
             row |= dict.fromkeys(columns[-2:], round(_RAMP_PER_HOUR * capacity_mw[name], 1))
         yield row
     for at, start in study.stamps():
@@ -188,6 +203,7 @@ def _settings(study: Study) -> str:
         f"look_ahead = {len(study.profiles.load) - study.intervals + 1}",
         f'currency = "{study.currency}"',
         '\n[transmission]\ngrid = "transmission.m"',
+        f'physics = "{study.physics}"',
     ]
     for name, bus in PCC_BUS.items():
         lines.append(f'\n[[feeder]]\nname = "{name}"\ngrid = "{name.lower()}.m"\npcc_bus = {bus}')

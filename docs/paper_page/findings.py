@@ -1,6 +1,6 @@
 """The paper's findings, each as a test of a case's figures. No verdict is written by hand."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from .measured import Measured
@@ -21,6 +21,7 @@ class Finding:
     why: str = ""  # shown if the finding holds in some case
     why_not: str = ""  # and if it falls short in some case
     cases: tuple[str, ...] = ("I", "II", "III")
+    quoted: bool = False  # its figures are shown even where it holds
 
 
 def verdict(parts: Sequence[bool]) -> str:
@@ -32,6 +33,11 @@ def _hours(flags: Iterable[bool]) -> str:
     if len(chosen) in (0, len(HOURS)):
         return "every hour" if chosen else "no hour"
     return f"hour {chosen[0]}" if len(chosen) == 1 else f"hours {', '.join(chosen[:-1])} and {chosen[-1]}"
+
+
+def numbers(element: str) -> list[int]:
+    """The key that puts buses, and branches, in order."""
+    return [int(bus) for bus in element.split("-")]
 
 
 def _saving(ours: Measured, of: Run, against: Run, column: str = "total_cost") -> float:
@@ -105,14 +111,25 @@ def branch_is_relieved(paper: Published, ours: Measured) -> Evidence:
     return [was and not still for was, still in zip(before, after, strict=True)], text
 
 
-def feeder_is_cured(paper: Published, ours: Measured) -> Evidence:
-    voltage, congestion = (list(map(bool, ours.before["feeder", kind])) for kind in ("voltage", "congestion"))
-    left = [bool(ours.after["feeder", "voltage"][t] or ours.after["feeder", "congestion"][t]) for t in HOURS]
-    text = (
-        f"before clearing {paper.feeder} has voltage problems in {_hours(voltage)} and overloads in "
-        f"{_hours(congestion)}; after it, a problem is left in {_hours(left)}"
-    )
-    return [any(voltage) and not any(left), any(congestion) and not any(left)], text
+def _named_and_cured(paper: Published, ours: Measured, problem: str, noun: str) -> Evidence:
+    """A part for each bus or branch in each hour that the paper's table names it."""
+    named, before, after = paper.named(problem), ours.before["feeder", problem], ours.after["feeder", problem]
+    parts = [element in before[t] and not after[t] for t in HOURS for element in named[t]]
+    missed = [named[t] - set(before[t]) for t in HOURS]
+    text = f"{sum(parts)} of the table's {len(parts)} entries are found and cured"
+    for element in sorted(set().union(*missed), key=numbers):
+        text += f"; {noun} {element} is within limits in {_hours(element in hour for hour in missed)}"
+    if any(after):
+        text += f"; a problem is left in {_hours(map(bool, after))}"
+    return parts, text
+
+
+def named_branches_are_cured(paper: Published, ours: Measured) -> Evidence:
+    return _named_and_cured(paper, ours, "congestion", "branch")
+
+
+def named_voltages_are_cured(paper: Published, ours: Measured) -> Evidence:
+    return _named_and_cured(paper, ours, "voltage", "bus")
 
 
 def transmission_voltage_is_cured(paper: Published, ours: Measured) -> Evidence:
@@ -140,14 +157,26 @@ def dso_buys_both_ways(paper: Published, ours: Measured) -> Evidence:
 def dso_buys_the_most(paper: Published, ours: Measured) -> Evidence:
     way = "turn_up" if any(paper.bought_mw["tso", "turn_up"]) else "turn_down"
     tso, dso = (sum(ours.bought_mw[buyer, way]) for buyer in ("tso", "dso"))
-    offered, published = sum(ours.offered_mw[way]), sum(paper.bought_mw["dso", way])
-    alone, paid = (ours.totals[f"{name}:{paper.feeder}"]["embedded", MULTI] for name in ("dso_alone_cost", "dso_cost"))
+    offered, alone = sum(ours.offered_mw[way]), sum(ours.dso_alone_mw[way])
     text = (
-        f"of {offered:.0f} MWh of {way.replace('_', '-')} on offer, the TSO buys {tso:.1f} and the DSO {dso:.1f}, "
-        f"where the paper's DSO buys {published:.1f}. Alone the DSO would pay {alone:,.0f}, and beside the TSO it "
-        f"pays {paid:,.0f}"
+        f"of {offered:.1f} MWh of {way.replace('_', '-')} on offer, the TSO buys {tso:.1f} and the DSO {dso:.1f}, "
+        f"where the paper's buy {sum(paper.bought_mw['tso', way]):.1f} and {sum(paper.bought_mw['dso', way]):.1f}. "
+        f"Alone the DSO would buy {alone:.1f}"
     )
     return [dso > tso, tso + dso > offered / 2], text
+
+
+def turn_down_comes_first(paper: Published, ours: Measured) -> Evidence:
+    def used_up(bought: Mapping[tuple[str, str], list[float]]) -> list[bool]:
+        taken = [bought["tso", "turn_down"][t] + bought["dso", "turn_down"][t] for t in HOURS]
+        return [0 < ours.offered_mw["turn_down"][t] <= taken[t] + SOME_MW for t in HOURS]
+
+    text = (
+        f"all turn-down is bought in {_hours(used_up(ours.bought_mw))}, and the reserve runs in "
+        f"{_hours(mw > SOME_MW for mw in ours.reserve_mw)}. Under the sequential design all is bought in "
+        f"{_hours(used_up(ours.sequential_mw))}"
+    )
+    return used_up(ours.bought_mw), text
 
 
 FINDINGS = (
@@ -170,11 +199,11 @@ FINDINGS = (
     Finding(
         "Only Cases I and III have infeasible hours, and only without looking ahead",
         only_looking_ahead_serves_the_load,
-        why="Where the paper has an infeasible hour, flexclear sheds or spills the least that it can. The ramp limits "
-        "were chosen to bring this about, so it shows that the mechanism works, and not how often it would matter.",
-        why_not="The exogenous design can fail whatever its look-ahead. Its TSO may not buy the share that it expects "
-        "the DSO to take, so where the DSO takes less, nobody buys that relief. The paper reports that design's plan, "
-        "and our figures are what then happens.",
+        why="The ramp limits are ours, so this shows that the mechanism works, and not how often it would matter.",
+        why_not="Where the paper has an infeasible hour, flexclear sheds or spills the least that it can. The "
+        "reserve's ramp limit was chosen to bring this about. The exogenous design can fail whatever its look-ahead. "
+        "Its TSO may not buy the share that it expects the DSO to take, so where the DSO takes less, nobody buys that "
+        "relief. The paper reports that design's plan, and our figures are what then happens.",
     ),
     Finding(
         "The embedded design costs less than the exogenous one",
@@ -197,11 +226,17 @@ FINDINGS = (
         why_not="The branch's rating is ours, since the paper gives none.",
     ),
     Finding(
-        "The feeder has both voltage problems and overloads, and they are cured",
-        feeder_is_cured,
-        why="The cure is checked by AC power flow. The buses and branches differ from the paper's, since the feeder's "
-        "ratings and loads are ours.",
-        why_not="The feeder's ratings and loads are ours, since the paper gives none.",
+        "The feeder's branches in Tables VI to VIII are overloaded, and are relieved",
+        named_branches_are_cured,
+        why="Their ratings are worked out from the hours that the tables name, and AC power flow checks the cure.",
+        why_not="In Case III, branches 2-3 and 3-4 have no rating. Table I's plants send power out through them, and "
+        "Table XI's purchases would add to it, so those purchases cannot be the cure for an overload there.",
+    ),
+    Finding(
+        "The feeder's buses in Tables VI to VIII have voltage problems, and are cured",
+        named_voltages_are_cured,
+        why_not="The paper gives no voltage limits. With the same limits at every bus, its tables cannot be complete: "
+        "Table VI has buses 15 and 17 without 16, and Table VIII has bus 24 without 25, whose plant lifts it higher.",
     ),
     Finding(
         "Turn-down cures the transmission voltages at buses 107 and 112",
@@ -228,9 +263,22 @@ FINDINGS = (
     Finding(
         "Most of the flexibility on offer is bought, and the DSO buys more than the TSO",
         dso_buys_the_most,
-        why_not="How much a DSO needs follows from its feeder's ratings and loads, which the paper does not give, and "
-        "ours were not fitted to its quantities. The TSO's purchases also go the way that the DSO needs, and the DSO "
-        "buys only the rest.",
+        why_not="How much a DSO needs follows from its feeder's ratings and voltage limits, which the paper does not "
+        "give. What the TSO buys goes the way that the DSO needs, and the DSO buys only the rest.",
+        why="Case II's plants offer what Table X buys, so no more can be bought. Its DSO needs nearly all of that "
+        "because Baran and Wu's feeder can carry so little within its voltage limits.",
         cases=("I", "II"),
+        quoted=True,
+    ),
+    Finding(
+        "All turn-down is used, and the reserve covers the rest",
+        turn_down_comes_first,
+        why="Turn-down is cheaper than the reserve.",
+        why_not="Turn-down is cheaper than the reserve, and than energy. But an embedded TSO that buys it all leaves "
+        "the DSO nothing to cure, and so pays for what the DSO would have bought. It does that only where energy is "
+        "dear enough. Table IX, where the DSO buys its need and the TSO all the rest, is the sequential design's "
+        "outcome here. Nor can the 20% rise call for the reserve: with these loads it is less than the turn-down on "
+        "offer. Our reserve runs for the peak of the whole system.",
+        cases=("I",),
     ),
 )

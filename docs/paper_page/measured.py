@@ -16,6 +16,7 @@ from .published import HOURS, MULTI, PURCHASES, RUNS, Published, Run
 
 Problems = Mapping[tuple[str, str], list[set[str]]]
 _KINDS = {"voltage": ("undervoltage", "overvoltage"), "congestion": ("overload",)}
+_RESERVE = "G1"
 PROBLEMS = [(level, problem) for level in ("transmission", "feeder") for problem in _KINDS]
 
 
@@ -30,6 +31,9 @@ class Measured:
     after: Problems
     bought_mw: Mapping[tuple[str, str], list[float]]
     offered_mw: Mapping[str, list[float]]  # in the case's feeder, by direction
+    dso_alone_mw: Mapping[str, list[float]]  # what its DSO would buy if the TSO bought nothing
+    sequential_mw: Mapping[tuple[str, str], list[float]]  # as bought_mw, where the DSO buys first
+    reserve_mw: list[float]
 
 
 def measure(case: Published, folder: Path) -> Measured:
@@ -57,15 +61,23 @@ def measure(case: Published, folder: Path) -> Measured:
         found = found[found["kind"].isin(_KINDS[problem])]
         return [set(found["element"][found["start"] == start].str.split().str[1]) for start in starts]
 
+    def bought(model: str) -> dict[tuple[str, str], list[float]]:
+        run = (model, MULTI)
+        return {(who, way): by_hour("mw", "activations", run, buyer=who, direction=way) for who, way in PURCHASES}
+
+    def of_bids(column: str) -> dict[str, list[float]]:
+        ways = ("turn_up", "turn_down")
+        return {way: by_hour(column, "bid_outcomes", network=case.feeder, direction=way) for way in ways}
+
     return Measured(
         totals,
         tso_cost={run: by_hour("tso_cost", "runs", run) for run in RUNS},
         lost_mw={run: by_hour("shed_mw + spilled_mw", "runs", run) for run in RUNS},
         before={key: elements("before", *key) for key in PROBLEMS},
         after={key: elements("after", *key) for key in PROBLEMS},
-        bought_mw={(who, way): by_hour("mw", "activations", buyer=who, direction=way) for who, way in PURCHASES},
-        offered_mw={
-            way: by_hour("quantity_mw", "bid_outcomes", network=case.feeder, direction=way)
-            for way in ("turn_up", "turn_down")
-        },
+        bought_mw=bought("embedded"),
+        offered_mw=of_bids("quantity_mw"),
+        dso_alone_mw=of_bids("dso_alone_mw"),
+        sequential_mw=bought("sequential"),
+        reserve_mw=by_hour("mw", "dispatch", generator=_RESERVE),
     )

@@ -6,9 +6,9 @@ from textwrap import fill
 
 from jinja2 import Environment, StrictUndefined
 
-from .findings import FINDINGS, HOLDS, Finding, verdict
+from .findings import FINDINGS, HOLDS, SOME_MW, Finding, numbers, verdict
 from .measured import Measured
-from .published import Published, Run
+from .published import HOURS, PURCHASES, Published, Run
 
 Cases = Sequence[tuple[Published, Measured]]
 
@@ -21,6 +21,7 @@ def render(cases: Cases) -> str:
         verdicts=verdict_table(cases),
         reasons=[reasons(number, finding, cases) for number, finding in enumerate(FINDINGS, 1)],
         case_table=case_table,
+        hours_table=hours_table,
     )
 
 
@@ -50,8 +51,36 @@ def reasons(number: int, finding: Finding, cases: Cases) -> str:
     short = {name: text for name, (parts, text) in evidence.items() if verdict(parts) != HOLDS}
     why = [finding.why if len(short) < len(evidence) else "", finding.why_not if short else ""]
     paragraph = _wrapped(" ".join(filter(None, [f"**{number}. {finding.claim}.**", *why])))
-    figures = "\n".join(_wrapped(f"- Case {name}: {text}.", "  ") for name, text in short.items())
+    shown = {name: text for name, (_, text) in evidence.items() if finding.quoted or name in short}
+    figures = "\n".join(_wrapped(f"- Case {name}: {text}.", "  ") for name, text in shown.items())
     return "\n\n".join(filter(None, [paragraph, figures]))
+
+
+def hours_table(paper: Published, ours: Measured) -> str:
+    """Purchases in MW and the feeder's problems, with the paper's row above ours."""
+    rows: list[list[str]] = []
+
+    def add(name: str, published: Iterable[str], measured: Iterable[str]) -> None:
+        rows.extend([[name, "paper", *published], ["", "ours", *measured]])
+
+    for buyer, way in PURCHASES:
+        both = paper.bought_mw[buyer, way], ours.bought_mw[buyer, way]
+        if max(map(max, both)) > SOME_MW:
+            add(f"{buyer.upper()} {way.replace('_', '-')}, MW", *([f"{mw:.1f}" for mw in hours] for hours in both))
+    for problem, name in (("congestion", "overloaded branches"), ("voltage", "buses beyond limits")):
+        add(name, map(_listed, paper.named(problem)), map(_listed, ours.before["feeder", problem]))
+    return _table(["hour", "", *(str(hour + 1) for hour in HOURS)], rows, 2)
+
+
+def _listed(elements: Iterable[str]) -> str:
+    """Three or more buses in a row are given as a range."""
+    runs: list[list[str]] = []
+    for element in sorted(elements, key=numbers):
+        if runs and element.isdigit() and int(runs[-1][-1]) + 1 == int(element):
+            runs[-1].append(element)
+        else:
+            runs.append([element])
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(run) for run in runs)
 
 
 def case_table(paper: Published, ours: Measured) -> str:

@@ -1,4 +1,4 @@
-"""Tables III to V and IX to XI of doi:10.1109/TPWRS.2022.3219581. A series has an entry for each of the six hours."""
+"""Tables III to XI of doi:10.1109/TPWRS.2022.3219581. A series has an entry for each of the six hours."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,6 +20,15 @@ class Published:
     cost: Mapping[Run, tuple[int | None, ...]]  # None: infeasible
     total: Mapping[Run, int]  # only a lower bound, where an hour is infeasible
     bought_mw: Mapping[tuple[str, str], tuple[float, ...]]
+    # In the feeder, before clearing. Our copy of the tables shows no congestion for the first hour.
+    voltage_buses: tuple[tuple[int, ...], ...]
+    congested_lines: tuple[tuple[int, ...], ...]
+
+    def named(self, problem: str) -> list[set[str]]:
+        """For each hour, the feeder's buses or branches as flexclear names them."""
+        if problem == "voltage":
+            return [set(map(str, buses)) for buses in self.voltage_buses]
+        return [{_BRANCHES[line] for line in lines} for lines in self.congested_lines]
 
 
 def _each(keys: tuple, *values: object) -> dict:
@@ -27,6 +36,7 @@ def _each(keys: tuple, *values: object) -> dict:
 
 
 _NOTHING = (0.0,) * 6
+_BRANCHES = {2: "2-3", 3: "3-4", 18: "2-19", 22: "3-23", 23: "23-24", 25: "6-26"}  # by Baran and Wu's line numbers
 
 CASES = (
     Published(
@@ -44,6 +54,8 @@ CASES = (
         ),
         total=_each(RUNS, 511873, 495882, 511167, 495632),
         bought_mw=_each(PURCHASES, _NOTHING, (6.2, 5.6, 5.2, 5.7, 6.0, 5.4), _NOTHING, (5.2, 8.6, 11.5, 9.5, 6.8, 9.1)),
+        voltage_buses=((15,), (15, 17), (15, 17), (15, 17, 31), (15, 17), (15, 17)),
+        congested_lines=((), *[(18, 22, 25)] * 4, (22, 25)),
     ),
     Published(
         "II",
@@ -62,6 +74,8 @@ CASES = (
         bought_mw=_each(
             PURCHASES, (0.6, 0.9, 0.9, 0.6, 0.6, 1.1), _NOTHING, (23.4, 30.6, 33.6, 42.9, 39.9, 33.4), _NOTHING
         ),
+        voltage_buses=((24, 25), (7, 24, 25), (7, 23, 24, 25), *[(7, 23, 24, 25, 32)] * 2, (7, 24, 25)),
+        congested_lines=((), (22, 23), (22, 23), *[(2, 3, 22, 23)] * 2, (3, 22, 23)),
     ),
     Published(
         "III",
@@ -84,5 +98,7 @@ CASES = (
             (6.2, 6.1, 1.1, 1.5, 0.6, 1.0),
             (0.0, 0.0, 4.2, 2.4, 3.3, 0.0),
         ),
+        voltage_buses=((23, 32), (23, 24, 32), *[(23, 24, 25, 32)] * 2, *[(23, 24, 32)] * 2),
+        congested_lines=((), (2, 22, 23), *[(2, 3, 18, 22, 23)] * 3, (3, 22, 23)),
     ),
 )

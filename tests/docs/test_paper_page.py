@@ -4,6 +4,7 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -21,17 +22,19 @@ def as_if_measured(page, paper):
     totals = pd.DataFrame({"tso_cost": paper.total, "shed_mwh": {run: sum(mw) for run, mw in lost_mw.items()}})
     totals["lost_load_cost"] = 10_000 * totals["shed_mwh"]
     totals["total_cost"] = totals["tso_cost"] + totals["lost_load_cost"]
-    totals[["dso_cost", "spilled_mwh", f"dso_alone_cost:{paper.feeder}", f"dso_cost:{paper.feeder}"]] = 0
-    before = {  # as in Tables VI to VIII, in outline
+    totals[["dso_cost", "spilled_mwh"]] = 0
+    before = {  # as in Tables VI to VIII
         ("transmission", "voltage"): [{"107", "112"} if paper.name == "III" else set()] * 6,
         ("transmission", "congestion"): [{paper.branch}] * 6,
-        ("feeder", "voltage"): [{"a bus"}] * 6,
-        ("feeder", "congestion"): [{"a branch"}] * 6,
+        ("feeder", "voltage"): paper.named("voltage"),
+        ("feeder", "congestion"): paper.named("congestion"),
     }
     bought = {key: list(mw) for key, mw in paper.bought_mw.items()}
-    offered = {way: [*bought["tso", way], *bought["dso", way]] for way in ("turn_up", "turn_down")}
+    offered = {way: np.add(bought["tso", way], bought["dso", way]) for way in ("turn_up", "turn_down")}
+    alone = {way: bought["dso", way] for way in offered}
     costs = {run: [cost or 0 for cost in costs] for run, costs in paper.cost.items()}
-    return page.measured.Measured(totals, costs, lost_mw, before, {key: [()] * 6 for key in before}, bought, offered)
+    after = {key: [()] * 6 for key in before}
+    return page.measured.Measured(totals, costs, lost_mw, before, after, bought, offered, alone, bought, [1.0] * 6)
 
 
 def verdicts(page, paper, ours):
@@ -51,6 +54,7 @@ def test_every_finding_holds_on_the_papers_own_figures(page):
     text = page.page.render(cases)
     assert "does not hold" not in text
     assert "| exogenous | 1 | over 511,369 | 511,369 | 0 | 811,369 | 30.0 | 0.0 |" in text  # Table V
+    assert "| buses beyond limits | paper | 24, 25 | 7, 24, 25 | 7, 23 to 25 | 7, 23 to 25, 32 |" in text  # Table VII
 
 
 @pytest.mark.parametrize("case", range(3))

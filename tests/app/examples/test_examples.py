@@ -13,7 +13,8 @@ from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.grids import read_grid
 from flexclear.examples import write_example
 from flexclear.examples.case_writer import matpower_case
-from flexclear.examples.ieee import feeder33, ieee118, loaded_feeder, rated
+from flexclear.examples.ieee import feeder33, ieee118, loaded_feeder, published_case, rated
+from flexclear.examples.studies import STUDIES
 from flexclear.models.clearing.clear import clear
 from flexclear.models.physics.operating_point import feeder_state
 from flexclear.models.solver.block_cache import BlockCache
@@ -94,6 +95,26 @@ def test_the_papers_situations(tmp_path, name, branch, feeder, tso, dso, myopia_
         assert bought(hour, "dso", feeder) <= dso
     assert any(bought(hour, "dso", feeder) == dso for hour in hours)
     assert (market.rolling(look_ahead=1, count=3)[-1].shed_mw > 1) == myopia_sheds
+
+
+@pytest.mark.slow
+def test_case_ones_feeder_has_table_vis_problems_and_offers_table_ixs_purchases(tmp_path):
+    hours = Cleared("paper-1", tmp_path).rolling(look_ahead=4, count=6)
+    for hour, table_ix_mw in zip(hours, (11.4, 14.2, 16.7, 15.2, 12.8, 14.5), strict=True):
+        offered = [outcome.bid.quantity_mw for outcome in hour.outcomes if outcome.bid.direction == "turn_down"]
+        assert sum(offered) == pytest.approx(table_ix_mw, abs=0.05)
+    assert stressed(hours[2], "DSO_B") >= {"branch 2-19", "branch 3-23", "branch 6-26", "bus 15", "bus 17"}
+    peak = hours[2].binding
+    assert peak.dispatch_mw["G1"] > 1  # the reserve, once all turn-down is used
+    assert sum(purchase.mw for purchase in peak.activations) == pytest.approx(16.7, abs=0.05)
+
+
+def test_table_ones_demand_response_is_the_whole_load_at_its_bus():
+    study = STUDIES["paper-2"]
+    loads = study.feeder(study, "DSO_A").injections
+    pd.testing.assert_frame_equal(loads, published_case("baran_wu33").injections)
+    offered = {unit.bus: unit.size_mw for unit in study.resources if unit.kind == "dr"}
+    assert offered == dict(loads.set_index("bus")["p_mw"][[7, 8, 30]])
 
 
 def test_the_scaled_feeder_keeps_baran_and_wus_voltages():

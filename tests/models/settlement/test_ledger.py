@@ -228,12 +228,12 @@ def test_a_redispatched_unit_is_made_whole_but_not_for_its_own_derating():
 
 @pytest.mark.slow
 def test_the_fixed_schedules_of_paper_1_cost_no_uplift(cli, tmp_path):
-    """Were they made whole, G51 would get 35,429.83 and G39 224.09, of an uplift of 36,677.20."""
+    """Were they made whole, G51 would get 4,128.52 and G39 231.54, of an uplift of 4,956.57."""
     cli("init", tmp_path / "paper", "--example", "paper-1")
     lines = ledger(clear(tmp_path / "paper", intervals=6))
     assert {payee for _, payee, item, _ in lines if item == "make_whole"} == {"G1", "G14"}
     uplift = sum(float(amount) for *_, item, amount in lines if item == "uplift")
-    assert uplift == pytest.approx(36_677.20 - 35_429.83 - 224.09, abs=0.5)
+    assert uplift == pytest.approx(4_956.57 - 4_128.52 - 231.54, abs=0.5)
 
 
 def test_a_fallback_that_falls_short_has_an_imbalance_line():
