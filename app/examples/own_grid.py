@@ -127,6 +127,8 @@ def _split(whole: _Network) -> list[_Network]:
 def _settings_of(network: _Network) -> str:
     lines = ["[transmission]"] if network.name == TRANSMISSION else ["[[feeder]]", f'name = "{network.name}"']
     lines.append(f'grid = "{network.file}"')
+    if network.name == TRANSMISSION:
+        lines.append('physics = "ac"  # or linear: no losses, and voltages are only estimated')
     buses = network.tables.buses
     if network.name == TRANSMISSION or (buses["v_min_pu"] > 0).any() or np.isfinite(buses["v_max_pu"]).any():
         lines.append("# voltage_limits_pu = [0.95, 1.05]  # default: the grid file's")

@@ -17,9 +17,13 @@ currency = "EUR"
 value_of_lost_load = 10000   # per MWh
 model = "embedded"           # or exogenous, sequential, common
 pricing = "pay_as_bid"       # or pay_as_clear
+# confidence = 0.95          # that limits hold despite forecast error; needs actuals under [sources]
 
 [transmission]
 grid = "transmission.m"      # MATPOWER (.m, .mat) or pandapower (.json, .xlsx)
+physics = "ac"               # or linear: no losses, and voltages are only estimated
+# contingencies = "all"      # the outages to withstand, or a list such as ["1-2", "2-3"]
+# post_outage_rating = 1.3   # times a branch's rating, after an outage
 
 [[feeder]]                   # one such table for each feeder
 name = "town"
@@ -35,6 +39,7 @@ forecasts = "forecasts.csv"
 bids = "bids.csv"
 generators = "generators.csv"
 # branches = "branches.csv"  # ratings, outages and switching
+# actuals = "actuals.csv"    # measurements, in the forecasts' columns
 """
 
 _TRANSMISSION = """\
