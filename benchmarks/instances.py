@@ -11,8 +11,8 @@ from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.grids import read_grid
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.examples.case_writer import matpower_case
+from flexclear.examples.demo import DEMO, MAIN_RATINGS_MVA, OUTAGE_SETTINGS
 from flexclear.examples.ieee import loaded_feeder, rated
-from flexclear.examples.studies import STUDIES
 from flexclear.examples.study import START, Profiles, study_market
 from flexclear.models.market.window import Window
 from flexclear.models.physics.operating_point import feeder_state
@@ -30,7 +30,7 @@ def _write(folder: Path, files: dict[str, bytes]) -> Path:
     return folder
 
 
-def paper_sized(folder: Path, windows: int, seed: int = 0) -> Path:
+def paper_sized(folder: Path, windows: int, seed: int = 0, *, ac: bool = False, outages: bool = False) -> Path:
     """The demo's grids and Table I's bids, under a daily pattern with noise. No two intervals are alike."""
     rng, count = np.random.default_rng(seed), windows + LOOK_AHEAD - 1
     hour = START.hour + np.arange(count) / 4 + (rng.uniform(0.5, 2.5) if windows == 1 else 0)
@@ -48,9 +48,15 @@ def paper_sized(folder: Path, windows: int, seed: int = 0) -> Path:
         turn_down_price=list(60 + 6 * wave(13) + noise(4)),
         turn_up_price=list(24 - 3 * wave(12) + noise(2)),
     )
-    study = replace(STUDIES["demo"], intervals=windows, profiles=profiles)
-    if windows > 1:  # at the demo's rating, the bids could not cover the evenings
-        study = replace(study, ratings_mva={(109, 110): 28})
+    study = replace(
+        DEMO,
+        intervals=windows,
+        profiles=profiles,
+        # At the demo's rating, the bids could not cover the evenings.
+        ratings_mva=MAIN_RATINGS_MVA | {(109, 110): 28 if windows > 1 else 25.5},
+        physics="ac" if ac else "linear",
+        outage_settings=OUTAGE_SETTINGS if outages else (),
+    )
     return _write(folder, study_market(study).files)
 
 

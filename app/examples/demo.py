@@ -5,6 +5,16 @@ from flexclear.examples.ieee import feeder33, loaded_feeder, rated
 from flexclear.examples.study import Profiles, Study
 from flexclear.examples.table_one import FEEDER_A, FEEDER_B
 
+OUTAGE_SETTINGS = ('contingencies = "all"', "post_outage_rating = 1.3")
+
+# The 345 kV lines, their transformers, and the busiest 138 kV lines. Only an outage fills any of them.
+MAIN_RATINGS_MVA = {
+    **dict.fromkeys([(8, 9), (9, 10)], 500),
+    **dict.fromkeys([(8, 30), (26, 30), (30, 38), (38, 65), (63, 64), (64, 65), (65, 68), (68, 81)], 400),
+    **dict.fromkeys([(8, 5), (30, 17), (38, 37), (26, 25), (63, 59), (64, 61), (65, 66), (68, 69), (81, 80)], 360),
+    **dict.fromkeys([(23, 25), (25, 27), (69, 70), (69, 75)], 210),
+}
+
 
 def _feeder(study: Study, name: str) -> GridTables:
     """Rated for what the forward market expected, and for each battery to discharge in full."""
@@ -33,9 +43,11 @@ DEMO = Study(
     ),
     feeder=_feeder,
     feeder_note="Loads are x10, impedances /10, and the ratings are ours.",
-    ratings_mva={(109, 110): 25.5},
-    covered_peak=0.992,
+    ratings_mva=MAIN_RATINGS_MVA | {(109, 110): 23.5},
+    covered_peak=1.02,  # losses take 3%, so the reserve runs at the peak
     reserve={"p_max_mw": 150, "price": 48, "ramp_up_mw_per_h": 60, "ramp_down_mw_per_h": 60, "initial_mw": 0},
+    physics="ac",
+    outage_settings=[f"# {line}" for line in OUTAGE_SETTINGS],
     load_change={FEEDER_A: 0.6, FEEDER_B: 1.14},
     price_factors=(0.8, 1.2),
 )

@@ -52,6 +52,7 @@ class Study:
     covered_peak: float  # the share of the expected peak that the units can give without the reserve
     reserve: Mapping[str, float]  # columns of the generators table
     physics: Literal["linear", "ac"] = "linear"
+    outage_settings: Sequence[str] = ()  # lines of market.toml, under [transmission]
     resources: Sequence[FlexibleResource] = RESOURCES
     # What the forward market did not expect: a factor on a feeder's whole load, or on the MW of some buses.
     load_change: Mapping[str, float | Mapping[int, float]] = field(default_factory=dict)
@@ -204,6 +205,7 @@ def _settings(study: Study) -> str:
         f'currency = "{study.currency}"',
         '\n[transmission]\ngrid = "transmission.m"',
         f'physics = "{study.physics}"',
+        *study.outage_settings,
     ]
     for name, bus in PCC_BUS.items():
         lines.append(f'\n[[feeder]]\nname = "{name}"\ngrid = "{name.lower()}.m"\npcc_bus = {bus}')
