@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .measured import Measured
 from .published import HOURS, MULTI, PURCHASES, RUNS, SINGLE, Published, Run
+from .voltage_trial import BUSES
 
 HOLDS, IN_PART, FAILS = "holds", "in part", "does not hold"
 MODELS = ("exogenous", "embedded")
@@ -28,7 +29,7 @@ def verdict(parts: Sequence[bool]) -> str:
     return HOLDS if all(parts) else IN_PART if any(parts) else FAILS
 
 
-def _hours(flags: Iterable[bool]) -> str:
+def hours(flags: Iterable[bool]) -> str:
     chosen = [str(hour + 1) for hour, flag in zip(HOURS, flags, strict=True) if flag]
     if len(chosen) in (0, len(HOURS)):
         return "every hour" if chosen else "no hour"
@@ -71,7 +72,7 @@ def cheaper_in_every_hour(paper: Published, ours: Measured) -> Evidence:
         gain = [a - b for a, b in zip(ours.tso_cost[model, SINGLE], ours.tso_cost[model, MULTI], strict=True)]
         cheaper, dearer = ([served[t] and way * gain[t] > SOME_MONEY for t in HOURS] for way in (1, -1))
         parts += [cheaper[t] for t in HOURS if served[t]]
-        figures = f"it is cheaper in {_hours(cheaper)} and dearer in {_hours(dearer)}"
+        figures = f"it is cheaper in {hours(cheaper)} and dearer in {hours(dearer)}"
         texts.append(
             f"under the {model} design {figures if any(served) else 'something is shed or spilled in every hour'}"
         )
@@ -81,7 +82,7 @@ def cheaper_in_every_hour(paper: Published, ours: Measured) -> Evidence:
 def only_looking_ahead_serves_the_load(paper: Published, ours: Measured) -> Evidence:
     lost = {run: [mw > SOME_MW for mw in ours.lost_mw[run]] for run in RUNS}
     texts = [
-        f"{model} with look-ahead {n} sheds or spills in {_hours(lost[model, n])}"
+        f"{model} with look-ahead {n} sheds or spills in {hours(lost[model, n])}"
         for model, n in RUNS
         if any(lost[model, n])
     ]
@@ -107,7 +108,7 @@ def looking_ahead_matters_more(paper: Published, ours: Measured) -> Evidence:
 def branch_is_relieved(paper: Published, ours: Measured) -> Evidence:
     key = ("transmission", "congestion")
     before, after = ([paper.branch in hour for hour in stage[key]] for stage in (ours.before, ours.after))
-    text = f"branch {paper.branch} is overloaded before clearing in {_hours(before)}, and after it in {_hours(after)}"
+    text = f"branch {paper.branch} is overloaded before clearing in {hours(before)}, and after it in {hours(after)}"
     return [was and not still for was, still in zip(before, after, strict=True)], text
 
 
@@ -118,9 +119,9 @@ def _named_and_cured(paper: Published, ours: Measured, problem: str, noun: str) 
     missed = [named[t] - set(before[t]) for t in HOURS]
     text = f"{sum(parts)} of the table's {len(parts)} entries are found and cured"
     for element in sorted(set().union(*missed), key=numbers):
-        text += f"; {noun} {element} is within limits in {_hours(element in hour for hour in missed)}"
+        text += f"; {noun} {element} is within limits in {hours(element in hour for hour in missed)}"
     if any(after):
-        text += f"; a problem is left in {_hours(map(bool, after))}"
+        text += f"; a problem is left in {hours(map(bool, after))}"
     return parts, text
 
 
@@ -134,14 +135,31 @@ def named_voltages_are_cured(paper: Published, ours: Measured) -> Evidence:
 
 def transmission_voltage_is_cured(paper: Published, ours: Measured) -> Evidence:
     before, after = (list(map(bool, stage["transmission", "voltage"])) for stage in (ours.before, ours.after))
-    text = f"a transmission voltage is out of limits before clearing in {_hours(before)}, after it in {_hours(after)}"
+    text = f"a transmission voltage is out of limits before clearing in {hours(before)}, after it in {hours(after)}"
     return [any(before) and not any(after)], text
+
+
+def transmission_voltage_is_cured_in_ac(paper: Published, ours: Measured) -> Evidence:
+    """A part for each bus and hour: in some trial it is too low, and the hour ends secure."""
+    cured = {
+        bus: [any(trial.too_low[bus][t] and trial.secure[t] for trial in ours.trials) for t in HOURS] for bus in BUSES
+    }
+    lifts = [
+        trial.after_pu[bus][t] - trial.before_pu[bus][t]
+        for trial in ours.trials
+        for bus in BUSES
+        for t in HOURS
+        if trial.secure[t]
+    ]
+    text = ", and ".join(f"bus {bus} is cured without shedding in {hours(flags)}" for bus, flags in cured.items())
+    text += f". The most that clearing lifts either bus without shedding is {max(lifts, default=0):.4f} pu"
+    return [flag for flags in cured.values() for flag in flags], text
 
 
 def same_directions(paper: Published, ours: Measured) -> Evidence:
     bought = {key: [mw > SOME_MW for mw in ours.bought_mw[key]] for key in PURCHASES}
     texts = [
-        f"the {buyer.upper()} buys {way.replace('_', '-')} in {_hours(flags)}"
+        f"the {buyer.upper()} buys {way.replace('_', '-')} in {hours(flags)}"
         for (buyer, way), flags in bought.items()
         if any(flags)
     ]
@@ -151,7 +169,7 @@ def same_directions(paper: Published, ours: Measured) -> Evidence:
 
 def dso_buys_both_ways(paper: Published, ours: Measured) -> Evidence:
     both = [min(ours.bought_mw["dso", way][t] for way in ("turn_up", "turn_down")) > SOME_MW for t in HOURS]
-    return [any(both)], f"it does so in {_hours(both)}"
+    return [any(both)], f"it does so in {hours(both)}"
 
 
 def dso_buys_the_most(paper: Published, ours: Measured) -> Evidence:
@@ -172,9 +190,9 @@ def turn_down_comes_first(paper: Published, ours: Measured) -> Evidence:
         return [0 < ours.offered_mw["turn_down"][t] <= taken[t] + SOME_MW for t in HOURS]
 
     text = (
-        f"all turn-down is bought in {_hours(used_up(ours.bought_mw))}, and the reserve runs in "
-        f"{_hours(mw > SOME_MW for mw in ours.reserve_mw)}. Under the sequential design all is bought in "
-        f"{_hours(used_up(ours.sequential_mw))}"
+        f"all turn-down is bought in {hours(used_up(ours.bought_mw))}, and the reserve runs in "
+        f"{hours(mw > SOME_MW for mw in ours.reserve_mw)}. Under the sequential design all is bought in "
+        f"{hours(used_up(ours.sequential_mw))}"
     )
     return used_up(ours.bought_mw), text
 
@@ -241,11 +259,20 @@ FINDINGS = (
     Finding(
         "Turn-down cures the transmission voltages at buses 107 and 112",
         transmission_voltage_is_cured,
-        why_not="Bids cannot cure a transmission voltage, whatever the data. In the paper's own transmission model, "
-        "(2), voltages follow reactive power alone, and a bid moves only active power. All that is left is a small "
-        "change in its feeder's reactive losses. flexclear reports a transmission voltage beyond its limits, and buys "
-        "nothing for it.",
+        why_not="With linear physics bids cannot cure a transmission voltage, whatever the data. In the paper's own "
+        "transmission model, (2), voltages follow reactive power alone, and a bid moves only active power. All that is "
+        "left is a small change in its feeder's reactive losses. Here both buses also have condensers that hold them.",
         cases=("III",),
+    ),
+    Finding(
+        'The same, with `physics = "ac"`',
+        transmission_voltage_is_cured_in_ac,
+        why="In AC, active power moves voltages too: see [the trials](#case-iii-in-ac).",
+        why_not="In AC, active power moves voltages too, but the feeder is small beside the grid around it. With the "
+        "grid as it is, neither bus has a problem. In [the trials](#case-iii-in-ac) that make one, turn-down cures it "
+        "only if the limit is within the little that it can lift the voltage. Beyond that, load is shed.",
+        cases=("III",),
+        quoted=True,
     ),
     Finding(
         "Each operator buys in the directions of the paper's Tables IX to XI",

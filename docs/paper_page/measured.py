@@ -3,7 +3,7 @@
 import io
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +13,7 @@ import flexclear
 from flexclear.examples import write_example
 
 from .published import HOURS, MULTI, PURCHASES, RUNS, Published, Run
+from .voltage_trial import Trial, voltage_trials
 
 Problems = Mapping[tuple[str, str], list[set[str]]]
 _KINDS = {"voltage": ("undervoltage", "overvoltage"), "congestion": ("overload",)}
@@ -34,6 +35,7 @@ class Measured:
     dso_alone_mw: Mapping[str, list[float]]  # what its DSO would buy if the TSO bought nothing
     sequential_mw: Mapping[tuple[str, str], list[float]]  # as bought_mw, where the DSO buys first
     reserve_mw: list[float]
+    trials: Sequence[Trial] = ()  # under AC physics, of Case III
 
 
 def measure(case: Published, folder: Path) -> Measured:
@@ -80,4 +82,5 @@ def measure(case: Published, folder: Path) -> Measured:
         dso_alone_mw=of_bids("dso_alone_mw"),
         sequential_mw=bought("sequential"),
         reserve_mw=by_hour("mw", "dispatch", generator=_RESERVE),
+        trials=voltage_trials(folder.parent) if case.name == "III" else (),
     )

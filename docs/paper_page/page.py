@@ -6,9 +6,10 @@ from textwrap import fill
 
 from jinja2 import Environment, StrictUndefined
 
-from .findings import FINDINGS, HOLDS, SOME_MW, Finding, numbers, verdict
+from .findings import FINDINGS, HOLDS, SOME_MW, Finding, hours, numbers, verdict
 from .measured import Measured
 from .published import HOURS, PURCHASES, Published, Run
+from .voltage_trial import BUSES, Trial
 
 Cases = Sequence[tuple[Published, Measured]]
 
@@ -22,6 +23,7 @@ def render(cases: Cases) -> str:
         reasons=[reasons(number, finding, cases) for number, finding in enumerate(FINDINGS, 1)],
         case_table=case_table,
         hours_table=hours_table,
+        trials_table=trials_table,
     )
 
 
@@ -66,10 +68,30 @@ def hours_table(paper: Published, ours: Measured) -> str:
     for buyer, way in PURCHASES:
         both = paper.bought_mw[buyer, way], ours.bought_mw[buyer, way]
         if max(map(max, both)) > SOME_MW:
-            add(f"{buyer.upper()} {way.replace('_', '-')}, MW", *([f"{mw:.1f}" for mw in hours] for hours in both))
+            add(f"{buyer.upper()} {way.replace('_', '-')}, MW", *([f"{mw:.1f}" for mw in series] for series in both))
     for problem, name in (("congestion", "overloaded branches"), ("voltage", "buses beyond limits")):
         add(name, map(_listed, paper.named(problem)), map(_listed, ours.before["feeder", problem]))
     return _table(["hour", "", *(str(hour + 1) for hour in HOURS)], rows, 2)
+
+
+def trials_table(trials: Sequence[Trial]) -> str:
+    def lowest(trial: Trial, bus: int) -> str:
+        return f"{min(trial.before_pu[bus]):.4f}, {min(trial.after_pu[bus]):.4f}"
+
+    header = ["condensers", "lower limit, pu", *(f"bus {bus} too low in" for bus in BUSES)]
+    header += [*(f"bus {bus}: lowest before, after" for bus in BUSES), "turn-down, MWh", "shed, MWh"]
+    rows = [
+        [
+            "on" if trial.condensers else "off",
+            trial.floor_pu,
+            *(hours(trial.too_low[bus]) for bus in BUSES),
+            *(lowest(trial, bus) for bus in BUSES),
+            f"{trial.turn_down_mwh:.1f}",
+            f"{trial.shed_mwh:.1f}",
+        ]
+        for trial in trials
+    ]
+    return _table(header, rows, 4)
 
 
 def _listed(elements: Iterable[str]) -> str:

@@ -34,7 +34,10 @@ def as_if_measured(page, paper):
     alone = {way: bought["dso", way] for way in offered}
     costs = {run: [cost or 0 for cost in costs] for run, costs in paper.cost.items()}
     after = {key: [()] * 6 for key in before}
-    return page.measured.Measured(totals, costs, lost_mw, before, after, bought, offered, alone, bought, [1.0] * 6)
+    low, cured, always = (dict.fromkeys((107, 112), [value] * 6) for value in (0.93, 0.94, True))
+    trials = [page.voltage_trial.Trial(False, 0.94, low, cured, always, [True] * 6, 0, 100)] * (paper.name == "III")
+    figures = (totals, costs, lost_mw, before, after, bought, offered, alone, bought, [1.0] * 6, trials)
+    return page.measured.Measured(*figures)
 
 
 def verdicts(page, paper, ours):
@@ -68,6 +71,7 @@ def test_no_finding_holds_on_figures_that_say_otherwise(page, case):
         tso_cost={run: ours.tso_cost[other] for run, other in swapped.items()},
         lost_mw={run: [0.0] * 5 + [1.0] for run in swapped},
         after=ours.before,
+        trials=[replace(trial, secure=[False] * 6) for trial in ours.trials],
         bought_mw={key: [0.0] * 6 for key in ours.bought_mw},
     )
     assert "holds" not in verdicts(page, paper, contrary).values()
