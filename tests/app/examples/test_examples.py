@@ -7,6 +7,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pandas as pd
 import pytest
+from support.cleared import rewrite
 
 from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.errors import InputError
@@ -24,8 +25,10 @@ from flexclear.tasks.window.assemble import WindowSource
 
 
 class Cleared:
-    def __init__(self, name, folder):
+    def __init__(self, name, folder, switched_on=()):
         self.example = write_example(name, folder)
+        for key in switched_on:
+            rewrite(folder / "market.toml", f"# {key} =", f"{key} =")
         self.settings = load_settings(folder)
         report = ingest(folder, self.settings, span=(self.example.start, self.example.end))
         assert not report.problems
@@ -59,7 +62,7 @@ def test_the_starter_clears_at_any_time(tmp_path):
     market = Cleared("starter", tmp_path)
     for start in (market.example.start, datetime(2045, 7, 1, 3, 15, tzinfo=UTC)):
         clearing = market.window(start)
-        assert clearing.secure
+        assert clearing.secure and clearing.physics == "ac"
         assert {(a.buyer, a.bid.bid_id) for a in clearing.binding.activations} == {("tso", "depot"), ("dso", "mill")}
 
 
@@ -68,10 +71,28 @@ def test_both_operators_buy_in_the_demo(tmp_path):
     market = Cleared("demo", tmp_path)
     for start in (market.example.start, market.example.end - market.settings.interval):
         clearing = market.window(start)
-        assert clearing.secure
+        assert clearing.secure and clearing.physics == "ac"
         assert "branch 109-110" in stressed(clearing, "transmission")
         assert bought(clearing, "tso", "DSO_B") == {"turn_down"}
         assert bought(clearing, "dso", "DSO_A") == {"turn_up"}
+
+
+@pytest.mark.slow
+def test_the_demo_can_be_secured_against_every_outage(tmp_path):
+    market = Cleared("demo", tmp_path, switched_on=("contingencies", "post_outage_rating"))
+    for clearing in market.rolling(look_ahead=4, count=12):
+        assert clearing.secure
+        binding = {(limit.element, limit.outage) for limit in clearing.binding_limits}
+        assert binding >= {("branch 109-110", "branch 103-105"), ("branch 23-25", "branch 26-30")}
+
+
+def test_the_starters_commented_settings_are_valid(tmp_path):
+    write_example("starter", tmp_path)
+    for key in ("contingencies", "post_outage_rating", "confidence", "actuals"):
+        rewrite(tmp_path / "market.toml", f"# {key} =", f"{key} =")
+    settings = load_settings(tmp_path)
+    outages = settings.transmission.contingencies, settings.transmission.post_outage_rating
+    assert (outages, settings.confidence) == (("all", 1.3), 0.95)
 
 
 @pytest.mark.parametrize(

@@ -36,5 +36,6 @@ def test_a_grids_role_is_told_from_it_and_its_market_clears(cli, tmp_path, make,
     pp.to_json(make(), str(grid := tmp_path / "grid.json"))
     folder = clear(initialised(cli, grid))
     assert (load_settings(folder).transmission is not None) == is_transmission
-    assert rows(folder, "SELECT status, shed_mw FROM runs") == [("optimal", 0)]
+    physics = "ac" if is_transmission else None
+    assert rows(folder, "SELECT status, shed_mw, physics FROM runs") == [("optimal", 0, physics)]
     assert rows(folder, "SELECT count(*) FROM rejected_bids") == [(0,)]
