@@ -7,7 +7,7 @@ from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before numpy is loaded
 
-from benchmarks import lakes, processes, solvers
+from benchmarks import lakes, processes, security, solvers
 from benchmarks.measure import Bench
 
 BENCHMARKS = {
@@ -15,6 +15,9 @@ BENCHMARKS = {
     "milp": solvers.against_one_milp,
     "day": processes.a_day,
     "country": processes.a_country,
+    "secure-day": security.a_secure_day,
+    "secure-country": security.a_secure_country,
+    "outages": security.outages_against_pypsa,
     "bids": solvers.many_bids,
     "month": processes.a_month,
     "query": lakes.a_years_lake,

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 from flexclear.models.dso import dual_vertices
 from flexclear.models.market.results import Clearing
-from flexclear.models.network import ac_power_flow, dc_flows
+from flexclear.models.network import ac_power_flow, dc_flows, outages
 from flexclear.models.physics import linearisation
 from flexclear.models.tso import generators
 
@@ -47,6 +47,7 @@ def cold(work: Callable[[], T]) -> tuple[float, T]:
         linearisation.limits_of,
         ac_power_flow.admittances,
         dc_flows.dc_flows_of,
+        outages.outages_of,
     ):
         cache.cache_clear()
     started = time.perf_counter()

@@ -13,6 +13,7 @@ import pandas as pd
 import pypsa
 
 UNRATED_MVA = 1e5
+SOLVER = {"solver_name": "highs", "io_api": "direct", "log_to_console": False, "threads": 1}
 
 
 def add_units(network: pypsa.Network, units: dict) -> None:
@@ -38,9 +39,7 @@ def add_bids(network: pypsa.Network, bids: dict) -> None:
     network.add("Generator", quantity.columns, bus=buses, sign=signs, p_nom=1.0, p_max_pu=quantity, marginal_cost=price)
 
 
-def main() -> None:
-    logging.disable(logging.WARNING)
-    case = json.loads(Path(sys.argv[1]).read_text())
+def network_of(case: dict) -> pypsa.Network:
     demand, lines = pd.DataFrame(case["demand"]), pd.DataFrame(case["lines"])
     network = pypsa.Network()
     network.set_snapshots(demand.index)
@@ -51,6 +50,13 @@ def main() -> None:
     )
     network.add("Load", demand.columns, bus=demand.columns, p_set=demand)
     add_units(network, case["units"])
+    return network
+
+
+def main() -> None:
+    logging.disable(logging.WARNING)
+    case = json.loads(Path(sys.argv[1]).read_text())
+    network, demand = network_of(case), pd.DataFrame(case["demand"])
     add_bids(network, case["bids"])
     loaded = demand.columns[demand.max() > 0]
     network.add(
@@ -59,17 +65,12 @@ def main() -> None:
 
     horizon = case["look_ahead"]
     network.optimize.optimize_with_rolling_horizon(
-        horizon=horizon,
-        overlap=horizon - 1,
-        solver_name="highs",
-        io_api="direct",
-        log_to_console=False,
-        threads=1,
-        include_objective_constant=False,
+        horizon=horizon, overlap=horizon - 1, include_objective_constant=False, **SOLVER
     )
     hourly = (network.generators_t.p * network.get_switchable_as_dense("Generator", "marginal_cost")).to_numpy().sum()
     hourly += len(demand) * sum(unit["no_load_cost"] for unit in case["units"].values())
     print("cost:", case["hours"] * hourly)
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -146,6 +146,17 @@ def test_nobody_is_paid_for_energy_that_it_cannot_have(original, seed):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_in_ac_with_outages_a_market_of_kilowatts_is_the_same_and_its_ledger_balances(cleared, seed):
+    market = replace(random_market(seed), transmission={"physics": "ac", "contingencies": "all"})
+    market.branches["transmission"] = [(a, b, 0.02, x, mva) for a, b, _, x, mva in market.branches["transmission"]]
+    large, small = cleared(market), cleared(replace(market, scale=1e-3))
+    query = "SELECT tso_cost, shed_mw, spilled_mw FROM runs ORDER BY start"
+    pd.testing.assert_frame_equal(small.query(query) * 1e3, large.query(query), atol=0.05, rtol=1e-3)
+    assert large.query("FROM settlement WHERE item = 'unreconciled'").empty
+
+
+@pytest.mark.slow
 def test_the_seeds_reach_each_last_resort(original):
     runs = pd.concat(original(seed).query("SELECT * FROM runs") for seed in range(6))
     assert runs["shed_mw"].max() > 1 and runs["spilled_mw"].max() > 1 and runs["dso_cost"].max() > 0

@@ -40,7 +40,7 @@ def clear(
 
 
 def _unproven(clearing: Clearing, finished: bool) -> Iterator[str]:
-    if clearing.status != "optimal" and (gap := clearing.objective - clearing.lower_bound) > 0:
+    if clearing.status != "optimal" and 0 < (gap := clearing.objective - clearing.lower_bound) < inf:
         cause = "The search could go no further" if finished else "The deadline came first"
         yield f"{cause}: the objective may be up to {gap:.2f} above the optimum."
 

@@ -31,7 +31,7 @@ def exposure(linear: LinearWindow, dispatch: MasterSolution, period: int, inject
     model, state = linear.transmission[period], dispatch.state(linear, period)
     own = model.limits
     guarded = [limit for (limit, _), _ in own.period.transmission.margins if own.holds(limit)]
-    found = (*own.of_branches, *own.of_nodes, *own.of_outages(state, 0.0, _WORST_OUTAGES), *guarded)
+    found = (*own.of_branches, *own.of_nodes, *own.of_outages(state, 0.0, _WORST_OUTAGES), *own.missed, *guarded)
     limits = [limit for limit in dict.fromkeys(found) if limit.kind != Kind.REACTIVE and limit.head < 0]
     rows, figures = model.rows(limits), np.array([own.values(limits, state), *own.bounds(limits)])
     changes = injection_errors.real @ rows.per_mw.T + injection_errors.imag @ rows.per_mvar.T

@@ -78,23 +78,30 @@ def test_a_fallback_is_judged_by_the_outages_too():
     assert (clearing.secure, [row[2] for row in after(clearing)]) == (False, [100, 100])
 
 
-@pytest.mark.parametrize("first", sweep(range(0, 48, 6), quick=[0]))
-def test_the_optimum_is_that_of_every_outage_written_out(first):
-    compared, dearer = 0, 0
-    for seed in range(first, first + 6):
+@pytest.mark.parametrize(("seeds", "least"), sweep([(range(6), 1), (range(6, 70), 12)], quick=[(range(6), 1)]))
+def test_the_optimum_is_that_of_every_outage_written_out(seeds, least):
+    dearer = 0
+    for seed in seeds:
         window = meshed_window(seed, outages="all", post_outage_rating=1.1 + 0.1 * (seed % 3), bids=4)
         window = replace(window, periods=tuple(map(with_one_way_a_bus, window.periods)))
         clearing = clear(window)
         if any(period.shedding for period in clearing.periods):
             continue  # the reference knows no shedding
         limits = {place: tree_limits(feeder) for place, feeder in window.feeders.items()}
-        assert clearing.status == "optimal"
-        assert clearing.objective == pytest.approx(reference_objective(window, limits, outages=range(7)), abs=0.01), (
-            seed
-        )
-        compared += 1
+        optimum = reference_objective(window, limits, outages=range(7))
+        assert (clearing.status, clearing.objective) == ("optimal", pytest.approx(optimum, abs=0.01)), seed
         dearer += any(one.outage for one in clearing.binding_limits)
-    assert compared >= 2 and dearer >= 1
+    assert dearer >= least
+
+
+def test_an_outage_after_which_there_is_no_power_flow_is_not_secure():
+    """One line of 0.5 pu carries at most 121 MW at 1.1 pu, whatever its rating."""
+    weak = replace(make_grid("transmission", 2, [(1, 2, 0, 0.5, 999)] * 2), circuit=np.array([1, 2]))
+    window = twins(130, grid=weak, ac=True, outages=((1, 2, 1),))
+    period = replace(window.periods[0], generators=window.periods[0].generators[:1])
+    clearing = clear(replace(window, periods=(period,)))
+    found = [(one.kind, one.outage) for one in clearing.violations if one.stage == "after"]
+    assert (found, clearing.secure, clearing.shed_mw) == ([("collapse", "branch 1-2")], False, 0)
 
 
 def with_one_way_a_bus(period):
