@@ -14,6 +14,7 @@ from benchmarks.instances import country, paper_sized, windows_of
 from benchmarks.measure import Bench, Measurement, cold, command, process, require
 from benchmarks.peer_case import peer_case
 from benchmarks.processes import INTERVALS_A_DAY, backfill, checked_runs
+from flexclear.data_lake.config.settings import load_settings
 from flexclear.examples.study import START
 from flexclear.models.clearing.clear import clear
 from flexclear.models.market.window import Security
@@ -43,7 +44,7 @@ def a_secure_country(bench: Bench) -> Iterator[Measurement]:
         (folder / "market.toml").write_text((folder / "market.toml").read_text().replace("[transmission]", keys))
         whole = command("run", folder, "--at", START.isoformat())
         seconds = checked_runs(folder, 1)["seconds"][0]
-        deadline = flexclear.open(folder).settings.deadline_seconds
+        deadline = load_settings(folder).deadline_seconds
         yield Measurement(
             f"1,354 buses and 10 feeders, AC and every outage at {factor}",
             f"{seconds:.0f} s; the whole command {whole.seconds:.0f} s and {whole.peak_mb:.0f} MB",

@@ -13,6 +13,7 @@ from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.models.market.window import Feeder
 from flexclear.models.network.grid import Floats
 from flexclear.models.physics.operating_point import feeder_state
+from flexclear.models.tolerances import BALANCE_MW
 from flexclear.tasks.grids.build import build_grid, grid_injections, head_voltage_pu
 
 
@@ -72,7 +73,9 @@ def flows_mva(feeder: Feeder) -> Floats:
 
 
 def with_ratings(tables: GridTables, ratings_mva: Floats) -> GridTables:
-    """One for each branch in service, which is kept to three figures. A rating of 0 is none."""
+    """One for each branch in service, which is kept to three figures. A rating of 0, or of rounding noise, is none."""
     ratings = np.full(len(tables.branches), np.inf)
-    ratings[tables.branches["in_service"]] = [float(f"{mva:.3g}") or np.inf for mva in ratings_mva]
+    ratings[tables.branches["in_service"]] = [
+        float(f"{mva:.3g}") if mva > BALANCE_MW else np.inf for mva in ratings_mva
+    ]
     return replace(tables, branches=tables.branches.assign(rating_from_mva=ratings, rating_to_mva=ratings))

@@ -24,6 +24,7 @@ from flexclear.models.physics.transmission_limits import HeadRange, Transmission
 from flexclear.models.physics.transmission_voltages import ReactiveModel, reactive_demand
 from flexclear.models.solver.context import RoundLog, SolveContext
 from flexclear.models.solver.jobs import JobRunner
+from flexclear.models.solver.program import OutOfTime, solves_end_by
 from flexclear.models.tso.linear_window import LinearWindow
 from flexclear.models.tso.master import Master
 
@@ -31,6 +32,7 @@ _RELINEARISATIONS = 3
 _MOST_ATTEMPTS = 8
 _HEAD_ROUNDS = 6
 _FREE_HEAD_ROUNDS = 3
+_GRACE_SECONDS = 10.0  # after the deadline, to finish a solve that it cut short
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +141,8 @@ class AcLoop:
         return self.linear.feeders[place].point_at(bought, self.alone[place].point)
 
     def _solve_until_ac_agrees(self) -> CheckedSolution:
-        attempt = 0
+        attempt, solution = 0, self._solve()
         while True:
-            solution = self._solve()
             bought = solution.bought_mw
             changes = self._at_first_solution(bought) if attempt == 0 and not self.context.deadline.passed else {}
             needless = changes.keys() if self._above is None else ()
@@ -160,8 +161,22 @@ class AcLoop:
             attempt += bool(changes)
             feeders = {**self.linear.feeders, **(self._on_schedule(bought, points) if relinearised else {}), **changes}
             self.linear = replace(self.linear, feeders=feeders).with_unserved_limits(self._alone_mw())
+            if (again := self._in_time(self._solve)) is None:
+                above = above and replace(above, agrees=False)
+                break
+            solution = again
         above = self._with_heads_checked(above)
         return CheckedSolution(solution, solution, solution.linear.feeders, self.alone, points, self.notes, above)
+
+    def _in_time(self, solve: Callable[[], WindowSolution]) -> WindowSolution | None:
+        """A further solve. On a large grid in AC it can take minutes, and then the last solution must stand."""
+        if self._above is None:
+            return solve()
+        try:
+            with solves_end_by(self.context.deadline.at + _GRACE_SECONDS):
+                return solve()
+        except OutOfTime:
+            return None
 
     def _imports(self, solution: WindowSolution, points: list[OperatingPoint | None]) -> list[complex]:
         return [
@@ -300,11 +315,15 @@ class AcLoop:
         """Solved until transmission's AC power flow agrees, with the feeders' models as they are."""
         if self._above:
             self._above.begin_again()
+        solution = solve()
         while True:
-            solution = solve()
             above, relinearised = self._check_above(solution, imports(solution))
             if not relinearised:
                 return solution, above
+            if (again := self._in_time(solve)) is None:
+                self.linear = replace(self.linear, transmission=solution.linear.transmission)
+                return solution, above
+            solution = again
 
     def _expected_imports(self, plan: WindowSolution) -> list[complex]:
         scheduled = (plan.linear.feeders[place].scheduled_mw(plan.bought_mw[place]) for place in self.binding)

@@ -5,6 +5,7 @@ from copy import copy
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -80,7 +81,17 @@ class TransmissionState:
 
 def as_arrays(limits: Sequence[Limit]) -> Ints:
     """The kind, place and outage of each."""
-    return np.array(limits, dtype=np.int64).reshape(-1, len(Limit._fields)).T[:3]
+    return np.fromiter(chain.from_iterable(limits), np.int64).reshape(-1, len(Limit._fields)).T[:3]
+
+
+class _Listed(NamedTuple):
+    """Limits that every solution is held against, ready for that."""
+
+    limits: list[Limit]
+    arrays: Ints
+    weights: sparse.csr_array
+    low: Floats
+    high: Floats
 
 
 class TransmissionLimits:
@@ -99,16 +110,17 @@ class TransmissionLimits:
         self._rating = ratings.ravel() if ac else np.append(ratings.min(axis=0), np.full(self._branches, np.inf))
         self.by_current = np.tile(grid.rated_by_current & ac, 2)
         self.end_node = np.append(grid.from_node, grid.to_node)
+        self._listed: dict[bool, _Listed] = {}
         self._margins: dict[tuple[Limit, int], float] = dict(period.transmission.margins)
 
     def with_heads(self, heads: Sequence[HeadRange]) -> "TransmissionLimits":
         changed = copy(self)
-        changed.heads = (*self.heads, *heads)
+        changed.heads, changed._listed = (*self.heads, *heads), {}
         return changed
 
     def with_missed(self, missed: Mapping[Limit, float]) -> "TransmissionLimits":
         changed = copy(self)
-        changed.missed = missed
+        changed.missed, changed._listed = missed, {}
         return changed
 
     @cached_property
@@ -239,8 +251,10 @@ class TransmissionLimits:
 
     def values(self, limits: Sequence[Limit], state: TransmissionState) -> Floats:
         """A flow has the sign of its active power."""
-        kind, at, _ = as_arrays(limits)
-        flow = self.end_weights(limits) @ state.end_mva
+        return self._values(as_arrays(limits), self.end_weights(limits), state)
+
+    def _values(self, arrays: Ints, weights: sparse.csr_array, state: TransmissionState) -> Floats:
+        (kind, at, _), flow = arrays, weights @ state.end_mva
         values = np.copysign(abs(flow), flow.real)
         rated, voltage, reactive = (kind == one for one in Kind)
         values[rated] /= self.end_scale(state.squares)[at[rated]]
@@ -297,11 +311,16 @@ class TransmissionLimits:
 
     def reached(self, state: TransmissionState, *, precautions: bool = True) -> list[Limit]:
         """The limits that a state comes to or passes: of each sort, the worst first."""
-        limits = [*self.of_branches, *self.of_nodes, *((*self.of_margins, *self.missed) if precautions else ())]
-        values, (low, high) = self.values(limits, state), self.bounds(limits)
+        if precautions not in self._listed:
+            limits = [*self.of_branches, *self.of_nodes, *((*self.of_margins, *self.missed) if precautions else ())]
+            self._listed[precautions] = _Listed(
+                limits, as_arrays(limits), self.end_weights(limits), *self.bounds(limits)
+            )
+        limits, arrays, weights, low, high = self._listed[precautions]
+        values = self._values(arrays, weights, state)
         beyond = np.maximum(values - high, low - values)
         found = np.flatnonzero(beyond > -tolerances.NEAR_RATING_MW)
-        size = np.where(as_arrays(limits)[0] == Kind.RATING, np.maximum(high, -low), self.typical_mw)
+        size = np.where(arrays[0] == Kind.RATING, np.maximum(high, -low), self.typical_mw)
         worst = found[np.argsort(-beyond[found] / np.maximum(size[found], tolerances.TINY), kind="stable")]
         after = self.of_outages(state, 1 - tolerances.NEAR_RATING_SHARE) if precautions else []
         return list(dict.fromkeys([limits[index] for index in worst] + after))

@@ -17,7 +17,7 @@ from flexclear.models.tso.generators import Generation
 from flexclear.models.tso.linear_window import LinearWindow
 
 _LAST_CHOICE = 100.0  # the preference of a slack, among equally cheap solutions
-_SAFETY = 4.0  # on the most that harm could save in precautions
+_SAFETY = 10.0  # on the most that harm could save in precautions
 _NEEDLESS_HARM = 100.0  # at a weak bus, a voltage can make the last MW dearer than lost load. It is still served
 
 
@@ -177,32 +177,35 @@ class Assembly:
             self.program.put_matrix(added, parts.unserved, rows.per_mvar * model.mvar_per_unserved_mw)
         return added
 
-    def _stand_in_cost(self, period: int, rows: Rows, surcharge: float) -> float:
-        """Half of what lost load costs, shared between these rows."""
-        per_mw = abs(rows.per_mw) + abs(rows.per_mvar * self.linear.transmission[period].mvar_per_unserved_mw)
-        return self.lost_load_cost(period) * (1 + self._charged(period, surcharge)) / 2 / max(per_mw.sum(0).max(), 1)
+    def _reach(self, period: int, rows: Rows) -> Floats:
+        """By row and node, the most that a MW of lost load or surplus moves it."""
+        return abs(rows.per_mw) + abs(rows.per_mvar * self.linear.transmission[period].mvar_per_unserved_mw)
 
-    def _charged(self, period: int, surcharge: float) -> float:
-        return 0.0 if self.linear.allowed_harm_mw(period) else surcharge
+    def _harm_cost(self, period: int, watched: Watched) -> float:
+        """Of its first MW, in the value of lost load."""
+        return 1 + (0.0 if self.linear.allowed_harm_mw(period) else watched.surcharge)
 
     def _add_power_balance(self, period: int, watched: Watched, shedding: bool) -> None:
         parts, balance = self.periods[period], self.linear.transmission[period].balance
         parts.balance = self._constrain(period, balance, np.zeros(1), np.zeros(1))
         if not shedding:
-            cost = self._stand_in_cost(period, balance, watched.surcharge)
-            parts.stand_ins = self.program.soften(parts.balance, cost, _LAST_CHOICE)
+            cost = self._harm_cost(period, watched) / 2 / max(self._reach(period, balance).max(), 1.0)
+            parts.stand_ins = self.program.soften(parts.balance, cost * self.lost_load_cost(period), _LAST_CHOICE)
 
     def _add_limits(self, period: int, watched: Watched, shedding: bool) -> None:
-        parts = self.periods[period]
+        parts, firm = self.periods[period], watched.firm
         parts.limits = self._constrain(period, watched.rows, watched.low, watched.high)
         if shedding:
-            self.soften(period, parts.limits, watched.cost, watched.firm)
+            self.soften(period, parts.limits, watched.cost, firm)
             return
-        charged = 1 + watched.firm * self._charged(period, watched.surcharge)
-        own = watched.cost * charged * self.lost_load_cost(period)
-        most = self._stand_in_cost(period, watched.rows, watched.surcharge)
-        slack = self.program.soften(parts.limits, np.tile(np.minimum(own, most), 2), _LAST_CHOICE)
-        parts.stand_ins = np.append(parts.stand_ins, slack[np.tile(watched.firm | (own > most), 2)])
+        # The balance has taken half of what harm costs. Precautions take their own, and the rest share what is left.
+        harm_cost, reach = self._harm_cost(period, watched), self._reach(period, watched.rows)
+        left = harm_cost / 2 - float(((watched.cost * ~firm) @ reach).max())
+        sharing = firm if left > 0 else np.ones(len(firm), dtype=bool)
+        most = (left if left > 0 else harm_cost / 2) / max((sharing @ reach).max(), 1.0)
+        cost = np.where(sharing, np.minimum(watched.cost * np.where(firm, harm_cost, 1.0), most), watched.cost)
+        slack = self.program.soften(parts.limits, np.tile(cost, 2) * self.lost_load_cost(period), _LAST_CHOICE)
+        parts.stand_ins = np.append(parts.stand_ins, slack[np.tile(firm | (cost < watched.cost), 2)])
 
     def soften(self, period: int, rows: Ints, cost: Floats, firm: Flags) -> None:
         """Let limits be passed, each at its cost in the value of lost load."""

@@ -57,7 +57,7 @@ class Master:
         self.linear, self._precautions = linear, precautions
         self.generation = generation_program(linear.window)
         self._watched = [Watched.of(model, []) for model in linear.transmission]
-        self._shedding = False
+        self._shedding: set[int] = set()  # the periods whose stand-ins would not do
 
     def use(self, linear: LinearWindow) -> None:
         """Go on with another linearisation of the same window."""
@@ -85,11 +85,11 @@ class Master:
         deadline: float = inf,
     ) -> MasterSolution:
         """With `final`, ties and prices that are not unique are settled by rule."""
-        self._shedding = False
+        self._shedding = set()
         while True:
             assembly = Assembly(self.linear, self.generation, pieces)
-            for watched in self._watched:
-                assembly.add_period(watched, self._shedding)
+            for period, watched in enumerate(self._watched):
+                assembly.add_period(watched, period in self._shedding)
             solver = Solver(assembly.program)
             solver.relax_integers()
             optimum = solver.must_solve("the TSO's problem")
@@ -121,8 +121,9 @@ class Master:
 
     def _widen(self, assembly: Assembly, values: Floats) -> bool:
         """Take in what a solution shows to be missing, and say whether anything was."""
-        if any(values[parts.stand_ins].max(initial=0) > tolerances.NOISE_MW for parts in assembly.periods):
-            self._shedding = True
+        used = (values[parts.stand_ins].max(initial=0) > tolerances.NOISE_MW for parts in assembly.periods)
+        if short := set(np.flatnonzero(list(used)).tolist()):
+            self._shedding |= short
             return True
         widened = False
         for period, (model, parts) in enumerate(zip(self.linear.transmission, assembly.periods, strict=True)):
