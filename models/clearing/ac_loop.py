@@ -9,10 +9,10 @@ from operator import attrgetter
 import numpy as np
 
 from flexclear.models import tolerances
-from flexclear.models.clearing.coupled_heads import moved_heads, range_that_spares
+from flexclear.models.clearing.coupled_heads import HeadBounds, moved_heads, moved_later_heads
 from flexclear.models.clearing.designs import Design
-from flexclear.models.clearing.solve_linear import WindowSolution, redispatch, solve_linear
-from flexclear.models.clearing.transmission_loop import TransmissionLoop, TransmissionPoint, watch_the_point
+from flexclear.models.clearing.solve_linear import WindowSolution, harming_no_more, redispatch, solve_linear
+from flexclear.models.clearing.transmission_loop import TransmissionLoop, TransmissionPoint
 from flexclear.models.dso.ac_response import DsoSolution, solve_dso_in_ac
 from flexclear.models.dso.linear_feeder import AcErrors, LinearFeeder
 from flexclear.models.market.window import Feeder, Place, Window
@@ -20,7 +20,7 @@ from flexclear.models.methods.registry import Method
 from flexclear.models.network.grid import Floats, digest
 from flexclear.models.physics.linear_transmission import DcTransmission
 from flexclear.models.physics.operating_point import OperatingPoint
-from flexclear.models.physics.transmission_limits import HeadRange, TransmissionLimits
+from flexclear.models.physics.transmission_limits import TransmissionLimits
 from flexclear.models.physics.transmission_voltages import ReactiveModel, reactive_demand
 from flexclear.models.solver.context import RoundLog, SolveContext
 from flexclear.models.solver.jobs import JobRunner
@@ -31,7 +31,6 @@ from flexclear.models.tso.master import Master
 _RELINEARISATIONS = 3
 _MOST_ATTEMPTS = 8
 _HEAD_ROUNDS = 6
-_FREE_HEAD_ROUNDS = 3
 _GRACE_SECONDS = 10.0  # after the deadline, to finish a solve that it cut short
 
 
@@ -90,7 +89,7 @@ class AcLoop:
         self.notes: list[str] = []
         self._held_still: set[Place] = set()
         self._reactive = ReactiveModel(window.periods[0]) if any(f.coupled for f in window.periods[0].feeders) else None
-        self._head_rounds, self._head_ranges = 0, set[tuple[Place, bool]]()
+        self._head_bounds = HeadBounds(window)
         self._above = TransmissionLoop(window, context.deadline) if window.security.ac else None
 
     def run(self) -> CheckedSolution:
@@ -102,7 +101,7 @@ class AcLoop:
     def _solve(self) -> WindowSolution:
         seen = self.design.tso_view(self.linear, self.alone, self.context.jobs)
         for _ in range(_RELINEARISATIONS):
-            solution = self._harming_no_more(seen, self._buy)
+            solution = harming_no_more(self.master, seen, self._buy)
             dispatch = solution.dispatch
             if not (
                 lowered := seen.with_no_mw_cut_twice(solution.bought_mw, dispatch.unserved_mw, dispatch.surplus_mw)
@@ -117,25 +116,6 @@ class AcLoop:
         solution = solve_linear(master, self.design, self.method, context)
         context.log.end_ac_round()
         return solution
-
-    def _harming_no_more(self, seen: LinearWindow, solve: Callable[[Master], WindowSolution]) -> WindowSolution:
-        """Outages and margins may add no harm. It is first taken that there is none without them either."""
-
-        def solved(master: Master, linear: LinearWindow) -> WindowSolution:
-            master.use(linear)
-            watch_the_point(master, linear)
-            return solve(master)
-
-        solution = solved(self.master, seen)
-        dispatch = solution.dispatch
-        dearest = max(abs(prices).max() for prices in dispatch.prices)
-        if not any(watched.surcharge for watched in dispatch.watched) or (
-            dearest < self.window.value_of_lost_load and max(dispatch.harm_mw) <= tolerances.NOISE_MW
-        ):
-            return solution
-        harm_mw = solved(Master(seen, precautions=False), seen).dispatch.harm_mw
-        allowed = tuple(mw + tolerances.BALANCE_MW if mw > tolerances.NOISE_MW else 0.0 for mw in harm_mw)
-        return solved(self.master, replace(seen, unavoidable_harm_mw=allowed)) if any(allowed) else solution
 
     def _point(self, place: Place, bought: Floats) -> OperatingPoint | None:
         return self.linear.feeders[place].point_at(bought, self.alone[place].point)
@@ -267,39 +247,15 @@ class AcLoop:
             v_pu = self._reactive.solve(reactive_demand(window.periods[0], imports_mvar), "after").v_pu
         moved = moved_heads(window, {place: feeders[place] for place in self.binding}, v_pu, tolerances.HEAD_VOLTAGE_PU)
         self.alone |= dsos_alone(moved, self.context.jobs)
-        if self._above and not self._bound_heads(self._above, moved):
-            grid = window.periods[0].transmission.grid
-            later = {
-                at: one
-                for at, one in feeders.items()
-                if at.period and window.periods[at.period].transmission.grid == grid
-            }
-            later = moved_heads(window, later, v_pu, tolerances.LATER_HEAD_VOLTAGE_PU)
+        if self._above:
+            sparing, steadying = self._head_bounds.after({at: self.alone[at] for at in self.binding}, bool(moved))
+            if ranges := [*sparing.values(), *steadying]:
+                self.linear = replace(self.linear, transmission=self._above.keeping(ranges, self.linear))
+            later = {} if sparing else moved_later_heads(window, feeders, v_pu)
             self.alone |= dsos_alone(later, self.context.jobs)
-            moved |= later
+            moved |= later | {place: self.alone[place].linear.feeder for place in sparing}
         self._held_still -= moved.keys()
         return {place: self.alone[place].linear for place in moved}
-
-    def _bound_heads(self, above: TransmissionLoop, moved: dict[Place, Feeder]) -> bool:
-        """The TSO chooses the voltages, and may not choose one that makes a feeder shed. Says whether it had.
-
-        Heads that go on moving are held where they are, at no more cost than it takes to stop them.
-        """
-        self._head_rounds += bool(moved)
-        ranges, steady = [], []
-        for place in (place for place in self.binding if self.window.feeders[place].coupled):
-            dso, node = self.alone[place], self.linear.pcc_node(place)
-            found = range_that_spares(self.window, place, dso) if self._head_rounds <= _FREE_HEAD_ROUNDS else None
-            if found and (side := (place, found.low_pu > 0)) not in self._head_ranges:
-                self._head_ranges.add(side)
-                ranges.append(found)
-                moved.setdefault(place, dso.linear.feeder)
-            elif moved and self._head_rounds == _FREE_HEAD_ROUNDS + 1:
-                v_pu, within = dso.linear.feeder.head_voltage_pu, tolerances.HEAD_VOLTAGE_PU / 2
-                steady.append(HeadRange(node, v_pu - within, v_pu + within, abs(dso.point.imported)))
-        if ranges or steady:
-            self.linear = replace(self.linear, transmission=above.keeping([*ranges, *steady], self.linear))
-        return bool(ranges)
 
     def _with_heads_checked(self, above: TransmissionPoint | None) -> TransmissionPoint | None:
         """A feeder that was solved for another voltage than its bus has is no settled solution."""
@@ -341,7 +297,7 @@ class AcLoop:
 
         def redispatched() -> WindowSolution:
             seen = replace(self.linear, feeders=dict(fixed)).with_unserved_limits(bought)
-            return self._harming_no_more(seen, lambda master: redispatch(master, bought))
+            return harming_no_more(self.master, seen, lambda master: redispatch(master, bought))
 
         for rounds_left in reversed(range(_HEAD_ROUNDS + 1)):
             for place, dso in happened.items():

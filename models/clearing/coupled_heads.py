@@ -15,6 +15,7 @@ from flexclear.models.physics.transmission_limits import HeadRange
 
 _TRIED_PU = 0.9, 1.1  # within the bus's own limits
 _TRIES = 5
+_FREE_ROUNDS = 3
 _BETTER = 0.99  # of the loss; less is within what a DSO's search varies by
 
 
@@ -28,7 +29,38 @@ def moved_heads(window: Window, feeders: Mapping[Place, Feeder], v_pu: Floats, w
     return moved
 
 
-def range_that_spares(window: Window, place: Place, dso: DsoSolution) -> HeadRange | None:
+def moved_later_heads(window: Window, feeders: Mapping[Place, Feeder], v_pu: Floats) -> dict[Place, Feeder]:
+    """With AC physics, later intervals on the same grid take the binding one's voltages, less exactly."""
+    grids = [period.transmission.grid for period in window.periods]
+    later = {place: feeder for place, feeder in feeders.items() if place.period and grids[place.period] == grids[0]}
+    return moved_heads(window, later, v_pu, tolerances.LATER_HEAD_VOLTAGE_PU)
+
+
+class HeadBounds:
+    """With AC physics the TSO chooses the voltages, and may not choose one that makes a feeder shed."""
+
+    def __init__(self, window: Window) -> None:
+        self._window, self._rounds = window, 0
+        self._bounded: set[tuple[Place, bool]] = set()  # and whether from below
+
+    def after(self, dsos: Mapping[Place, DsoSolution], moved: bool) -> tuple[dict[Place, HeadRange], list[HeadRange]]:
+        """New ranges that spare a feeder; and if the heads will not stop moving, ranges that hold them still."""
+        self._rounds += moved
+        sparing, steadying = {}, []
+        for place, dso in dsos.items():
+            if not (feeder := self._window.feeders[place]).coupled:
+                continue
+            found = _range_that_spares(self._window, place, dso) if self._rounds <= _FREE_ROUNDS else None
+            if found and (side := (place, found.low_pu > 0)) not in self._bounded:
+                self._bounded.add(side)
+                sparing[place] = found
+            elif moved and self._rounds == _FREE_ROUNDS + 1:
+                v_pu, within = dso.linear.feeder.head_voltage_pu, tolerances.HEAD_VOLTAGE_PU / 2
+                steadying.append(HeadRange(feeder.pcc_node, v_pu - within, v_pu + within, abs(dso.point.imported)))
+        return sparing, steadying
+
+
+def _range_that_spares(window: Window, place: Place, dso: DsoSolution) -> HeadRange | None:
     """The voltages that the TSO must keep to, if another than the present one would have this feeder lose less."""
     feeder, node, grid = dso.linear.feeder, window.feeders[place].pcc_node, window.periods[0].transmission.grid
     if not dso.linear.shedding.made:

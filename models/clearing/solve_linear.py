@@ -1,6 +1,6 @@
 """Solves one linearised window: a method finds the purchases, and one final LP settles ties and prices."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,6 +46,25 @@ def solve_linear(master: Master, design: Design, method: Method, context: SolveC
         else:
             patterns[place] = _single_buyer_pattern(block, purchases.bought_mw[place])
     return finish(master, patterns, purchases.lower_bound, purchases.finished)
+
+
+def harming_no_more(master: Master, linear: LinearWindow, solve: Callable[[Master], WindowSolution]) -> WindowSolution:
+    """Outages and margins may add no harm. It is first taken that there is none without them either."""
+    master.use(linear)
+    solution = solve(master)
+    dispatch = solution.dispatch
+    dearest = max(abs(prices).max() for prices in dispatch.prices)
+    harmless = dearest < linear.window.value_of_lost_load and max(dispatch.harm_mw) <= tolerances.NOISE_MW
+    if harmless or not any(watched.surcharge for watched in dispatch.watched):
+        return solution
+    plain = Master(linear, precautions=False)
+    plain.use(linear)
+    harm_mw = solve(plain).dispatch.harm_mw
+    allowed = tuple(mw + tolerances.BALANCE_MW if mw > tolerances.NOISE_MW else 0.0 for mw in harm_mw)
+    if not any(allowed):
+        return solution
+    master.use(replace(linear, unavoidable_harm_mw=allowed))
+    return solve(master)
 
 
 def _single_buyer_pattern(block: Block, bought: Floats) -> Pattern:

@@ -22,7 +22,6 @@ from flexclear.models.physics.transmission_limits import HeadRange, Limit, Trans
 from flexclear.models.physics.transmission_voltages import reactive_demand
 from flexclear.models.solver.context import Deadline
 from flexclear.models.tso.linear_window import LinearWindow
-from flexclear.models.tso.master import Master
 
 _MOST_ROUNDS = 12
 _ROUNDS_FOR_LATER_INTERVALS = 2
@@ -158,12 +157,6 @@ class TransmissionLoop:
         per_unserved = _mvar_per_unserved_mw(own.period, imports)
         voltages = binding.voltages if voltages is None else voltages
         return AcTransmission(own, voltages, firm_mvar, per_unserved, spare_mw=_SPARE_LOSSES * loss_mw)
-
-
-def watch_the_point(master: Master, linear: LinearWindow) -> None:
-    """The limits that are reached at the AC optimum. An LP that lacked them would first run far from it."""
-    if isinstance(model := linear.transmission[0], AcTransmission):
-        master.watch(0, filter(master.guards, model.limits.reached(model.point)))
 
 
 def _power_flow(limits: TransmissionLimits, injection_mw: Floats, firm_mvar: Floats, start: Phasors) -> Phasors | None:

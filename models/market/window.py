@@ -7,7 +7,7 @@ from math import inf
 from typing import Any, Literal, NamedTuple
 
 from flexclear.models.market.forecast_errors import ForecastErrors
-from flexclear.models.network.grid import Floats, Grid, digest
+from flexclear.models.network.grid import Contingencies, Floats, Grid, digest
 
 Direction = Literal["turn_up", "turn_down"]
 VALUE_OF_LOST_LOAD = 10_000.0
@@ -159,8 +159,7 @@ class Security:
     """What the transmission grid is held to."""
 
     ac: bool = False
-    # Each is two buses and a circuit. With no circuit, it is each of those between the buses in turn.
-    outages: Literal["all"] | tuple[tuple[int, int, int | None], ...] = ()
+    outages: Contingencies = ()
     post_outage_rating: float = 1.0
 
 

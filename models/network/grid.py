@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+# Branches to be lost: each is two buses and a circuit. With no circuit, each between the buses in turn.
+Contingencies = Literal["all"] | tuple[tuple[int, int, int | None], ...]
 
 
 def digest(*parts: object) -> str:

@@ -1,7 +1,6 @@
 """What the loss of one branch does to the flows on the others: line outage distribution factors."""
 
 from functools import lru_cache
-from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -9,10 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from flexclear.models import tolerances
 from flexclear.models.network.dc_flows import dc_flows_of
-from flexclear.models.network.grid import Grid, Ints
-
-# Each is two buses and a circuit. With no circuit, it is each of those between the buses in turn.
-Contingencies = Literal["all"] | tuple[tuple[int, int, int | None], ...]
+from flexclear.models.network.grid import Contingencies, Grid, Ints
 
 
 class Outages:

@@ -9,6 +9,7 @@ import numpy as np
 from flexclear.models import tolerances
 from flexclear.models.market.window import Place
 from flexclear.models.network.grid import Floats
+from flexclear.models.physics.linear_transmission import AcTransmission
 from flexclear.models.physics.transmission_limits import INTACT, Limit, TransmissionState, as_arrays, rank_among_equals
 from flexclear.models.solver.branch_and_bound import branch_and_bound
 from flexclear.models.solver.program import ProgramSolution, Solver
@@ -67,11 +68,11 @@ class Master:
                     model, list(filter(model.limits.holds, self._watched[period].limits))
                 )
         self.linear = linear
+        # An LP that lacked the limits that are reached at an AC optimum would first run far from it.
+        if isinstance(binding := linear.transmission[0], AcTransmission):
+            self._watch(0, binding.limits.reached(binding.point, precautions=self._precautions))
 
-    def guards(self, limit: Limit) -> bool:
-        return limit.firm or self._precautions
-
-    def watch(self, period: int, limits: Iterable[Limit]) -> None:
+    def _watch(self, period: int, limits: Iterable[Limit]) -> None:
         watched = self._watched[period]
         if len(every := list(dict.fromkeys([*watched.limits, *limits]))) > len(watched.limits):
             self._watched[period] = Watched.of(self.linear.transmission[period], every, watched)
@@ -129,8 +130,9 @@ class Master:
         for period, (model, parts) in enumerate(zip(self.linear.transmission, assembly.periods, strict=True)):
             state, known = model.state(*self._injections(period, parts, values)), set(self._watched[period].limits)
             new = [one for one in model.limits.reached(state, precautions=self._precautions) if one not in known]
-            self.watch(period, _in_turns(new)[: max(_NEW_LIMITS_AT_ONCE, len(known))])
-            widened |= bool(new)
+            if new:
+                self._watch(period, _in_turns(new)[: max(_NEW_LIMITS_AT_ONCE, len(known))])
+                widened = True
         return widened
 
     def _duals_at_lower_demand(self, assembly: Assembly, solver: Solver, optimum: ProgramSolution) -> Floats:

@@ -78,11 +78,11 @@ def test_a_fallback_is_judged_by_the_outages_too():
     assert (clearing.secure, [row[2] for row in after(clearing)]) == (False, [100, 100])
 
 
-@pytest.mark.parametrize(("seeds", "least"), sweep([(range(6), 1), (range(6, 70), 12)], quick=[(range(6), 1)]))
+@pytest.mark.parametrize(("seeds", "least"), sweep([(range(6), 1), (range(6, 120), 12)], quick=[(range(6), 1)]))
 def test_the_optimum_is_that_of_every_outage_written_out(seeds, least):
     dearer = 0
     for seed in seeds:
-        window = meshed_window(seed, outages="all", post_outage_rating=1.1 + 0.1 * (seed % 3), bids=4)
+        window = meshed_window(seed, outages="all", post_outage_rating=0.8 + 0.1 * (seed % 3), tight=1.3, bids=4)
         window = replace(window, periods=tuple(map(with_one_way_a_bus, window.periods)))
         clearing = clear(window)
         if any(period.shedding for period in clearing.periods):

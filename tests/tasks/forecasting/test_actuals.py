@@ -2,6 +2,7 @@
 
 import pytest
 from support.forecast_markets import SERIES, add_source, clear, open_clearer, rows, write
+from support.pglib import cleared_case, power_flow
 from support.plain_duckdb import plain_duckdb
 from support.times import at
 
@@ -140,3 +141,26 @@ def test_the_commands_check_warn_and_report(ingested_market, cli):
     page = (folder / "report.html").read_text("utf-8")
     assert "By the actuals, a limit was passed in 1 of 1 interval" in page
     assert "Last actual" in page
+
+
+@pytest.mark.slow
+def test_transmission_is_checked_in_ac_and_after_outages_as_it_was_cleared(shared_data, tmp_path):
+    """PGLib's 14 buses take 259 MW. Only the unit at the reference bus is used, so it has all the room to fall."""
+    file = shared_data / "grids" / "pglib_opf_case14_ieee.m"
+    market = cleared_case(file, tmp_path, 'physics = "ac"', 'contingencies = ["1-2"]', "post_outage_rating = 2.7")
+    output_mw = market.query("FROM dispatch ORDER BY generator")["mw"].to_numpy()
+    v_pu = dict(market.query("SELECT bus, v_pu FROM voltages").itertuples(index=False))
+    add_source(tmp_path, "actuals")
+
+    (check,) = measure(tmp_path, ("transmission", 14, "load", 14.9)).itertuples()
+    assert (check.within_limits, check.imbalance_mw) == (True, pytest.approx(0, abs=1e-4))
+
+    (tmp_path / "less.m").write_text(file.read_text().replace("14.9\t 5.0", f"13.9\t {5 * 13.9 / 14.9}"))
+    voltages, supplied, _ = power_flow(tmp_path / "less.m", output_mw, v_pu)
+    (check,) = measure(tmp_path, ("transmission", 14, "load", 13.9)).itertuples()
+    assert check.imbalance_mw == pytest.approx(supplied[0].real - output_mw[0], abs=2e-3)
+    assert (check.imbalance_mw < -1.1, check.min_v_pu) == (True, pytest.approx(voltages.min(), abs=1e-4))
+
+    measure(tmp_path, ("transmission", 4, "load", 110))
+    overloads = "select element, outage from actual_violations where kind = 'overload'"
+    assert rows(tmp_path, overloads) == [("branch 1-5", "branch 1-2")]
