@@ -1,8 +1,8 @@
 """What a DSO buys, and sheds, by itself: linearised at each solution until AC power flow agrees."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -87,24 +87,16 @@ def _with_margins(plain: DsoSolution) -> DsoSolution:
 
 def _solutions_with_margins(plain: DsoSolution) -> Iterator[DsoSolution]:
     feeder, shedding, bids = plain.linear.feeder, plain.linear.shedding, plain.linear.block
-    point, at_point, untightened = plain.point, plain.bought, np.zeros(limits_of(feeder.grid).count)
-    for step in range(_MOST_STEPS):
-        per_bid = sensitivities_of(linearise(point), bids, at_point)
+    untightened = np.zeros(limits_of(feeder.grid).count)
+
+    def solve(per_bid: Sensitivities) -> tuple[LinearFeeder, Floats] | None:
         kept = affordable_margins(eliminate(feeder, per_bid, shedding, bids, untightened).with_room())
         if kept is None:
-            return
+            return None
         linear = eliminate(feeder, per_bid, shedding, bids, untightened, kept)
-        bought = _dso_purchases(linear.with_room().block)
-        damped = step >= _STEPS_BEFORE_DAMPING
-        if dso := _checked(linear, bought, point):
-            yield dso
-            if dso.error < (tolerances.SETTLED_WHEN_DAMPED if damped else tolerances.SETTLED):
-                return
-        if dso and not damped:
-            point, at_point = dso.point, bought
-        else:
-            point = _towards(feeder, point, (point.demand + linear.demand(bought)) / 2)
-            at_point = (at_point + bought) / 2
+        return linear, _dso_purchases(linear.with_room().block)
+
+    return _successive_solutions(feeder, bids, plain.point, plain.bought, solve)
 
 
 def _attempts(feeder: Feeder, bids: Block) -> Iterator[DsoSolution | None]:
@@ -153,7 +145,9 @@ def _improves(found: DsoSolution, best: DsoSolution) -> bool:
 
 
 def _closest_to_ac(feeder: Feeder, bids: Block, demand: Phasors, at_point: Floats) -> DsoSolution | None:
-    return min(_successive_solutions(feeder, bids, demand, at_point), key=lambda dso: dso.error, default=None)
+    solve = partial(_solve_linearised, feeder, bids=bids, tightening=np.zeros(limits_of(feeder.grid).count))
+    solutions = _successive_solutions(feeder, bids, _towards(feeder, None, demand), at_point, solve)
+    return min(solutions, key=lambda dso: dso.error, default=None)
 
 
 def _within_limits(feeder: Feeder, bids: Block, best: DsoSolution | None) -> DsoSolution | None:
@@ -166,12 +160,17 @@ def _within_limits(feeder: Feeder, bids: Block, best: DsoSolution | None) -> Dso
     return best
 
 
-def _successive_solutions(feeder: Feeder, bids: Block, demand: Phasors, at_point: Floats) -> Iterator[DsoSolution]:
-    point, untightened = _towards(feeder, None, demand), np.zeros(limits_of(feeder.grid).count)
+def _successive_solutions(
+    feeder: Feeder,
+    bids: Block,
+    point: OperatingPoint,
+    at_point: Floats,
+    solve: Callable[[Sensitivities], tuple[LinearFeeder, Floats] | None],
+) -> Iterator[DsoSolution]:
     for step in range(_MOST_STEPS):
-        linear, bought = _solve_linearised(
-            feeder, sensitivities_of(linearise(point), bids, at_point), bids, untightened
-        )
+        if (found := solve(sensitivities_of(linearise(point), bids, at_point))) is None:
+            return
+        linear, bought = found
         damped = step >= _STEPS_BEFORE_DAMPING
         if dso := _checked(linear, bought, point):
             yield dso

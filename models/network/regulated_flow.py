@@ -38,7 +38,7 @@ def _node_entries(grid: Grid, voltages: Phasors, lost: int | None = None) -> tup
     network, nodes = admittances(grid), np.arange(grid.size)
     gradient = network.end_gradient(voltages)
     gradient[:, _ends_of(grid, lost)] = 0.0
-    values = np.append(gradient, network.shunt.conj()) * grid.base_mva
+    values = np.append(gradient, network.shunt.conj()).astype(complex) * grid.base_mva
     return values, np.append(np.tile(network.near, 4), nodes), np.append(_end_states(grid), grid.size + nodes)
 
 

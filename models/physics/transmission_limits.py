@@ -306,7 +306,7 @@ class TransmissionLimits:
         return list(self.worst_of(self.after_outages(state) * self._exposed[2], loading, most))
 
     def every_outage(self) -> list[Limit]:
-        own = self.worst_of(self._exposed[2] * 1.0, 0.0) if self.security.outages else {}
+        own = self.worst_of(self._exposed[2].astype(float), 0.0) if self.security.outages else {}
         return list({**own, **self.missed})
 
     def reached(self, state: TransmissionState, *, precautions: bool = True) -> list[Limit]:

@@ -49,6 +49,7 @@ def test_a_correction_clears_again_only_what_it_reaches(ingested_market):
     assert_same(results(market.folder, "embedded-1"), results(market.folder, "fresh"))
 
 
+@pytest.mark.slow
 def test_a_change_of_pricing_is_a_change(market):
     market.backfill(TEN, TEN + QUARTER)
     set_keys(market.folder, pricing="pay_as_clear")
@@ -75,6 +76,7 @@ def test_a_live_interval_is_final_unless_forced_and_every_version_replays(market
         assert (done.status, "comes out the same" in done.out) == (0, True)
 
 
+@pytest.mark.slow
 def test_replay_notices_another_answer(market, cli, monkeypatch):
     market.run(at=TEN + QUARTER)
     monkeypatch.setattr("flexclear.tasks.run.interval_clearer.LabelHistory.dispatch", lambda *_: {"G2": 40.0})

@@ -38,6 +38,7 @@ def test_ramp(ingested_market, look_ahead, g2, purchases, shed, cost):
     assert column(folder, each) == near(purchases)
 
 
+@pytest.mark.slow
 def test_ramp_live_carries_the_dispatch_and_keeps_the_plan(hand_market):
     folder = hand_market("ramp")
     market = flexclear.open(folder)

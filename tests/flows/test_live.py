@@ -125,6 +125,7 @@ def test_a_fault_in_settling_does_not_hold_up_the_dispatch(ingested_market, monk
 
 
 @pytest.mark.parametrize("command", ["run", pytest.param("backfill", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_failed_compaction_is_only_warned_of(ingested_market, monkeypatch, cli, command):
     def no_room(*_):
         raise OSError(28, "No space left on device")

@@ -51,6 +51,7 @@ def test_displaced_by_the_dso(ingested_market, explain):
     has(explain(folder, "outer", "--label", "exogenous-4"), "not taken", "cannot tell")
 
 
+@pytest.mark.slow
 def test_displaced_by_the_tso(ingested_market, explain):
     # An indivisible bid that only the TSO can buy relieves the branch, and the DSO is left with no need.
     folder = add_bids(ingested_market("competition"), "block,Kiln,3,turn_down,7,10,7,,,", header=SHAPES)

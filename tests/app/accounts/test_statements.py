@@ -69,6 +69,7 @@ def test_a_forced_run_is_a_correction_and_the_original_stands(ingested_market, s
     assert {line["item"] for line in after if line["entry"] == "correction"} == {"flexibility"}
 
 
+@pytest.mark.slow
 def test_days_are_local_when_the_clocks_go_back(ingested_market, cli, tmp_path):
     first = datetime(2026, 10, 24, 21, tzinfo=UTC)  # 23:00 in Berlin
     folder = configured(ingested_market("ramp"), timezone="Europe/Berlin", interval_minutes=60, look_ahead=1)

@@ -58,6 +58,7 @@ def test_a_large_report_lists_the_troubled_intervals_and_the_latest(ingested_mar
     assert orders["first_line"][1] == 0 < orders["first_line"][2] == orders["first_line"][4]
 
 
+@pytest.mark.slow
 def test_delivery_and_payments_are_shown_for_each_provider(ingested_market):
     lake = Lake(folder := clear(ingested_market("overload")))
     (run,) = lake.arrow("select label, start, version, cleared_at from runs").to_pylist()

@@ -98,6 +98,7 @@ def test_labels_are_compared_on_the_intervals_that_they_share(ingested_market):
     assert "side by side" not in text
 
 
+@pytest.mark.slow
 def test_the_repeated_hour_and_a_gap_keep_their_places(ingested_market):
     first = datetime(2026, 10, 25, 0, tzinfo=UTC)
     folder = configured(ingested_market("ramp"), timezone="Europe/Berlin", interval_minutes=60)

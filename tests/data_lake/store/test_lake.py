@@ -112,6 +112,7 @@ def test_pandas_can_read_the_files_as_they_are(rerun):
     assert list(frame.start) == [TEN, TEN, TEN + 2 * QUARTER, TEN + 2 * QUARTER]
 
 
+@pytest.mark.slow
 def test_days_and_months_are_merged_once_they_are_over(lake):
     starts = [datetime(2026, 2, 26, tzinfo=UTC) + index * timedelta(hours=12) for index in range(10)]
     for start in starts:

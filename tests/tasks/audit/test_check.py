@@ -72,6 +72,7 @@ def expectation(**keys):
 BETWEEN = "'expect_column_values_to_be_between'"
 
 
+@pytest.mark.slow
 def test_a_market_adds_its_own_expectations(market):
     rules = [
         expectation(type=BETWEEN, column="'price'", max_value=500, message="'The price cap is 500'"),

@@ -43,6 +43,7 @@ def failures(limits):
     return {(row.kind, row.element): (row.value, row.limit) for row in limits.failures.itertuples()}
 
 
+@pytest.mark.slow
 def test_the_overloads_known_by_hand_are_shown_and_stop_nothing(hand_market, tmp_path, capsys):
     folder = hand_market("overload")
     report = check_market(folder)

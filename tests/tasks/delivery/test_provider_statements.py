@@ -58,6 +58,7 @@ def test_a_statement_comes_when_the_local_day_ends_and_tells_of_nobody_else(mark
         assert not [word for word in secrets if word in file_of(folder, provider).read_text()]
 
 
+@pytest.mark.slow
 def test_a_late_reading_sends_a_corrected_statement_to_its_provider_alone(market):
     folder = settled(market(), [TEN])
     assert "no meter reading" in file_of(folder).read_text()
@@ -73,6 +74,7 @@ def test_a_late_reading_sends_a_corrected_statement_to_its_provider_alone(market
     assert not file_of(folder, "Depot").exists()
 
 
+@pytest.mark.slow
 def test_a_folder_that_cannot_be_written_harms_no_other_and_is_tried_again(market):
     folder = clear(market())
     (folder / "Mill" / "out").mkdir(parents=True, exist_ok=True)
@@ -90,6 +92,7 @@ def test_a_study_sends_no_statement(market):
 
 
 @pytest.mark.parametrize(("minutes", "paid"), [(-1, 0), (1, -22)])
+@pytest.mark.slow
 def test_a_refused_bid_is_not_paid(market, minutes, paid):
     folder = market()
     read(folder, "a", reading(TEN, 10, 10))
@@ -115,6 +118,7 @@ def test_a_provisional_interval_is_marked_and_an_order_keeps_its_penalty(market,
     assert (lines["amount"].sum(), lines["remarks"].isna().all()) == (-22, True)
 
 
+@pytest.mark.slow
 def test_a_provider_cannot_give_a_baseline_to_the_operators_reading(market):
     folder = market()
     read(folder, "a", reading(TEN - 72 * HOUR, 10), reading(TEN, 10))

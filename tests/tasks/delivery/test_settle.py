@@ -79,6 +79,7 @@ def test_late_and_revised_readings_are_corrections(market, caplog):
     assert statement()[0] == paid
 
 
+@pytest.mark.slow
 def test_the_later_issue_wins_and_a_reading_outlives_its_file(market):
     folder = market()
     read(folder, "a", (*reading(TEN, 9, 10), TEN + 2 * DAY), header=f"{METERS},issued_at")
@@ -198,6 +199,7 @@ def test_the_check_against_actuals_uses_what_was_delivered(ingested_market):
         assert checks["imbalance_mw"].tolist() == pytest.approx([imbalance_mw] * 2, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_revision_holds_after_its_file_is_used_for_another_day(market):
     folder = market()
     read(folder, "day", reading(TEN, 10, 10))
@@ -210,6 +212,7 @@ def test_a_revision_holds_after_its_file_is_used_for_another_day(market):
     assert net(settled(ingested(folder))) == [-22]
 
 
+@pytest.mark.slow
 def test_an_upgrade_keeps_the_order_in_which_readings_came(market, monkeypatch):
     folder = market()
     read(folder, "b", reading(TEN, 10, 10))

@@ -60,6 +60,7 @@ def test_no_more_is_delivered_or_shed_than_there_was(ingested_market):
     assert rows(folder, PASSED) == [("town", "branch 1-3", "overload", 6, 5)]
 
 
+@pytest.mark.slow
 def test_generators_share_the_imbalance_and_a_late_outage_counts(ingested_market):
     """Branch 1-3 was full, with G1 at 100 MW and G2 at 40. They have room for 100 and 160 MW more, and it carries
     two thirds of G1's output and one third of G2's."""

@@ -21,6 +21,7 @@ def tree(assembled):
     return [(period.parent, period.scenario, round(period.probability, 6)) for period in assembled.window.periods]
 
 
+@pytest.mark.slow
 def test_hedging_pays_in_a_case_solved_by_hand(ingested_market):
     """Demand is 100 MW, and then 100 or, one time in five, 120. A 10 MW turn-down bid asks 500.
 
@@ -86,6 +87,7 @@ def test_given_scenarios_are_cut_down_and_trim_the_bids(ingested_market):
     assert "put scenarios = 3 in market.toml" in open_clearer(folder, look_ahead=3).assemble(at(0)).notes[0]
 
 
+@pytest.mark.slow
 def test_probabilities_that_do_not_fit_are_never_mended_in_silence(ingested_market):
     folder = ingested_market("ramp")
     town = (at(7), "town", 2, "load", 9, "b", 0.7, None)
