@@ -1,6 +1,7 @@
 """Brings the linear models of transmission to a point at which AC power flow agrees with their solution."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from flexclear.models.clearing.solve_linear import WindowSolution
 from flexclear.models.market.window import Period, Window
 from flexclear.models.network.ac_power_flow import NoPowerFlow, Phasors
 from flexclear.models.network.grid import Floats
-from flexclear.models.network.regulated_flow import first_guess, injected, solve_held
+from flexclear.models.network.regulated_flow import first_guess, injected, rough_loss_mw, solve_held
 from flexclear.models.physics.linear_transmission import (
     AcTransmission,
     Anchor,
@@ -18,15 +19,19 @@ from flexclear.models.physics.linear_transmission import (
     state_at,
 )
 from flexclear.models.physics.post_outage import corrected
-from flexclear.models.physics.transmission_limits import HeadRange, Limit, TransmissionLimits
+from flexclear.models.physics.transmission_limits import HeadRange, TransmissionLimits
 from flexclear.models.physics.transmission_voltages import reactive_demand
 from flexclear.models.solver.context import Deadline
 from flexclear.models.tso.linear_window import LinearWindow
+
+if TYPE_CHECKING:
+    from flexclear.models.tso.ac_dispatch import AcPeriod
 
 _MOST_ROUNDS = 12
 _ROUNDS_FOR_LATER_INTERVALS = 2
 _AGREED, _OUTAGES_AGREED = 0.5, 0.9  # of each tolerance
 _MOVE_COST, _FREE_ROUNDS, _MOVE_COST_GROWTH = 3e-4, 3, 3.0  # of the typical price; it grows while solutions swing
+_MOST_NODES_IN_AC = 6000  # in one optimal power flow, unless the binding interval alone has more
 _SPARE_LOSSES = 0.01  # planned for in later intervals, or a ramp that starts just in time could fall short
 _MOST_MVAR_PER_MW = 5.0
 
@@ -44,13 +49,12 @@ class TransmissionLoop:
 
     def __init__(self, window: Window, deadline: Deadline) -> None:
         self._window, self._deadline = window, deadline
-        self._limits = [
-            TransmissionLimits(period, window.security, ac=True, voltages=period.parent is None)
-            for period in window.periods
-        ]
+        self._joined = _has_ramps(window)  # else nothing that is planned for later can change the binding interval
+        nodes = np.cumsum([period.transmission.grid.size for period in window.periods])
+        in_ac = window.periods[: max(int((nodes <= _MOST_NODES_IN_AC).sum()) * self._joined, 1)]
+        self._limits = [TransmissionLimits(period, window.security, ac=True, voltages=True) for period in in_ac]
         self._rounds = 0
-        self._held: list[Limit] = []
-        self._voltages: Phasors | None = None  # of the last optimal power flow
+        self._found: list[AcPeriod] = []  # by the last optimal power flow
 
     def begin_again(self) -> None:
         """For another problem on the same window."""
@@ -96,7 +100,7 @@ class TransmissionLoop:
         imbalance = injected(grid, voltages).real[grid.slack] - (injection_mw + grid.shunt_mw)[grid.slack]
         allowed = max(tolerances.LOSS_SHARE * abs(injection_mw.sum()), tolerances.IMPORT_MW)
         balanced = abs(imbalance - model.balance.per_mw[0] @ surprise) <= allowed
-        agrees = bool(balanced and within.all())
+        agrees = bool(balanced and within.all()) and len(self._found) == len(self._limits)
         moved = abs(voltages - model.voltages).max() > tolerances.CHORD_LAST_STEP
         if agrees and moved and corrected(own, state, voltages, _OUTAGES_AGREED, loosen=False):
             agrees = False
@@ -106,48 +110,69 @@ class TransmissionLoop:
         self, solution: WindowSolution, imports: list[complex], point: TransmissionPoint
     ) -> tuple[LinearTransmission, ...] | None:
         """Models that are exact at the AC optimum of the solution's choices. None if there is no way to go on."""
-        from flexclear.models.tso.ac_dispatch import AcDispatch, AcProblem  # casadi is slow to import
+        from flexclear.models.tso.ac_dispatch import AcProblem  # casadi is slow to import
 
         if self._rounds >= _MOST_ROUNDS or self._deadline.passed:
             return None
         self._rounds += 1
-        own, linear, last = self._limits[0], solution.linear, solution.dispatch
-        demand_mvar = reactive_demand(own.period, [imported.imag for imported in imports])
-        demand = linear.demand_mw(0) + (surprise := self._surprise_mw(solution, imports)) + 1j * demand_mvar
-        per_unserved = _mvar_per_unserved_mw(own.period, imports)
-        price = max(float(np.median(abs(last.prices[0]))), _least_price(own.period))
+        linear, last = solution.linear, solution.dispatch
+        price = _typical_price(self._window.periods[0], last.prices[0])
         cost = _MOVE_COST * price * _MOVE_COST_GROWTH ** max(self._rounds - _FREE_ROUNDS, 0)
-        problem = AcProblem(linear, solution.pieces, last, own, demand, per_unserved, price, cost)
-
-        flat = first_guess(own.grid, last.injection_mw[0], np.clip(1.0, own.grid.v_min_pu, own.grid.v_max_pu))
-        joint = self._voltages is not None and _has_ramps(self._window)
-        found = problem.solve(flat if self._voltages is None else self._voltages, self._held, joint, self._deadline.at)
+        # Feeders' purchases on the lossless model seldom stand, so the first round only prepares the next.
+        rough = self._rounds == 1 and bool(imports) and self._joined
+        periods = [self._ac_period(solution, t, imports) for t in range(1 if rough else len(self._limits))]
+        problem = AcProblem(linear, solution.pieces, last, price, cost, self._joined and not rough)
+        found = problem.solve(periods, self._deadline.at, rough)
         if found is None and point.voltages is not None:  # the next LP then takes the step that Ipopt could not
-            found = AcDispatch(point.voltages, last.injection_mw[0] - surprise, self._held, False, own)
+            found = [replace(periods[0], voltages=point.voltages), *periods[1:]]
         if found is None:
             return None
-        self._voltages, self._held = found.voltages, found.held
-        own = self._limits[0] = found.limits
-        anchor = Anchor(cost, found.harmless)
-        binding = AcTransmission(own, found.voltages, -demand_mvar, per_unserved, anchor=anchor)
+        self._found, self._limits[: len(found)] = found, [one.limits for one in found]
+        models = [
+            AcTransmission(
+                one.limits,
+                one.voltages,
+                -one.demand.imag,
+                one.mvar_per_unserved_mw,
+                anchor=Anchor(cost, one.harmless),
+                spare_mw=one.spare_mw,
+            )
+            for one in found
+        ]
+        rest = range(len(models), len(self._window.periods))
         if self._rounds > _ROUNDS_FOR_LATER_INTERVALS:
-            return (binding, *linear.transmission[1:])
-        shift_mw = found.injection_mw - last.injection_mw[0]
-        later = (self._later_model(solution, t, binding, shift_mw) for t in range(1, len(self._limits)))
-        return (binding, *later)
+            return (*models, *(linear.transmission[t] for t in rest))
+        return (*models, *(self._later_model(solution, t, models[0]) for t in rest))
 
-    def _later_model(
-        self, solution: WindowSolution, period: int, binding: AcTransmission, shift_mw: Floats
-    ) -> LinearTransmission:
+    def _ac_period(self, solution: WindowSolution, t: int, imports: list[complex]) -> "AcPeriod":
+        from flexclear.models.tso.ac_dispatch import AcPeriod
+
+        own, linear, injection_mw = self._limits[t], solution.linear, solution.dispatch.injection_mw[t]
+        demand_mw, spare_mw = linear.demand_mw(t), 0.0
+        if t == 0:
+            demand_mw = demand_mw + self._surprise_mw(solution, imports)
+        else:
+            imports = _planned_imports(linear, t)
+            spare_mw = _SPARE_LOSSES * max(rough_loss_mw(own.grid, injection_mw), 0.0)
+        demand = demand_mw + 1j * reactive_demand(own.period, [imported.imag for imported in imports])
+        if t < len(self._found):
+            start, held = self._found[t].voltages, self._found[t].held
+        else:
+            start, held = first_guess(own.grid, injection_mw, np.clip(1.0, own.grid.v_min_pu, own.grid.v_max_pu)), ()
+        return AcPeriod(own, demand, _mvar_per_unserved_mw(own.period, imports), spare_mw, start, held)
+
+    def _later_model(self, solution: WindowSolution, period: int, binding: AcTransmission) -> LinearTransmission:
         """At its own planned dispatch, moved as the binding interval's was, and with that interval's voltages."""
-        own, linear = self._limits[period], solution.linear
+        shift_mw = binding.point_mw - solution.dispatch.injection_mw[0]
+        own = TransmissionLimits(self._window.periods[period], self._window.security, ac=True)
+        linear = solution.linear
         grid, there = own.grid, binding.limits.grid
         own = own.with_missed(binding.limits.missed) if grid == there else own
         v_pu, injection_mw = np.ones(grid.size), solution.dispatch.injection_mw[period].copy()
         pairs = {node: there.nodes[bus] for bus, node in grid.nodes.items() if bus in there.nodes}
         v_pu[list(pairs)] = abs(binding.voltages)[list(pairs.values())]
         injection_mw[list(pairs)] += shift_mw[list(pairs.values())]
-        imports = [linear.feeders[place].linearisation.point.imported for place in linear.window.feeder_places(period)]
+        imports = _planned_imports(linear, period)
         firm_mvar = -reactive_demand(own.period, [imported.imag for imported in imports])
         start = binding.voltages if grid == there else first_guess(grid, injection_mw, v_pu)
         voltages = _power_flow(own, injection_mw, firm_mvar, start)
@@ -157,6 +182,10 @@ class TransmissionLoop:
         per_unserved = _mvar_per_unserved_mw(own.period, imports)
         voltages = binding.voltages if voltages is None else voltages
         return AcTransmission(own, voltages, firm_mvar, per_unserved, spare_mw=_SPARE_LOSSES * loss_mw)
+
+
+def _planned_imports(linear: LinearWindow, period: int) -> list[complex]:
+    return [linear.feeders[place].linearisation.point.imported for place in linear.window.feeder_places(period)]
 
 
 def _power_flow(limits: TransmissionLimits, injection_mw: Floats, firm_mvar: Floats, start: Phasors) -> Phasors | None:
@@ -177,10 +206,10 @@ def _mvar_per_unserved_mw(period: Period, imports: list[complex]) -> Floats:
     return np.clip(ratio, -_MOST_MVAR_PER_MW, _MOST_MVAR_PER_MW)
 
 
-def _least_price(period: Period) -> float:
-    """Where energy is free, the units that are not still give the problem its scale."""
-    prices = [abs(unit.prices[0]) for unit in period.generators if unit.p_min_mw < unit.p_max_mw]
-    return max(float(np.median(prices or [0.0])) / 10, 1.0)
+def _typical_price(period: Period, prices: Floats) -> float:
+    """Near the units' own, since the last prices may be 0, or those of a scarcity that AC does not have."""
+    asked = float(np.median([abs(unit.prices[0]) for unit in period.generators if unit.p_min_mw < unit.p_max_mw] or 0))
+    return max(float(np.clip(np.median(abs(prices)), asked / 10, asked * 3)), 1.0)
 
 
 def _has_ramps(window: Window) -> bool:

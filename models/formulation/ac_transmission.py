@@ -17,7 +17,7 @@ def ac_periods(linear: LinearWindow) -> dict[int, AcTransmission]:
 
 
 def add_voltages(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
-    """`square` is v² times the MVA base. The units hold theirs, which in the binding interval is chosen."""
+    """`square` is v² times the MVA base. The units hold theirs, which is chosen wherever voltages are limited."""
     periods = ac_periods(linear)
     model.square = pyo.Var([(t, bus) for t, ac in periods.items() for bus in bus_names(ac.limits.grid)])
     for t, ac in periods.items():
@@ -60,16 +60,18 @@ def add_reactive_balance(model: pyo.ConcreteModel, linear: LinearWindow) -> None
 
 def add_cost_of_moving(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
     """A tangent holds only nearby. This small cost picks the point itself from among the linear model's optima."""
-    distances, cost = {}, 0.0
-    if (ac := ac_periods(linear).get(0)) and ac.anchor:
-        own, cost, buses = ac.limits, ac.anchor.cost * linear.weight(0), bus_names(ac.limits.grid)
-        for bus, change in zip(buses, tangents(model, 0, ac, ac.by_node.real, np.zeros(len(buses))), strict=True):
-            distances[bus, "injection"] = change
+    distances, costs = dict[tuple[int, int | str, str], Any](), {}
+    for t, ac in ac_periods(linear).items():
+        if not ac.anchor:
+            continue
+        own, buses, costs[t] = ac.limits, bus_names(ac.limits.grid), ac.anchor.cost * linear.weight(t)
+        changes = tangents(model, t, ac, ac.by_node.real, np.zeros(len(buses)))
+        distances |= {(t, bus, "injection"): change for bus, change in zip(buses, changes, strict=True)}
         for node in ac.moved.tolist():
-            change = model.square[0, buses[node]] / own.grid.base_mva - float(ac.point.squares[node])
-            distances[buses[node], "voltage"] = own.typical_mw * change
+            change = model.square[t, buses[node]] / own.grid.base_mva - float(ac.point.squares[node])
+            distances[t, buses[node], "voltage"] = own.typical_mw * change
     model.moved = pyo.Var(list(distances), domain=pyo.NonNegativeReals)
     model.move = pyo.Constraint(pyo.Any)
     for name, distance in distances.items():
         model.move[*name, "up"], model.move[*name, "down"] = (way * distance <= model.moved[name] for way in (1, -1))
-    model.moving_cost = pyo.Expression(expr=cost * pyo.quicksum(model.moved.values()))
+    model.moving_cost = pyo.Expression(expr=pyo.quicksum(costs[name[0]] * mw for name, mw in model.moved.items()))

@@ -65,7 +65,9 @@ def add_further_limits(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
         limits, harm = _limits(grid), []
         figures = np.array([*grid.limits.bounds(limits), grid.limits.costs(limits)]).T.tolist()
         for limit, value, (low, high, cost) in zip(limits, _values(model, t, grid, limits), figures, strict=True):
-            passed = model.passed[t, name := _name(grid, limit)]
+            name, index = _name(grid, limit), (t, _name(grid, grid.limits.paid_as(limit)))
+            cost *= index not in model.passed
+            passed = model.passed[index]
             if high < inf:
                 model.limit[t, name, "upper"] = value - passed <= high
             if low > -inf:

@@ -72,6 +72,11 @@ def first_guess(grid: Grid, injection_mw: Floats, v_pu: Floats) -> Phasors:
     return v_pu * np.exp(1j * dc_flows_of(grid).angles(injection_mw))
 
 
+def rough_loss_mw(grid: Grid, injection_mw: Floats) -> float:
+    """That of the lossless model's flows, at 1 pu."""
+    return float(grid.r_pu @ dc_flows_of(grid).flows(injection_mw) ** 2) / grid.base_mva
+
+
 def solve_held(grid: Grid, injection: Phasors, held: Flags, start: Phasors, lost: int | None = None) -> Phasors:
     """The voltages without the branch `lost`. Those in `held` stay as in `start`, whatever reactive power it takes."""
     network, voltages, unknown, gone = admittances(grid), start, ~given_states(grid, held), _ends_of(grid, lost)

@@ -120,6 +120,7 @@ class AcTransmission(LinearTransmission):
         self.point = state_at(limits, voltages, firm_mvar)
         self.by_end, self.by_node = end_jacobian(grid, voltages), node_jacobian(grid, voltages)
         self.point_mw = injected(grid, voltages).real - grid.shunt_mw
+        self.point_mw[grid.slack] += spare_mw
         self._unknown = ~given_states(grid, limits.regulated)
         # A unit with no reactive range gives what its limits say.
         self.fixed_mvar = np.where(limits.regulated, 0.0, limits.mvar_limits[0])
@@ -129,7 +130,7 @@ class AcTransmission(LinearTransmission):
             self.move_limits = np.maximum(room * [[-1], [1]], 0) * limits.typical_mw
 
         reference = np.arange(grid.size) == grid.slack
-        taken = self._rows(-self.by_node[[grid.slack]].real, np.array([-self.point_mw[grid.slack] - spare_mw]))
+        taken = self._rows(-self.by_node[[grid.slack]].real, np.array([-self.point_mw[grid.slack]]))
         self.balance = Rows(taken.constant, taken.per_mw + reference, taken.per_mvar, taken.per_move)
 
     @cached_property

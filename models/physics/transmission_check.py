@@ -14,7 +14,7 @@ from flexclear.models.market.window import Period, Security
 from flexclear.models.network.ac_power_flow import NoPowerFlow, Phasors
 from flexclear.models.network.dc_flows import dc_flows_of
 from flexclear.models.network.grid import Floats
-from flexclear.models.network.regulated_flow import first_guess, injected, solve_held, solve_regulated
+from flexclear.models.network.regulated_flow import first_guess, injected, rough_loss_mw, solve_held, solve_regulated
 from flexclear.models.physics.generator_limits import UNLIMITED_MW, unit_nodes
 from flexclear.models.physics.linear_transmission import lossless_state, state_at
 from flexclear.models.physics.operating_point import OperatingPoint, Stage
@@ -101,7 +101,7 @@ class AcCheck:
         """The units supply the losses too, and each holds its voltage until it reaches a reactive limit."""
         own, grid = self.limits, self.limits.grid
         lossless = injection_for(demand_mw)
-        asked = demand_mw + float(grid.r_pu @ dc_flows_of(grid).flows(lossless) ** 2) / grid.base_mva
+        asked = demand_mw + rough_loss_mw(grid, lossless)
         voltages, held, tried = self._start(lossless), own.regulated, list[tuple[float, float]]()
         for _ in range(_MOST_BALANCINGS):
             injection_mw = injection_for(asked)
@@ -177,9 +177,9 @@ def _with_outages(
             overloads.setdefault(name, Violation(stage, grid.name, *name[:2], share * rating, rating, name.outage))
 
     results = {int(k): OutageResult(grid.branch_name(k), True, None, np.nan) for k in own.outages.splitting}
-    for branch, shares in zip(lost.tolist(), found.shares.T, strict=True):
+    for branch, shares, collapses in zip(lost.tolist(), found.shares.T, found.collapses, strict=True):
         results[branch] = OutageResult(grid.branch_name(branch), False, None, np.nan)
-        if shares.any():
+        if shares.any() and not collapses:
             worst = grid.branch_name(own.rated_ends[shares.argmax()] % len(grid.from_node))
             results[branch] = replace(results[branch], element=worst, loading=float(shares.max()))
     outages = tuple(results[branch] for branch in sorted(results))

@@ -24,6 +24,7 @@ POST_OUTAGE_COST = 0.1
 _MARGIN_SHARE = 0.5  # of the cost of shedding, or of a post-outage overload
 _LOAD_PER_VOLTAGE_TOLERANCE = 0.01  # load is shed for a voltage only if this share of it moves that by its tolerance
 _FREE_BAND_PU = 0.05  # around a unit's set point, where its bus has no voltage limit
+_NO_LIMITS_PU = 0.5, 1.5  # files write such values for none: pandapower writes 0 and 2
 _TYPICAL_NODES = 3.0
 _LEAST_LEFT = 0.01  # of a rating
 INTACT = -1
@@ -163,8 +164,8 @@ class TransmissionLimits:
     @cached_property
     def chosen_squares(self) -> Floats:
         """The least and the most v² that may be chosen for each regulated node."""
-        low = np.where(self.grid.v_min_pu > 0, self.grid.v_min_pu, self.set_pu - _FREE_BAND_PU)
-        high = np.where(np.isfinite(self.grid.v_max_pu), self.grid.v_max_pu, self.set_pu + _FREE_BAND_PU)
+        low = np.where(self.grid.v_min_pu > _NO_LIMITS_PU[0], self.grid.v_min_pu, self.set_pu - _FREE_BAND_PU)
+        high = np.where(self.grid.v_max_pu < _NO_LIMITS_PU[1], self.grid.v_max_pu, self.set_pu + _FREE_BAND_PU)
         return np.array([low, high])[:, self.regulated] ** 2
 
     @property
@@ -225,6 +226,16 @@ class TransmissionLimits:
             return (OVERLOAD_COST, per_voltage, REACTIVE_COST)[limit.kind] if limit.firm else POST_OUTAGE_COST
 
         return np.array([cost(limit) for limit in limits], dtype=float)
+
+    def paid_as(self, limit: Limit) -> Limit:
+        """A precaution at a branch's to end is paid for along with that at its from end."""
+        return limit._replace(at=limit.at % self._branches) if limit.kind == Kind.RATING and not limit.firm else limit
+
+    def paired(self, limits: Sequence[Limit]) -> Ints:
+        """The places of each two of these that are paid for together."""
+        first: dict[Limit, int] = {}
+        pairs = [(first.setdefault(self.paid_as(limit), at), at) for at, limit in enumerate(limits) if not limit.firm]
+        return np.array([pair for pair in pairs if pair[0] != pair[1]], dtype=np.int64).reshape(-1, 2)
 
     def tolerance(self, limits: Sequence[Limit], values: Floats) -> Floats:
         """By how much AC power flow may pass the bound that is nearer to each value."""

@@ -1,6 +1,7 @@
 """A program in which some columns are smooth functions of others, solved to a local optimum by Ipopt."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,7 +62,13 @@ def _constant(matrix: Any) -> casadi.DM:
 
 
 def solve_curved(
-    program: Program, curved: Curved, start: Floats, unit: float, price: float, most_steps: int, deadline: float
+    program: Program,
+    parts: Sequence[Curved],
+    start: Floats,
+    unit: float,
+    price: float,
+    most_steps: int,
+    deadline: float,
 ) -> Floats | None:
     """The values of all but the outputs, or None if no optimum was found. Integers are taken as they are bounded.
 
@@ -69,29 +76,31 @@ def solve_curved(
     """
     if (seconds := min(min(deadline, solves_end()) - time.time(), _LONGEST_SECONDS)) <= 0:
         return None
+    inputs, outputs = np.concatenate([one.inputs for one in parts]), np.concatenate([one.outputs for one in parts])
+    curved_rows = np.concatenate([one.rows for one in parts])
     low, high, cost, _, _ = program.column_table()
     if (low > high + tolerances.NOISE_MW).any():
         return None
     high = np.maximum(low, high)
     rows, columns, entries = program.entries()
     scale = np.full(program.width, unit)
-    scale[curved.inputs] = 1.0
+    scale[inputs] = 1.0
     matrix = sparse.csr_array((entries * scale[columns] / unit, (rows, columns)), (program.height, program.width))
     matrix.eliminate_zeros()
 
     # Ipopt gives up if there are more equations than variables, so what is fixed goes, with the rows that it empties.
     own = np.ones(program.width, dtype=bool)
-    own[curved.inputs] = own[curved.outputs] = False
+    own[inputs] = own[outputs] = False
     fixed = own & (high - low <= tolerances.NOISE_MW)
-    variables = np.append(curved.inputs, np.flatnonzero(own & ~fixed))
-    linear, by_output = matrix[:, variables], matrix[:, curved.outputs]
+    variables = np.append(inputs, np.flatnonzero(own & ~fixed))
+    linear, by_output = matrix[:, variables], matrix[:, outputs]
     kept = (np.diff(linear.indptr) > 0) | (np.diff(by_output.indptr) > 0)
-    kept[curved.rows] = True
+    kept[curved_rows] = True
     limits = (program.row_table() / unit - matrix[:, fixed] @ (low / scale)[fixed])[:, kept]
-    into_rows = sparse.eye_array(program.height, format="csr")[kept][:, curved.rows]
+    into_rows = sparse.eye_array(program.height, format="csr")[kept][:, curved_rows]
 
     gradient = (cost * scale / (unit * price))[variables]
-    problem, derivatives = _functions(curved, unit, gradient, linear[kept], by_output[kept], into_rows)
+    problem, derivatives = _functions(parts, unit, gradient, linear[kept], by_output[kept], into_rows)
     options = _IPOPT_OPTIONS | {"max_iter": most_steps, "max_wall_time": seconds}
     quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
     solver = casadi.nlpsol("dispatch", "ipopt", problem, {"ipopt": options, **quiet, **derivatives})
@@ -105,31 +114,37 @@ def solve_curved(
 
 
 def _functions(
-    curved: Curved, unit: float, gradient: Floats, linear: Any, by_output: Any, into_rows: Any
+    parts: Sequence[Curved], unit: float, gradient: Floats, linear: Any, by_output: Any, into_rows: Any
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """With f the outputs and r the norms, the rows are A·x + B·f + E·r.
 
     The derivatives are put together from the curve's, since casadi would take longer to find them than Ipopt takes.
     """
-    count, rest = len(curved.inputs), len(gradient) - len(curved.inputs)
+    input_ends = np.cumsum([0, *(len(one.inputs) for one in parts)]).tolist()
+    output_ends = np.cumsum([0, *(len(one.outputs) for one in parts)]).tolist()
+    rest, rounding = len(gradient) - input_ends[-1], np.concatenate([one.rounding for one in parts])
     x, nothing = casadi.MX.sym("x", len(gradient)), casadi.MX.sym("p", 0)
     on_cost, on_rows = casadi.MX.sym("lam_f"), casadi.MX.sym("lam_g", linear.shape[0])
     A, B, E = _constant(linear), _constant(by_output / unit), _constant(into_rows)
-    by_a, by_b, inputs = _constant(curved.a / unit), _constant(curved.b / unit), x[:count]
+    by_a = _constant(sparse.block_diag([one.a for one in parts]) / unit)
+    by_b = _constant(sparse.block_diag([one.b for one in parts]) / unit)
+    curves = list(zip((one.curve for one in parts), casadi.vertsplit(x[: input_ends[-1]], input_ends), strict=True))
 
     def rows_at(f: casadi.MX) -> tuple[casadi.MX, ...]:
         a, b = by_a @ f, by_b @ f
-        r = casadi.sqrt(a**2 + b**2 + casadi.DM(curved.rounding / unit) ** 2)
+        r = casadi.sqrt(a**2 + b**2 + casadi.DM(rounding / unit) ** 2)
         return casadi.densify(A @ x + B @ f + E @ r), a, b, r
 
-    f, J = curved.curve.tangents(inputs)
+    values, jacobians = zip(*(curve.tangents(inputs) for curve, inputs in curves), strict=True)
+    f, J = casadi.vertcat(*values), casadi.diagcat(*jacobians)
     g, a, b, r = rows_at(f)
     Ja, Jb = by_a @ J, by_b @ J
     Jr = casadi.diag(a / r) @ Ja + casadi.diag(b / r) @ Jb
     jacobian = A + casadi.horzcat(B @ J + E @ Jr, casadi.MX(linear.shape[0], rest))
     pull = (E.T @ on_rows) / r
     D = casadi.diag(pull)
-    hessian = curved.curve.hessian(inputs, B.T @ on_rows + by_a.T @ (pull * a) + by_b.T @ (pull * b))
+    weights = casadi.vertsplit(B.T @ on_rows + by_a.T @ (pull * a) + by_b.T @ (pull * b), output_ends)
+    hessian = casadi.diagcat(*(curve.hessian(at, own) for (curve, at), own in zip(curves, weights, strict=True)))
     hessian += Ja.T @ D @ Ja + Jb.T @ D @ Jb - Jr.T @ D @ Jr
     hessian = casadi.diagcat(casadi.triu(hessian), casadi.MX(rest, rest))
     cost = casadi.dot(casadi.DM(gradient), x)
@@ -138,4 +153,5 @@ def _functions(
         "jac_g": casadi.Function("jac_g", [x, nothing], [g, jacobian]),
         "hess_lag": casadi.Function("hess_lag", [x, nothing, on_cost, on_rows], [hessian]),
     }
-    return {"x": x, "f": cost, "g": rows_at(curved.curve.values(inputs))[0]}, derivatives
+    rows = rows_at(casadi.vertcat(*(curve.values(inputs) for curve, inputs in curves)))[0]
+    return {"x": x, "f": cost, "g": rows}, derivatives

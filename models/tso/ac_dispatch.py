@@ -1,11 +1,12 @@
-"""The TSO's problem with the binding interval's true AC equations: an optimal power flow, with every choice held.
+"""The TSO's problem with the true AC equations: an optimal power flow, with every choice held.
 
 Its optimum is the point at which transmission is linearised next.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import compress
 from math import inf
 
 import casadi
@@ -15,7 +16,7 @@ from scipy import sparse
 from flexclear.models import tolerances
 from flexclear.models.market.window import Place
 from flexclear.models.network.ac_power_flow import Phasors, admittances
-from flexclear.models.network.grid import Floats, Grid, Ints
+from flexclear.models.network.grid import Floats, Grid
 from flexclear.models.physics.linear_transmission import state_at
 from flexclear.models.physics.post_outage import corrected
 from flexclear.models.physics.transmission_limits import Kind, Limit, TransmissionLimits, as_arrays
@@ -51,75 +52,116 @@ def _physics(grid: Grid) -> Curve:
 
 
 @dataclass(frozen=True, eq=False)
-class AcDispatch:
-    voltages: Phasors
-    injection_mw: Floats
-    held: list[Limit]
-    harmless: bool
-    limits: TransmissionLimits  # that it keeps
+class AcPeriod:
+    """One period in AC. Arrays are by node."""
+
+    limits: TransmissionLimits
+    demand: Phasors  # MW + j Mvar, with the shunts' MW at 1 pu
+    mvar_per_unserved_mw: Floats
+    spare_mw: float  # planned for at the reference bus
+    voltages: Phasors  # where the search starts, or has ended
+    held: tuple[Limit, ...]  # the limits that the search has
+    harmless: bool = False  # it has ended with nothing shed and no limit passed
 
 
 @dataclass(frozen=True, eq=False)
 class AcProblem:
-    """`last` is a solution of `linear` with these pieces. The rest is of the binding interval, and by node."""
+    """`last` is a solution of `linear` with these pieces. Without `joint`, only the binding interval is solved."""
 
     linear: LinearWindow
     pieces: Mapping[Place, Piece]
     last: MasterSolution
-    limits: TransmissionLimits
-    demand: Phasors  # MW + j Mvar, with the shunts' MW at 1 pu
-    mvar_per_unserved_mw: Floats
     price: float  # a typical one
     move_cost: float
+    joint: bool
 
-    def solve(self, start: Phasors, earlier: list[Limit], joint: bool, deadline: float) -> AcDispatch | None:
-        """With `joint`, the later intervals are solved along, on their linear models. None if Ipopt fails."""
-        own, state = self.limits, self.last.state(self.linear, 0)
-        loaded = abs(own.values(own.of_branches, state)) > _LOADED * own.bounds(own.of_branches)[1]
-        held = [
-            *(limit for limit, near in zip(own.of_branches, loaded, strict=True) if near),
-            *own.of_outages(state, _LOADED_AFTER_OUTAGE, _WORST_OUTAGES),
-            *filter(own.holds, self.last.watched[0].limits),
-            *own.of_nodes,
-            *earlier,
-        ]
+    def solve(self, periods: Sequence[AcPeriod], deadline: float, rough: bool) -> list[AcPeriod] | None:
+        """For the first periods in AC, and with `joint` the rest on their linear models. None if Ipopt fails.
+
+        A `rough` solution is left as soon as it is found, with the limits that it missed.
+        """
+        periods, found = [self._with_likely_limits(t, one) for t, one in enumerate(periods)], None
         # With limits that cannot be passed the problem is far better scaled, so that is tried first.
-        elastic, found = self.last.harm_mw[0] > tolerances.BALANCE_MW, None
+        elastic = [mw > tolerances.BALANCE_MW for mw in self.last.harm_mw[: len(periods)]]
         for solves in range(_MOST_SOLVES):
-            held = list(dict.fromkeys(held))
-            better = _Attempt(self, own, held, elastic, joint).solve(start, deadline)
-            if better is None and elastic:
+            better = self._attempt(periods, elastic, deadline)
+            if better is None and all(elastic):
                 break
             if better is None:
-                elastic = True
+                elastic = [True] * len(periods)
                 continue
-            found, start, known = better, better.voltages, set(held)
-            state = state_at(own, start, -self.demand.imag)
-            tighter = corrected(own, state, start, _CORRECTED_WITHIN, loosen=solves < _SOLVES_THAT_LOOSEN)
-            own = tighter or own
-            if not (missed := [limit for limit in own.reached(state) if limit not in known]) and not tighter:
+            found, binding = better, better[0]
+            state = state_at(binding.limits, binding.voltages, -binding.demand.imag)
+            tighter = corrected(
+                binding.limits, state, binding.voltages, _CORRECTED_WITHIN, solves < _SOLVES_THAT_LOOSEN
+            )
+            periods = [_with_what_was_missed(one, tighter) for one in found]
+            if rough:
+                return periods
+            if not tighter and all(now.held == before.held for now, before in zip(periods, found, strict=True)):
                 break
-            held += [*missed, *own.of_outages(state, _LOADED_AFTER_OUTAGE, _WORST_OUTAGES)]
         return found
 
+    def _with_likely_limits(self, t: int, period: AcPeriod) -> AcPeriod:
+        own, state = period.limits, self.last.state(self.linear, t)
+        loaded = abs(own.values(own.of_branches, state)) > _LOADED * own.bounds(own.of_branches)[1]
+        held = (
+            *compress(own.of_branches, loaded),
+            *own.of_outages(state, _LOADED_AFTER_OUTAGE, _WORST_OUTAGES),
+            *filter(own.holds, self.last.watched[t].limits),
+            *own.of_nodes,
+            *period.held,
+        )
+        return replace(period, held=tuple(dict.fromkeys(held)))
 
-class _Attempt:
-    def __init__(
-        self, problem: AcProblem, own: TransmissionLimits, held: list[Limit], elastic: bool, joint: bool
-    ) -> None:
-        self.problem, self.held, self.elastic, self.joint = problem, held, elastic, joint
-        self.own, self.grid, linear = own, own.grid, problem.linear
-        window = linear.window if joint else replace(linear.window, periods=linear.window.periods[:1])
-        self.assembly = Assembly(linear, generation_program(window), problem.pieces)
-        self.program = self.assembly.program
-        self.parts = self.assembly.periods[self.assembly.add_supply(elastic)]
+    def _attempt(self, periods: Sequence[AcPeriod], elastic: list[bool], deadline: float) -> list[AcPeriod] | None:
+        linear, last = self.linear, self.last
+        window = linear.window if self.joint else replace(linear.window, periods=linear.window.periods[:1])
+        assembly = Assembly(linear, generation_program(window), self.pieces)
+        parts = [_AcPart(self, assembly, *own) for own in zip(periods, elastic, strict=True)]
+        for t in range(len(parts), len(window.periods)):
+            assembly.add_period(last.watched[t], t in last.shedding)
+
+        start = np.zeros(assembly.program.width)
+        if self.joint:
+            start[: len(last.generation)] = last.generation
+            low, high, _, _, integer = assembly.program.column_table()
+            low[integer > 0] = high[integer > 0] = np.round(start[integer > 0])
+        start[assembly.generation.output[0]] = last.output_mw[0]
+        for place, first in assembly.first.items():
+            start[first + self.pieces[place].columns] = last.values[place]
+        for part in parts:
+            start[part.angle], start[part.square] = np.angle(part.period.voltages), abs(part.period.voltages) ** 2
+        scale, steps = (periods[0].limits.typical_mw, self.price * linear.weight(0)), _MOST_STEPS[any(elastic)]
+        values = solve_curved(assembly.program, [part.curved for part in parts], start, *scale, steps, deadline)
+        if values is None or any(part.dearer_than_lost_load(values) for part in parts if not part.elastic):
+            return None
+        return [part.read(values) for part in parts]
+
+
+def _with_what_was_missed(period: AcPeriod, tighter: TransmissionLimits | None) -> AcPeriod:
+    """Later intervals on the same grid take the binding one's corrections of the outage factors."""
+    own, known = period.limits, set(period.held)
+    own = own.with_missed(tighter.missed) if tighter and tighter.grid == own.grid else own
+    state = state_at(own, period.voltages, -period.demand.imag)
+    if missed := [limit for limit in own.reached(state) if limit not in known]:
+        missed += own.of_outages(state, _LOADED_AFTER_OUTAGE, _WORST_OUTAGES)
+    return replace(period, limits=own, held=tuple(dict.fromkeys((*period.held, *missed))))
+
+
+class _AcPart:
+    """Writes the next period into the program. Its limits may be passed, and its load shed, if it is `elastic`."""
+
+    def __init__(self, problem: AcProblem, assembly: Assembly, period: AcPeriod, elastic: bool) -> None:
+        self.problem, self.assembly, self.period, self.elastic = problem, assembly, period, elastic
+        self.own, self.grid, self.program = period.limits, period.limits.grid, assembly.program
+        self.t = assembly.add_supply(elastic)
+        self.parts = assembly.periods[self.t]
         self._add_state()
         self._add_balances()
         self.curved = self._add_limits()
-        self.assembly.limit_harm(0, problem.last.watched[0].for_precautions)
+        assembly.limit_harm(self.t, problem.last.watched[self.t].for_precautions)
         self._add_pull()
-        for period in range(1, len(window.periods)):
-            self.assembly.add_period(problem.last.watched[period], problem.last.harm_mw[period] > 0)
 
     def _add_state(self) -> None:
         own, size, ends = self.own, self.grid.size, len(self.own.end_node)
@@ -132,18 +174,19 @@ class _Attempt:
 
     def _add_balances(self) -> None:
         """(2d) and (2e), as they are before the paper linearises them."""
-        program, grid, demand = self.program, self.grid, self.problem.demand
-        active = program.each((self.square, -grid.shunt_mw), low=(mw := demand.real - grid.shunt_mw), high=mw)
+        program, grid, demand = self.program, self.grid, self.period.demand
+        mw = demand.real - grid.shunt_mw + self.period.spare_mw * (np.arange(grid.size) == grid.slack)
+        active = program.each((self.square, -grid.shunt_mw), low=mw, high=mw)
         columns, per_mw, nodes = self.parts.injection
         program.put(active[nodes], columns, per_mw)
         program.put(active[self.own.end_node], self.p, -1.0)
         reactive = program.each((self.square, grid.shunt_mvar), (self.supplied, 1.0), low=demand.imag, high=demand.imag)
         program.put(reactive[self.own.end_node], self.q, -1.0)
         if self.elastic:
-            program.put(reactive, self.parts.unserved, self.problem.mvar_per_unserved_mw)
+            program.put(reactive, self.parts.unserved, self.period.mvar_per_unserved_mw)
 
     def _add_limits(self) -> Curved:
-        own, program, held = self.own, self.program, self.held
+        own, program, held = self.own, self.program, self.period.held
         (kind, at, _), (low, high) = as_arrays(held), own.bounds(held)
         firm = np.array([limit.firm for limit in held], dtype=bool)
         soft, rated = ~firm | self.elastic, kind == Kind.RATING
@@ -158,12 +201,13 @@ class _Attempt:
             np.minimum.at(table[1], places, high[bounded] / per_unit)
             rows[passable] = program.each((columns[at[passable]], per_unit), low=low[passable], high=high[passable])
 
-        forward = own.values(held, self.problem.last.state(self.problem.linear, 0)) >= 0
+        forward = own.values(held, self.problem.last.state(self.problem.linear, self.t)) >= 0
         rating = np.maximum(np.where(forward, high, -low)[rated], 0)  # margins can make the two ways differ
         rounding = _ROUNDING * (np.maximum(high, -low)[rated] + own.typical_mw * _ROUNDING)
         radius, by_current = np.hypot(rating, rounding), own.by_current[at[rated]]
         rows[rated] = program.each((self.v[own.end_node[at[rated]]], -radius * by_current), high=radius * ~by_current)
-        self.assembly.soften(0, rows[soft], own.costs(held)[soft], firm[soft])
+        pairs = own.paired(list(compress(held, soft)))
+        self.assembly.soften(self.t, rows[soft], own.costs(held)[soft], firm[soft], pairs)
 
         weights = own.end_weights(held)[rated]
         none, no_v = sparse.csr_array(weights.shape), sparse.csr_array((weights.shape[0], self.grid.size))
@@ -175,43 +219,25 @@ class _Attempt:
         own, problem = self.own, self.problem
         target = own.set_pu[own.regulated] ** 2 * own.typical_mw
         rows = self.program.each((self.square[own.regulated], own.typical_mw), low=target, high=target)
-        self.program.soften(rows, _PULL * problem.move_cost * problem.linear.weight(0), 0.0)
+        self.program.soften(rows, _PULL * problem.move_cost * problem.linear.weight(self.t), 0.0)
 
-    def _start(self, voltages: Phasors) -> Floats:
-        last, assembly, start = self.problem.last, self.assembly, np.zeros(self.program.width)
-        if self.joint:
-            start[: len(last.generation)] = last.generation
-            low, high, _, _, integer = self.program.column_table()
-            chosen: Ints = np.flatnonzero(integer)
-            low[chosen] = high[chosen] = np.round(start[chosen])
-        start[assembly.generation.output[0]] = last.output_mw[0]
-        for place, first in assembly.first.items():
-            start[first + assembly.pieces[place].columns] = last.values[place]
-        start[self.angle], start[self.square] = np.angle(voltages), abs(voltages) ** 2
-        return start
-
-    def _dearer_than_lost_load(self, values: Floats) -> bool:
+    def dearer_than_lost_load(self, values: Floats) -> bool:
         """Whether a unit or a bid is used whose own price is above the value of lost load."""
         linear, columns = self.problem.linear, self.parts.injection.columns
         low, _, cost, _, _ = self.program.column_table()
         used = values[columns] > low[columns] + tolerances.MOVED_MW
-        units = zip(linear.window.periods[0].generators, values[self.assembly.generation.output[0]], strict=True)
+        units = zip(self.own.period.generators, values[self.assembly.generation.output[self.t]], strict=True)
         steps = (
             price
             for unit, mw in units
             for start, _, price in unit.steps()
             if mw > max(start, unit.p_min_mw) + tolerances.MOVED_MW
         )
-        return max([*steps, *(cost[columns][used] / linear.weight(0))], default=0.0) > linear.window.value_of_lost_load
-
-    def solve(self, start: Phasors, deadline: float) -> AcDispatch | None:
-        problem, size = self.problem, self.grid.size
-        scale = self.own.typical_mw, problem.price * problem.linear.weight(0)
-        values = solve_curved(
-            self.program, self.curved, self._start(start), *scale, _MOST_STEPS[self.elastic], deadline
+        return (
+            max([*steps, *(cost[columns][used] / linear.weight(self.t))], default=0.0)
+            > linear.window.value_of_lost_load
         )
-        if values is None or (not self.elastic and self._dearer_than_lost_load(values)):
-            return None
+
+    def read(self, values: Floats) -> AcPeriod:
         voltages = np.sqrt(values[self.square]) * np.exp(1j * values[self.angle])
-        injection_mw = self.parts.injection.by_node(values, size) - problem.demand.real
-        return AcDispatch(voltages, injection_mw, self.held, not self.elastic, self.own)
+        return replace(self.period, voltages=voltages, harmless=not self.elastic)

@@ -57,6 +57,7 @@ class Watched:
     high: Floats
     cost: Floats  # of passing each, in the value of lost load
     firm: Flags
+    pairs: Ints  # the rows of precautions that are the two ends of one branch
     # Two surcharges on harm beyond what is allowed, in the value of lost load. Each is more than the harm could save.
     for_precautions: float
     for_needless_harm: float
@@ -69,7 +70,9 @@ class Watched:
         cost = model.limits.costs(limits)
         precautions = 0.0 if firm.all() else 1 + _SAFETY * float((cost[~firm] @ abs(rows.per_mw[~firm])).max())
         needless = _NEEDLESS_HARM if model.anchor and model.anchor.harmless else 0.0
-        return Watched(limits, rows, *model.limits.bounds(limits), cost, firm, precautions, needless)
+        return Watched(
+            limits, rows, *model.limits.bounds(limits), cost, firm, model.limits.paired(limits), precautions, needless
+        )
 
     @property
     def surcharge(self) -> float:
@@ -196,7 +199,7 @@ class Assembly:
         parts, firm = self.periods[period], watched.firm
         parts.limits = self._constrain(period, watched.rows, watched.low, watched.high)
         if shedding:
-            self.soften(period, parts.limits, watched.cost, firm)
+            self.soften(period, parts.limits, watched.cost, firm, watched.pairs)
             return
         # The balance has taken half of what harm costs. Precautions take their own, and the rest share what is left.
         harm_cost, reach = self._harm_cost(period, watched), self._reach(period, watched.rows)
@@ -204,14 +207,22 @@ class Assembly:
         sharing = firm if left > 0 else np.ones(len(firm), dtype=bool)
         most = (left if left > 0 else harm_cost / 2) / max((sharing @ reach).max(), 1.0)
         cost = np.where(sharing, np.minimum(watched.cost * np.where(firm, harm_cost, 1.0), most), watched.cost)
-        slack = self.program.soften(parts.limits, np.tile(cost, 2) * self.lost_load_cost(period), _LAST_CHOICE)
+        slack = self._slack(period, parts.limits, cost, watched.pairs)
         parts.stand_ins = np.append(parts.stand_ins, slack[np.tile(firm | (cost < watched.cost), 2)])
 
-    def soften(self, period: int, rows: Ints, cost: Floats, firm: Flags) -> None:
+    def _slack(self, period: int, rows: Ints, cost: Floats, pairs: Ints) -> Ints:
+        """A branch that is overloaded at both ends pays once, for the worse."""
+        cost, alone = cost * self.lost_load_cost(period), np.isin(np.arange(len(rows)), pairs, invert=True)
+        slack = self.program.soften(rows, np.tile(cost * alone, 2), _LAST_CHOICE)
+        worse = self.program.columns(len(pairs), cost=cost[pairs[:, 0]])
+        for end in pairs.T if len(pairs) else ():
+            self.program.each((worse, 1.0), (slack[end], -1.0), (slack[end + len(rows)], -1.0), low=0.0)
+        return slack
+
+    def soften(self, period: int, rows: Ints, cost: Floats, firm: Flags, pairs: Ints) -> None:
         """Let limits be passed, each at its cost in the value of lost load."""
-        cost, firm = np.tile(cost, 2), np.tile(firm, 2)
-        slack = self.program.soften(rows, cost * self.lost_load_cost(period), _LAST_CHOICE)
-        self.periods[period].harm.append((slack[firm], cost[firm]))
+        slack, firm = self._slack(period, rows, cost, pairs), np.tile(firm, 2)
+        self.periods[period].harm.append((slack[firm], np.tile(cost, 2)[firm]))
 
     def limit_harm(self, period: int, surcharge: float) -> None:
         """Outages and margins cause no harm: there may be only as much as there would be without them."""

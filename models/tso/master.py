@@ -38,6 +38,7 @@ class MasterSolution:
     injection_mw: list[Floats]  # net of all demand
     moves: list[Floats]  # of the chosen voltages
     harm_mw: list[float]
+    shedding: frozenset[int]  # the periods that needed their lost load written out
     prices: list[Floats]
     watched: list[Watched]
     limit_prices: list[Floats]  # of those, for an hour: negative at an upper bound
@@ -69,8 +70,9 @@ class Master:
                 )
         self.linear = linear
         # An LP that lacked the limits that are reached at an AC optimum would first run far from it.
-        if isinstance(binding := linear.transmission[0], AcTransmission):
-            self._watch(0, binding.limits.reached(binding.point, precautions=self._precautions))
+        for period, model in enumerate(linear.transmission):
+            if isinstance(model, AcTransmission) and model.anchor:
+                self._watch(period, model.limits.reached(model.point, precautions=self._precautions))
 
     def _watch(self, period: int, limits: Iterable[Limit]) -> None:
         watched = self._watched[period]
@@ -195,6 +197,7 @@ class Master:
             injection_mw=injection,
             moves=moves,
             harm_mw=[sum(float(values[columns] @ costs) for columns, costs in parts.harm) for parts in periods],
+            shedding=frozenset(self._shedding),
             prices=[self._prices(t, parts, duals) for t, parts in enumerate(periods)],
             watched=list(self._watched),
             limit_prices=[duals[parts.limits] / linear.weight(t) for t, parts in enumerate(periods)],

@@ -146,6 +146,32 @@ def test_a_ramp_starts_in_time_for_the_losses_too():
     assert clear(replace(line(100, units=units), initial_mw={"slow": ahead})).secure
 
 
+@pytest.mark.parametrize("feeders", [0, 1])
+def test_later_intervals_keep_their_voltages_too(feeders):
+    """At a steady load the local unit must go on holding the voltage up, so its ramp never binds."""
+    ramps = {"ramp_up_mw_per_h": 2.0, "ramp_down_mw_per_h": 2.0}
+    units = [make_unit("G", 1, 300, 10), make_unit("local", 2, 100, 50, q_min_mvar=0.0, q_max_mvar=0.0, **ramps)]
+    idle = [make_feeder(make_grid("town", 2, [(1, 2, 0, 1e-6, None)]), [0, 0])] * feeders
+    local_mw = 120 - brentq(lambda mw: far_end(mw, 40)[0] - 0.97, 0, 120)
+    steps = [(line(120, 40, floor=0.97).periods[0].transmission, units, idle)] * 4
+    clearing = clear(chain(steps, security=AC, initial_mw={"local": local_mw}))
+    assert [period.dispatch_mw["local"] for period in clearing.periods] == pytest.approx([local_mw] * 4, abs=1e-3)
+    assert clearing.binding.prices[0].price == pytest.approx([10, 50])
+
+
+def test_a_minimum_that_only_the_losses_reach_changes_nothing():
+    free, bound = (clear(line(80, 20, units=[make_unit("G", 1, 500, 40, least)])) for least in (0, 81))
+    assert bound.objective == pytest.approx(free.objective)
+
+
+def test_pandapowers_filler_limits_are_no_limits():
+    window = line(80, 20, floor=0.0)
+    network = window.periods[0].transmission
+    network = replace(network, grid=replace(network.grid, v_max_pu=np.full(2, 2.0)))
+    clearing = clear(replace(window, periods=(replace(window.periods[0], transmission=network),)))
+    assert clearing.after[0].v_pu[0] == pytest.approx(1.05)  # the top of the band around its set point
+
+
 def test_a_fallback_supplies_the_losses():
     window = line(80, 20)
     clearing = follow_plan(window, {}, {}, {})

@@ -66,6 +66,11 @@ def test_many_outages_together_still_shed_nothing(load_mw, shed_mw, ac):
     assert clearing.binding.prices[0].price.max() == 10_000
 
 
+def test_in_ac_an_overload_is_paid_for_once_and_not_at_each_end():
+    clearing = clear(twins(100, outages=((1, 2, 1),), ac=True))
+    assert clearing.binding.prices[0].price == pytest.approx([10, 1010], rel=0.01)
+
+
 def test_an_outage_that_splits_the_grid_is_listed_and_costs_nothing():
     clearing = clear(twins(50, 100, grid=make_grid("transmission", 2, [(1, 2, 0, 0.1, 60)])))
     assert (clearing.objective, clearing.secure) == (pytest.approx(500), True)
@@ -101,6 +106,7 @@ def test_an_outage_after_which_there_is_no_power_flow_is_not_secure():
     period = replace(window.periods[0], generators=window.periods[0].generators[:1])
     clearing = clear(replace(window, periods=(period,)))
     found = [(one.kind, one.outage) for one in clearing.violations if one.stage == "after"]
+    assert np.isnan(clearing.outages[0].loading)
     assert (found, clearing.secure, clearing.shed_mw) == ([("collapse", "branch 1-2")], False, 0)
 
 
