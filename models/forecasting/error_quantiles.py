@@ -39,16 +39,22 @@ def errors_last(errors_mw: Floats) -> bool:
 
 
 def usable_intervals(errors_mw: Floats, comparable: Flags) -> tuple[Flags, Flags]:
-    """`known` and `alike`, from errors by interval and series. Each is chosen loosely if there would be too few.
+    """`known` and `alike`, from errors by interval and series. Each is chosen loosely if there would be too few."""
+    if (known := _nearly_whole(errors_mw)).sum() < FEWEST_ERRORS:
+        known = (~np.isnan(errors_mw)).sum(axis=1) > 0
+    return known, known & comparable if (known & comparable).sum() >= FEWEST_ERRORS else known
 
-    A missing error counts as none, so an interval is known only if the series that it lacks hardly matter.
-    """
+
+def telling_intervals(errors_mw: Floats, comparable: Flags) -> Flags:
+    """Those that really stand for the one to come, however few they are."""
+    return _nearly_whole(errors_mw) & comparable
+
+
+def _nearly_whole(errors_mw: Floats) -> Flags:
+    """A missing error counts as none, so an interval is known only if the series that it lacks hardly matter."""
     measured = ~np.isnan(errors_mw)
     weight = np.nansum(errors_mw**2, axis=0) / np.maximum(measured.sum(axis=0), 1)
-    known = measured.sum(axis=1) > 0
-    if (nearly_whole := known & (measured @ weight >= _NEARLY_ALL * weight.sum())).sum() >= FEWEST_ERRORS:
-        known = nearly_whole
-    return known, known & comparable if (known & comparable).sum() >= FEWEST_ERRORS else known
+    return (measured.sum(axis=1) > 0) & (measured @ weight >= _NEARLY_ALL * weight.sum())
 
 
 def errors_needed(confidence: float) -> int:

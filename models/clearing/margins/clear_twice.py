@@ -9,7 +9,7 @@ import numpy as np
 from flexclear.models.clearing.ac_loop import AcLoop, CheckedSolution
 from flexclear.models.clearing.conclude import conclude
 from flexclear.models.clearing.designs import Design
-from flexclear.models.clearing.margins.sizes import Margins, kept_margins, size_margins
+from flexclear.models.clearing.margins.sizes import Margins, kept_margins, resized, size_margins, within_reach
 from flexclear.models.market.results import Clearing, SolverError
 from flexclear.models.market.window import Window
 from flexclear.models.methods.registry import new_method
@@ -19,10 +19,13 @@ _FEEDER_SHARES = (1.0, 0.5, 0.0)  # of what their margins need beyond the room t
 _SHED_SHARE = 1e-3  # two linearisations differ by this much in what they shed
 _SHED_MW = 1e-5
 _WITHOUT = "The window was cleared without its margins for forecast error"
+_TOO_SMALL = "The margins in transmission are smaller than this dispatch needs"
+_PENALISED = "The prices and the objective may include the penalty on a margin in transmission that gave way"
 
 
 @dataclass(frozen=True, eq=False)
 class Cleared:
+    window: Window  # with the margins that it was cleared with
     checked: CheckedSolution
     clearing: Clearing
 
@@ -32,7 +35,7 @@ def clear_with_margins(window: Window, design: Design, method: str, context: Sol
 
     def solved(window: Window, context: SolveContext = context) -> Cleared:
         checked = AcLoop(window, design, new_method(method), context).run()
-        return Cleared(checked, conclude(checked, design, context))
+        return Cleared(window, checked, conclude(checked, design, context))
 
     if window.errors is None:
         return solved(window)
@@ -44,6 +47,14 @@ def clear_with_margins(window: Window, design: Design, method: str, context: Sol
     if hurried or not all(one.already_kept for one in margins.values()):
         final, note = _tightened(window, margins, plain, solved, context)
         notes += filter(None, [note])
+        if final.window is not window:
+            if larger := resized(margins, final.checked, window.errors):
+                margins |= larger
+                final, note = _again(final, larger, solved, context, _TOO_SMALL)
+                notes += filter(None, [note])
+            if cut := within_reach(margins, final.checked):
+                final, note = _again(final, cut, solved, context, _PENALISED)
+                notes += filter(None, [note])
     if hurried:
         final = _unfinished(final)
     rows = tuple(kept_margins(margins, final.checked))
@@ -75,6 +86,27 @@ def _tightened(
         if _as_safe(found.clearing, plain.clearing):
             return found, "The feeders' margins were cut, since in full they did harm elsewhere." if attempt else None
     return plain, f"{_WITHOUT}: with them it shed more, or passed a limit."
+
+
+def _again(
+    last: Cleared, changed: Margins, solved: Callable[[Window], Cleared], context: SolveContext, otherwise: str
+) -> tuple[Cleared, str | None]:
+    """With other margins in transmission; or else the last clearing, and what is then wrong with it."""
+    if context.deadline.passed:
+        return _unfinished(last), f"{otherwise}: the deadline came first."
+    periods = list(last.window.periods)
+    for place, own in changed.items():
+        period = periods[place.period]
+        periods[place.period] = replace(period, transmission=replace(period.transmission, margins=own.amounts(1.0)))
+    try:
+        found = solved(replace(last.window, periods=tuple(periods)))
+    except SolverError as error:
+        return _unfinished(last), f"{otherwise}, because: {error}"
+    if found.clearing.status != "optimal" and last.clearing.status == "optimal":
+        return _unfinished(last), f"{otherwise}: a further clearing did not finish."
+    if not _as_safe(found.clearing, last.clearing):
+        return last, f"{otherwise}: a further clearing shed more, or passed a limit."
+    return found, None
 
 
 def _unfinished(cleared: Cleared) -> Cleared:

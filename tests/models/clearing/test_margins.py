@@ -167,8 +167,29 @@ def test_transmission_feels_its_own_errors_and_the_feeders_as_the_units_take_the
 def test_a_margin_in_transmission_gives_way_before_anything_is_shed():
     clearing = clear(with_load_errors(triangle(g2_mw=3), {("transmission", 3): evenly(10)}, 0.9))
     (found,) = (one for one in clearing.margins if one.network == "transmission")
-    assert (clearing.secure, found.kept) == (True, pytest.approx(1))
+    assert (clearing.secure, found.kept) == (True, pytest.approx(1 - 0.0025))  # less the hair that it is cut by
     assert found.margin > 5
+
+
+@pytest.mark.parametrize("security", [Security(), pytest.param(Security(ac=True), marks=pytest.mark.slow)])
+def test_offers_set_the_prices_when_a_margin_in_transmission_gives_way(security):
+    """A MW more at bus 3 takes 2 MW more of G2, at 70, and 1 MW less of G1, at 40."""
+    clearing = clear(with_load_errors(triangle(security, g2_mw=3), {("transmission", 3): evenly(10)}, 0.9))
+    assert any("gave way" in note for note in clearing.notes)
+    assert clearing.objective == pytest.approx(clearing.binding.tso_cost, abs=0.01)
+    assert clearing.binding_limits[0].price == pytest.approx(90, rel=0.02)
+
+
+def test_a_margin_that_uses_up_a_units_room_is_sized_again():
+    """G2 has room for 16 MW. Once the margin has taken that, G1 makes up all of 9 MW, and 2/3 of it crosses."""
+    window = triangle(g2_mw=16)
+    units = (make_unit("G1", 1, 70, 40), window.periods[0].generators[1])
+    window = replace(window, periods=(replace(window.periods[0], generators=units),))
+    clearing = clear(with_load_errors(window, {("transmission", 3): evenly(10)}, 0.9))
+    (found,) = (one for one in clearing.margins if one.network == "transmission")
+    first = 9 * (2 * 10 + 16) / 3 / 26
+    assert found.margin == pytest.approx(9 * (2 * (10 + 3 * first) + 16 - 3 * first) / 3 / 26)
+    assert found.kept == pytest.approx(16 / 3 - 0.0025)
 
 
 @pytest.mark.slow
