@@ -5,14 +5,16 @@ from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from flexclear.data_lake.config.settings import TRANSMISSION
 from flexclear.models.forecasting.error_correction import correction
-from flexclear.models.forecasting.error_quantiles import errors_last
+from flexclear.models.forecasting.error_quantiles import FEWEST_ERRORS, errors_last
 from flexclear.models.market.forecast_errors import ForecastErrors, PeriodErrors, Spread
 from flexclear.models.market.window import Period, Window
 from flexclear.models.network.grid import Floats, Grid
+from flexclear.tasks.forecasting.measured_series import MeasuredSeries
 from flexclear.tasks.forecasting.past_errors import PastErrors
 from flexclear.tasks.grids.units import Unit
 from flexclear.tasks.window.assemble import PeriodForecast, WindowSource
@@ -41,10 +43,26 @@ def with_errors(window: Window, steps: Sequence[PeriodForecast], source: WindowS
     periods = []
     for period, step, lead in zip(window.periods, steps, leads, strict=True):
         measured = past.measured_at(step.start, start)
-        agree = (forecasts > 0) == (measured.expected_mw(step.values) > 0)
-        same_light = (np.where(agree, 1, -1) * measured.is_pv).astype(np.int8)
-        periods.append(PeriodErrors(by_lead[lead], same_light, gap + lead, _spreads(period, step, start, source, past)))
+        mw, same_light = _possible_now(by_lead[lead], forecasts, measured, measured.expected_mw(step.values))
+        periods.append(PeriodErrors(mw, same_light, gap + lead, _spreads(period, step, start, source, past)))
     return replace(window, errors=ForecastErrors(settings.confidence, tuple(periods), errors_last(errors[:, 0])))
+
+
+def _possible_now(
+    errors: Floats, forecasts: Floats, measured: MeasuredSeries, now_mw: Floats
+) -> tuple[Floats, NDArray[np.int8]]:
+    """The errors, with PV and wind falling by no more than is forecast now; and `same_light`."""
+    agree = (forecasts > 0) == (now_mw > 0)
+    same_light = (np.where(agree, 1, -1) * measured.is_pv).astype(np.int8)
+    plants = np.array([series.kind in ("pv", "wind") for series in measured.series], bool) & (now_mw >= 0)
+    if not plants.any():
+        return errors, same_light
+    errors = np.maximum(errors, np.where(plants, -now_mw, -np.inf)) + 0.0
+    # A PV meter that reports only by day has no error at night, and needs no past nights to show it.
+    asleep = measured.is_pv & (now_mw == 0) & ((agree & ~np.isnan(errors)).sum(axis=0) < FEWEST_ERRORS)
+    errors[asleep & ~agree & ~np.isnan(errors)] = 0.0
+    same_light[:, asleep] = 0
+    return errors, same_light
 
 
 def _spreads(

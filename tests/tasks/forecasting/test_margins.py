@@ -117,7 +117,8 @@ def test_a_dispatched_wind_unit_can_fall_short_but_gives_no_more_than_it_was_ask
     """At bus 3 it eases branch 1-3, so only its shortfalls need a margin, however large its surpluses are."""
     for name, data in starter().files.items():
         (tmp_path / name).write_bytes(data)
-    rewrite(tmp_path / "market.toml", "[sources]", '[sources]\nactuals = "actuals.csv"')
+    rewrite(tmp_path / "market.toml", "\n[sources]", '\n[sources]\nactuals = "actuals.csv"')
+    rewrite(tmp_path / "market.toml", '\nphysics = "ac"', '\nphysics = "linear"')
     write(tmp_path, "generators.csv", "generator,bus,kind,p_max_mw,price", [("W", 3, "wind", 50, 0)])
     wind, errors = ("transmission", 3, "wind"), np.where((mw := evenly(8) - 4) > 0, 5 * mw, mw)
     write(tmp_path, "forecasts.csv", SERIES, [(at(i), *wind, 10) for i in range(-100, 4)])
@@ -131,3 +132,40 @@ def test_a_dispatched_wind_unit_can_fall_short_but_gives_no_more_than_it_was_ask
     assert rows(tmp_path, "SELECT margin FROM margins WHERE element = 'branch 1-3'") == [
         pytest.approx((3.2 * crossing,), rel=1e-6)
     ]
+
+
+PV = ("town", 2, "pv")
+
+
+@pytest.mark.slow
+def test_the_first_daylight_is_not_drowned_by_the_night_before(ingested_market):
+    forecasts = [row for i in range(-110, 4) for row in ((at(i), *LOAD, 17), (at(i), *PV, 5 * (i >= -10)))]
+    actuals = [(at(i), *PV, (2 if i % 2 else 6) * (i >= -10)) for i in range(-110, -1)]
+    folder = measured(ingested_market("overload"), forecasts, actuals)
+    clear(open_clearer(folder, confidence=0.9, look_ahead=1), [at(0)])
+    assert rows(folder, MARGIN, "test") == [pytest.approx((3,), abs=1e-3)]
+    assert (
+        '"town" (9). The margin for forecast error rests on those few' in rows(folder, "SELECT notes FROM runs")[0][0]
+    )
+
+
+@pytest.mark.slow
+def test_a_new_meter_is_not_drowned_by_an_old_one(ingested_market):
+    old = ("town", 3, "load")
+    forecasts = [row for i in range(-300, 4) for row in ((at(i), *LOAD, 11), (at(i), *old, 1))]
+    actuals = [(at(i), *old, 1) for i in range(-300, -1)] + [(at(i), *LOAD, 9 + i % 2 * 4) for i in range(-17, -1)]
+    folder = measured(ingested_market("overload"), forecasts, actuals)
+    clear(open_clearer(folder, confidence=0.9, look_ahead=1), [at(0)])
+    assert rows(folder, MARGIN, "test") == [pytest.approx((2,), abs=1e-3)]
+    assert '"town" (16)' in rows(folder, "SELECT notes FROM runs")[0][0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("now_mw", [0, 0.01])
+def test_pv_falls_by_no_more_than_is_forecast(ingested_market, now_mw):
+    forecasts = [row for i in range(-100, 4) for row in ((at(i), *LOAD, 12), (at(i), *PV, 5 if i < 0 else now_mw))]
+    actuals = [(at(i), *PV, 2 + mw) for i, mw in zip(PAST, evenly(6), strict=True)]
+    folder = measured(ingested_market("overload"), forecasts, actuals)
+    clear(open_clearer(folder, confidence=0.9, look_ahead=1), [at(0)])
+    assert rows(folder, "SELECT sum(mw) FROM activations") == [pytest.approx((2,), abs=1e-3)]
+    assert rows(folder, "SELECT notes FROM runs") == [(None,)]
