@@ -8,14 +8,16 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from flexclear.accounts.bid_reasons import figure, reasons, verdict
-from flexclear.data_lake.config.settings import nearest
+from flexclear.data_lake.config.settings import TRANSMISSION, nearest
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.microseconds import LONG_AGO, micros
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.times import floor_time, show_time
 from flexclear.expectations.versions import versions
 from flexclear.models.clearing.designs import DESIGNS
+from flexclear.models.physics.transmission_limits import LimitName
 from flexclear.published import Published
+from flexclear.terminal.limit_words import unit_of
 
 IN_DETAIL = 8  # the latest intervals, where no time is given
 _UNSOLVED = {"plan": "an earlier window's plan", "merit_order": "the generators' merit order"}
@@ -161,7 +163,21 @@ class _Record:
                 **{key: outcome[key] for key in ("label", "start", "network", "direction")},
             )
             share = expected["share"]
+        outcome = outcome | self._limits_with_margins(outcome, run)
         return reasons(outcome | {"design": design, "status": run["status"], "anticipated_share": share}, others)
+
+    def _limits_with_margins(self, outcome: Row, run: Row) -> Row:
+        """A limit that kept a margin is met that much sooner, so its name alone would mislead."""
+        sql = "SELECT * FROM margins WHERE label = $label AND start = $start AND kept > 0"
+        named = {}
+        for row in self.market.rows(sql, label=self.label, start=run["start"]) if run["confidence"] else ():
+            name = str(LimitName(row["element"], row["kind"], row["outage"]))
+            size = f"{figure(row['kept'])} {unit_of(row['kind'], row['network'], run['physics'])}"
+            how = "less" if row["kind"] == "overload" else "tightened by"
+            named[row["network"], name] = f"{name} ({how} a margin of {size} for forecast error)"
+        networks = dict.fromkeys(("relieves", "held_by", "deliverable_limit"), outcome["network"])
+        networks |= dict.fromkeys(("tso_relieves", "tso_held_by"), TRANSMISSION)
+        return {field: named.get((network, outcome[field]), outcome[field]) for field, network in networks.items()}
 
     def _never_weighed(
         self, start: datetime | None, provider: str | None, gate_closure: timedelta | None

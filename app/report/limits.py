@@ -4,7 +4,7 @@ from typing import Any
 
 from flexclear.models.tolerances import RATING_SHARE
 from flexclear.report.scope import LINEAR_RATING, RUNS, WITHIN, Scope, named
-from flexclear.terminal.limit_words import OVERLOADS
+from flexclear.terminal.limit_words import COLLAPSES, OVERLOADS
 
 # Release 1 and the fallbacks store no binding limits. A branch at its rating then stands for one, with no price.
 BINDING = f"""
@@ -24,19 +24,23 @@ ORDER BY kind <> 'overload', worth DESC, intervals DESC, element, outage
 """
 _OUTAGES = f"""
 WITH worst AS (
-    SELECT outage, count_if(splits)::INT AS splits, count(*) FILTER ({OVERLOADS}) AS unsecured,
-        first(struct_pack(element, loading, start) ORDER BY loading DESC, start) AS most
-    FROM (FROM outages WHERE {WITHIN}) JOIN {RUNS} USING (start) GROUP BY outage
+    SELECT outage, count_if(splits)::INT AS splits, bool_and(splits) AS always_splits,
+        count(*) FILTER (NOT splits AND (collapses OR {OVERLOADS})) AS unsecured,
+        bool_or(collapses AND NOT splits) AS collapses,
+        first(struct_pack(element, loading, start) ORDER BY collapses DESC, loading DESC, start) AS most
+    FROM (SELECT *, {COLLAPSES} AS collapses FROM outages WHERE {WITHIN}) JOIN {RUNS} USING (start) GROUP BY outage
 ), priced AS (
     SELECT outage, count(DISTINCT start) AS binds, sum(price * hours) AS worth
     FROM (FROM binding_limits WHERE {WITHIN}) JOIN {RUNS} USING (start) GROUP BY outage
 )
-SELECT outage, splits, unsecured, most.element, most.loading, most.start, coalesce(binds, 0) AS binds, worth
+SELECT outage, splits, always_splits, unsecured, collapses, most.element, most.loading, most.start,
+    coalesce(binds, 0) AS binds, worth
 FROM worst LEFT JOIN priced USING (outage) ORDER BY unsecured DESC, worth DESC, most.loading DESC, outage
 """
 _LOSSES = f"""
 SELECT sum(mw * hours) AS mwh, max(mw) AS peak_mw, count(*) AS intervals FROM (
-    SELECT start, sum(loss_mw) AS mw FROM flows WHERE {WITHIN} AND network = 'transmission' AND loss_mw IS NOT NULL
+    SELECT start, round(sum(loss_mw), 6) + 0 AS mw
+    FROM flows WHERE {WITHIN} AND network = 'transmission' AND loss_mw IS NOT NULL
     GROUP BY start
 ) JOIN {RUNS} USING (start)
 """
@@ -54,7 +58,8 @@ def transmission_limits(scope: Scope) -> dict[str, Any] | None:
     return {
         "linear": sum(run["physics"] != "ac" for run in scope.runs),
         "bound": bound,
-        "outages": [row for row in outages if row["element"]],
+        "outages": [row for row in outages if not row["always_splits"]],
+        "collapsing": sum(bool(row["collapses"]) for row in outages),
         "studied": len(outages),
         "unsecured": sum(bool(row["unsecured"]) for row in outages),
         "splitting": [row["outage"] for row in sorted(outages, key=_by_buses) if row["splits"]],

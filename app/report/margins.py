@@ -42,6 +42,7 @@ def margins(scope: Scope) -> dict[str, Any] | None:
         "asked": sorted({run["confidence"] for run in runs}),
         "intervals": len(runs),
         "cost": sum(costs) if costs else None,
+        "failed": sum(run["status"] == "failed" for run in runs),
         "costed": len(costs),
         "held": held if any(row["checked"] for row in held) else [],
         "largest": [row for rows in largest.values() for row in rows[:SHOWN]],

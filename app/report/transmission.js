@@ -86,9 +86,9 @@ class TransmissionMap {
       return Object.fromEntries(fields.map((field, layer) => [field, Array.from({ length: layers[layer].length / intervals },
         (_, element) => layers[layer][element * intervals + position] / scales[layer])]));
     };
-    const [slots, which, price, value, limit] = await unpack(grid.limit_figures, grid.limit_fields.length), limits = [];
+    const [slots, which, price, value, limit, margin] = await unpack(grid.limit_figures, grid.limit_fields.length), limits = [];
     for (let row = slots.indexOf(slot); slots[row] === slot; row++) {
-      limits.push({ ...grid.limits[which[row]], price: price[row], value: value[row], limit: limit[row] });
+      limits.push({ ...grid.limits[which[row]], price: price[row], value: value[row], limit: limit[row], margin: margin[row] });
     }
     const feeders = new Map();
     for (const [name, number] of grid.couplings[grid.coupling_at[slot]] ?? []) {
@@ -133,9 +133,10 @@ class TransmissionMap {
     return said.join(" ");
   }
 
-  limitState({ passed, kind, value, limit, unit, price }) {
-    if (!passed) return known(price) ? "binds" : "at its rating";
+  limitState({ passed, kind, value, limit, unit, price, margin }) {
     const places = unit === "pu" ? 4 : 2;
+    if (!passed && known(margin)) return `binds with a margin of ${figure(margin, places, places)} ${unit}`;
+    if (!passed) return known(price) ? "binds" : "at its rating";
     return kind === "collapse" ? "not secure" : `${figure(value, places, places)} ${unit}, against ${figure(limit, places, places)}`;
   }
 

@@ -10,6 +10,9 @@ LINEAR_SHARE = 1e-6  # of a rating: the linear model keeps it exactly, but for r
 UNCONFIRMED = "the AC power flow did not confirm the dispatch"
 # In SQL, of a row of `outages` with its run: the tolerance is that of the check which finds violations.
 OVERLOADS = f"loading > 1 + if(physics = 'ac', {RATING_SHARE}, {LINEAR_SHARE})"
+# Likewise: there is no AC power flow after it, or none even before it. Its loading then says nothing.
+COLLAPSES = """EXISTS (FROM violations v WHERE v.label = outages.label AND v.start = outages.start AND v.stage = 'after'
+    AND v.network = 'transmission' AND v.kind = 'collapse' AND coalesce(v.outage = outages.outage, true))"""
 _UNITS = {"undervoltage": "pu", "overvoltage": "pu", "reactive": "Mvar", "collapse": ""}
 
 
@@ -22,11 +25,6 @@ def unit_of(kind: str, network: str, physics: str | None) -> str:
     if kind == "overload":  # transmission's linear model rates active power
         return "MW" if network == "transmission" and physics != "ac" else "MVA"
     return _UNITS.get(kind, "MW")
-
-
-def overloads(loading: float | None, physics: str | None) -> bool | None:
-    """As `OVERLOADS`."""
-    return None if loading is None else loading > 1 + (RATING_SHARE if physics == "ac" else LINEAR_SHARE)
 
 
 def checked_linearly(linear: int, intervals: int) -> str:

@@ -13,11 +13,11 @@ from flexclear.tasks.run.options import LIVE, RunOptions
 from flexclear.tasks.window.label_history import LabelHistory
 from flexclear.terminal import printing
 from flexclear.terminal.limit_words import (
+    COLLAPSES,
     OVERLOADS,
     UNCONFIRMED,
     checked_linearly,
     limit_name,
-    overloads,
     percent,
     unit_of,
 )
@@ -28,6 +28,8 @@ WARNINGS = 5
 NAMED = 3  # elements in one sentence
 _ALL_WITHIN = "Nothing was beyond its limits."
 _LOSSES = {"load": "is shed", "generation": "is spilled"}
+_OUTAGES = f"""SELECT bool_or(splits) AS splits, bool_or(collapses) AS collapses, bool_or({OVERLOADS}) AS overloads
+FROM (SELECT *, {COLLAPSES} AS collapses FROM outages WHERE {{}}) JOIN runs USING (label, start) GROUP BY outage"""
 _AGAIN = {
     "provisional": "in place of a provisional result",
     "refusal": "cleared again after a refusal",
@@ -75,8 +77,9 @@ def print_interval(options: RunOptions, start: datetime) -> bool:
     say(f"The grid is {'secure' if run['secure'] else 'NOT secure'}. {_how_solved(run)}", "bold")
     if run["physics"] == "linear" or (run["physics"] is None and history.rows("dispatch", start)):
         say(checked_linearly(1, 1))
-    outages = history.rows("outages", start)
-    _print_outages([row | {"overloads": overloads(row["loading"], run["physics"])} for row in outages])
+    if history.rows("outages", start):
+        outages = history.lake.arrow(_OUTAGES.format("label = ? AND start = ?"), [options.label, start])
+        _print_outages(outages.to_pylist())
     if is_provisional(history, run):
         gate = show_time(start - options.settings.gate_closure, options.settings.timezone)
         say(f"This result is provisional: bids can come until the gate closes at {gate}.", "bold")
@@ -162,8 +165,7 @@ def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) 
     dispatched = {row["start"] for row in ask("SELECT DISTINCT start FROM dispatch WHERE {}")}
     if linear := sum(run["physics"] == "linear" or (not run["physics"] and run["start"] in dispatched) for run in runs):
         say(checked_linearly(linear, len(runs)))
-    outages = f"SELECT bool_or(splits) AS splits, bool_or({OVERLOADS}) AS overloads FROM outages"
-    _print_outages(ask(outages + " JOIN runs USING (label, start) WHERE {} GROUP BY outage"))
+    _print_outages(ask(_OUTAGES))
     if early := sum(bool(run["provisional"]) for run in runs):
         say(f"{count(early, 'interval')} provisional: each is cleared again once its gate has closed.", "bold")
     _warn_of_span(runs, LabelHistory(lake, options.label), zone)
@@ -205,14 +207,18 @@ def _print_margin_cost(runs: list[Row], currency: str) -> None:
     cost = round(sum(run["margin_cost"] for run in costed), 2) + 0.0
     some = f", in the {count(len(costed), 'interval')} that had any" if len(costed) < len(runs) else ""
     say(f"Of that, the margins for {asked} confidence cost {cost:,.2f} {currency}{some}.")
+    say("That is given where the generators stood. For the whole cost, compare backfills with and without confidence.")
 
 
 def _print_outages(outages: list[Row]) -> None:
     """One row for each outage. Its `overloads` is None if no rated branch would carry anything."""
-    fates = Counter("splits" if row["splits"] else row["overloads"] for row in outages)
+    fates = Counter(
+        "splits" if row["splits"] else "collapses" if row["collapses"] else row["overloads"] for row in outages
+    )
     parts = {
         "secured": fates[False],
         "would overload a branch": fates[True],
+        "would leave no AC power flow": fates["collapses"],
         "with no rated flow to check": fates[None],
         "would split the grid": fates["splits"],
     }

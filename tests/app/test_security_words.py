@@ -179,3 +179,23 @@ def test_a_margin_that_gave_way_with_nothing_measured(ingested_market):
 
 def test_a_share_is_never_rounded_up_to_all():
     assert [percent(share) for share in (0.95, 0.9999, 1, 2 / 3)] == ["95%", "99.9%", "100%", "66.7%"]
+
+
+@pytest.mark.slow
+def test_an_outage_with_no_power_flow_after_it_is_not_secured(ingested_market, capsys):
+    """Without branch 1-3, the load hangs on a weak line."""
+    folder = ingested_market("congestion")
+    rewrite(folder / "transmission.m", "2\t3\t0\t0.1\t0\t0", "2\t3\t0\t0.9\t0\t300")
+    rewrite(folder / "transmission.m", "0.1\t0\t80", "0.1\t0\t300")
+    clear(with_transmission(folder, physics="ac", contingencies="all"))
+    for intervals in (None, 1):
+        assert "Outages: 2 secured; 1 would leave no AC power flow." in printed(folder, capsys, intervals)
+    page = words(write_report(folder))
+    for said in ("1 of 3 outages would have left no AC power flow", "Losses were 0 MWh, and at most 0 MW."):
+        assert said in page
+
+
+@pytest.mark.slow
+def test_explain_names_the_margin(ingested_market, cli):
+    said = cli("explain", cleared_with_margins(ingested_market("overload")), "--bid", "mill").out
+    assert "the rating of branch 1-2 (less a margin of 1.8 MVA for forecast error)." in " ".join(said.split())

@@ -22,7 +22,7 @@ from flexclear.terminal.limit_words import unit_of
 # Each field, with the decimals that it keeps.
 BUS_FIELDS = {"price": 2, "v": 3, "generated_mw": 1, "turn_up_mw": 3, "turn_down_mw": 3, "shed_mw": 3}
 BRANCH_FIELDS = {"loading": 3, "p_mw": 1}
-LIMIT_FIELDS = ("slot", "which", "price", "value", "limit")
+LIMIT_FIELDS = ("slot", "which", "price", "value", "limit", "margin")
 
 _CHOSEN = f"{CHOSEN} AND network = 'transmission'"
 _BUSES = f"""
@@ -48,9 +48,12 @@ USING (start, from_bus, to_bus, circuit)
 _LIMITS = f"""
 WITH passed AS (FROM violations WHERE {_CHOSEN} AND stage = 'after')
 SELECT start, element, kind, coalesce(b.outage, p.outage) AS outage, price, p.element IS NOT NULL AS passed,
-    value, "limit", physics
+    value, "limit", physics, margin
 FROM (SELECT *, coalesce(outage, '') AS lost FROM ({BINDING.replace(WITHIN, CHOSEN)})) b
 FULL JOIN (SELECT *, coalesce(outage, '') AS lost FROM passed) p USING (start, element, kind, lost)
+LEFT JOIN (
+    SELECT start, element, kind, coalesce(outage, '') AS lost, kept AS margin FROM margins WHERE {_CHOSEN} AND kept > 0
+) USING (start, element, kind, lost)
 JOIN (SELECT start, physics FROM runs WHERE {CHOSEN}) USING (start)
 ORDER BY start, passed DESC, kind <> 'overload', abs(value / nullif("limit", 0) - 1) DESC, price DESC, element, outage
 """
@@ -80,7 +83,7 @@ def transmission_drawing(scope: Scope, stress: NDArray, budget: int) -> dict[str
         "switches": switches,
         "bus_states": _packed(buses, BUS_FIELDS, np.searchsorted(numbers, buses["bus"]), len(numbers), slots),
         "branch_states": _packed(branches, branch_fields, branch, len(ends), slots),
-        "losses": dict(zip(losses["slot"].tolist(), losses["mw"].round(3).tolist(), strict=True)),
+        "losses": dict(zip(losses["slot"].tolist(), (losses["mw"].round(3) + 0.0).tolist(), strict=True)),
         **_limits(scope, given),
         **_couplings(scope, given),
     }
