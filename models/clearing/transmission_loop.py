@@ -1,5 +1,6 @@
 """Brings the linear models of transmission to a point at which AC power flow agrees with their solution."""
 
+import time
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -31,6 +32,7 @@ _MOST_ROUNDS = 12
 _ROUNDS_FOR_LATER_INTERVALS = 2
 _AGREED, _OUTAGES_AGREED = 0.5, 0.9  # of each tolerance
 _MOVE_COST, _FREE_ROUNDS, _MOVE_COST_GROWTH = 3e-4, 3, 3.0  # of the typical price; it grows while solutions swing
+_LARGE_GRID_NODES = 500
 _MOST_NODES_IN_AC = 6000  # in one optimal power flow, unless the binding interval alone has more
 _SPARE_LOSSES = 0.01  # planned for in later intervals, or a ramp that starts just in time could fall short
 _MOST_MVAR_PER_MW = 5.0
@@ -118,13 +120,23 @@ class TransmissionLoop:
         linear, last = solution.linear, solution.dispatch
         price = _typical_price(self._window.periods[0], last.prices[0])
         cost = _MOVE_COST * price * _MOVE_COST_GROWTH ** max(self._rounds - _FREE_ROUNDS, 0)
-        # Feeders' purchases on the lossless model seldom stand, so the first round only prepares the next.
-        rough = self._rounds == 1 and bool(imports) and self._joined
-        periods = [self._ac_period(solution, t, imports) for t in range(1 if rough else len(self._limits))]
-        problem = AcProblem(linear, solution.pieces, last, price, cost, self._joined and not rough)
-        found = problem.solve(periods, self._deadline.at, rough)
+        problem = AcProblem(linear, solution.pieces, last, price, cost, self._joined)
+        large = self._limits[0].grid.size > _LARGE_GRID_NODES
+
+        def solved(count: int, rough: bool) -> "list[AcPeriod] | None":
+            periods = [self._ac_period(solution, t, imports) for t in range(count)]
+            own = problem if count == len(self._limits) else replace(problem, joint=False)
+            return own.solve(periods, (time.time() + self._deadline.at) / 2, rough)  # the LPs need the rest
+
+        if self._rounds == 1 and large and self._window.security.outages and len(self._limits) > 1:
+            self._found = solved(1, rough=False) or []  # finding the outages that matter takes several solves
+        if self._rounds == 1 and imports and not large and len(self._limits) > 1:
+            found = solved(1, rough=True)  # purchases on the lossless model seldom stand, so this only prepares
+        else:
+            found = solved(len(self._limits), rough=large and len(self._limits) > 1)
         if found is None and point.voltages is not None:  # the next LP then takes the step that Ipopt could not
-            found = [replace(periods[0], voltages=point.voltages), *periods[1:]]
+            found = [self._ac_period(solution, t, imports) for t in range(len(self._limits))]
+            found[0] = replace(found[0], voltages=point.voltages)
         if found is None:
             return None
         self._found, self._limits[: len(found)] = found, [one.limits for one in found]
@@ -157,6 +169,9 @@ class TransmissionLoop:
         demand = demand_mw + 1j * reactive_demand(own.period, [imported.imag for imported in imports])
         if t < len(self._found):
             start, held = self._found[t].voltages, self._found[t].held
+        elif self._found and (binding := self._found[0]).limits.grid == own.grid:
+            own, start = own.with_missed(binding.limits.missed), binding.voltages
+            held = tuple(limit for limit in binding.held if limit.head < 0 and not limit.margin)
         else:
             start, held = first_guess(own.grid, injection_mw, np.clip(1.0, own.grid.v_min_pu, own.grid.v_max_pu)), ()
         return AcPeriod(own, demand, _mvar_per_unserved_mw(own.period, imports), spare_mw, start, held)

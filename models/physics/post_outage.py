@@ -8,7 +8,7 @@ from flexclear.models import tolerances
 from flexclear.models.network.ac_power_flow import Phasors, admittances
 from flexclear.models.network.grid import Flags, Floats
 from flexclear.models.network.outage_flows import voltages_after
-from flexclear.models.physics.transmission_limits import Limit, TransmissionLimits, TransmissionState
+from flexclear.models.physics.transmission_limits import INTACT, TransmissionLimits, TransmissionState
 
 _NEAR = 0.9  # of a post-outage rating
 _NEAREST_OUTAGES = 5  # of each branch end
@@ -49,14 +49,17 @@ def corrected(
         return None
     shares, allowed = by_power_flow(limits, state, voltages).shares, within * tolerances.RATING_SHARE
     passed, near = limits.worst_of(shares, 1.0), limits.worst_of(shares, _NEAR, _NEAREST_OUTAGES)
-    pairs: list[Limit] = list({**limits.missed, **passed, **near})
+    guarded = [limit._replace(margin=False) for limit in limits.of_margins if limit.outage != INTACT]
+    pairs = list(dict.fromkeys([*limits.missed, *passed, *near, *guarded]))
     rows = np.searchsorted(limits.rated_ends, [pair.at for pair in pairs])
     real = shares[rows, limits.outages.column[[pair.outage for pair in pairs]]]
-    rating, estimate = limits.with_missed({}).bounds(pairs)[1], abs(limits.values(pairs, state))
-    before = np.array([limits.missed.get(pair, 0.0) for pair in pairs])
+    rating, flows = limits.with_missed({}).bounds(pairs)[1], limits.values(pairs, state)
+    before, estimate = np.array([limits.missed.get(pair, 0.0) for pair in pairs]), abs(flows)
     planned = (estimate + before) / rating
-    too_loose = (real > 1 + allowed) & (planned < 1 + allowed)  # else it is known to be beyond securing
-    too_tight = (before > allowed * rating) & (planned > 1 - allowed) & (real < 1 - tolerances.RATING_SHARE)
+    margins = np.array([limits.margin(pair, 1 if mva >= 0 else -1) for pair, mva in zip(pairs, flows, strict=True)])
+    aims = np.array([np.ones(len(pairs)), 1 - margins / rating])
+    too_loose = (real > aims + allowed) & (planned < aims + allowed)  # else it is known to be beyond securing
+    too_tight = (before > allowed * rating) & (planned > aims - allowed) & (real < aims - tolerances.RATING_SHARE)
     if not (too_loose.any() or (loosen and too_tight.any())):
         return None
     missed = np.maximum(real * rating - estimate, before * (not loosen))

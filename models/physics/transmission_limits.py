@@ -188,6 +188,10 @@ class TransmissionLimits:
         limits = dict.fromkeys(limit for (limit, _), mw in self._margins.items() if mw > 0)
         return [limit._replace(margin=True) for limit in limits if self.holds(limit)]
 
+    def margin(self, limit: Limit, side: int) -> float:
+        """On its upper bound for side 1, and on its lower for -1."""
+        return self._margins.get((limit._replace(margin=False), side), 0.0)
+
     def holds(self, limit: Limit) -> bool:
         return self.voltages if limit.kind != Kind.RATING else bool(np.isfinite(self._rating[limit.at]))
 
@@ -206,7 +210,7 @@ class TransmissionLimits:
                 bounds[:, index] *= max(1 - mva / bounds[1, index], _LEAST_LEFT)
             if limit.margin:
                 low, high = bounds[:, index]
-                up, down = (self._margins.get((limit._replace(margin=False), side), 0.0) for side in (-1, 1))
+                up, down = (self.margin(limit, side) for side in (-1, 1))
                 share = min((high - low) / (up + down), 1.0)  # margins that meet leave one value
                 bounds[:, index] = low + share * up, max(high - share * down, low + share * up)
         bounds[:, voltage] = bounds[:, voltage] ** 2 * self.typical_mw

@@ -29,6 +29,7 @@ from flexclear.models.tso.master import MasterSolution
 _LOADED = 0.5  # a rating is held from the start if its flow was beyond this share of it
 _LOADED_AFTER_OUTAGE, _WORST_OUTAGES = 0.9, 2
 _MOST_SOLVES, _SOLVES_THAT_LOOSEN = 12, 4
+_FEW_MORE = 1.2
 _CORRECTED_WITHIN = 0.5  # of the tolerance on a rating
 _MOST_STEPS = {False: 200, True: 600}  # of Ipopt, by whether limits may be passed
 _ROUNDING = 1e-3  # of a rating
@@ -78,7 +79,7 @@ class AcProblem:
     def solve(self, periods: Sequence[AcPeriod], deadline: float, rough: bool) -> list[AcPeriod] | None:
         """For the first periods in AC, and with `joint` the rest on their linear models. None if Ipopt fails.
 
-        A `rough` solution is left as soon as it is found, with the limits that it missed.
+        A `rough` solution is left once it has missed few limits, and comes with those.
         """
         periods, found = [self._with_likely_limits(t, one) for t, one in enumerate(periods)], None
         # With limits that cannot be passed the problem is far better scaled, so that is tried first.
@@ -96,7 +97,7 @@ class AcProblem:
                 binding.limits, state, binding.voltages, _CORRECTED_WITHIN, solves < _SOLVES_THAT_LOOSEN
             )
             periods = [_with_what_was_missed(one, tighter) for one in found]
-            if rough:
+            if rough and len(periods[0].held) < _FEW_MORE * len(binding.held):
                 return periods
             if not tighter and all(now.held == before.held for now, before in zip(periods, found, strict=True)):
                 break

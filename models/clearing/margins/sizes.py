@@ -25,6 +25,7 @@ from flexclear.models.physics.linearisation import limits_of
 from flexclear.models.tso.exposure import exposure
 
 _NEAR = 2.0  # times its margin
+_SHORT = 0.9  # of the tolerance: a little inside it, since sensitivities are tangents
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +100,7 @@ def resized(margins: Margins, final: CheckedSolution, errors: ForecastErrors) ->
         room = np.array([rooms.get(key, now) for key, now in zip(exposed.keys, exposed.room, strict=True)])
         again = _sized(final, place, errors, replace(exposed, room=room))
         wanted = np.array([before.get(key, 0.0) for key in again.keys])
-        if (again.wanted > np.maximum(wanted, exposed.room) + again.tolerance).any():
+        if (again.wanted > np.maximum(wanted, exposed.room) + _SHORT * again.tolerance).any():
             larger[place] = replace(again, wanted=np.maximum(again.wanted, wanted))
     return larger
 
