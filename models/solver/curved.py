@@ -24,6 +24,8 @@ _IPOPT_OPTIONS: dict[str, Any] = {
     "bound_relax_factor": tolerances.IPOPT_BOUND_ROOM,
     "honor_original_bounds": "yes",
     "mu_strategy": "adaptive",
+    "bound_mult_init_val": 0.01,  # most bounds end with no price, and starting near that saves a fifth of the steps
+    "min_refinement_steps": 0,  # a step is still refined wherever its residual calls for it
 }
 
 
