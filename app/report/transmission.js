@@ -13,7 +13,7 @@ const STROKES = {
 };
 const LIMIT_KINDS = {
   overload: "rating", undervoltage: "lower voltage", overvoltage: "upper voltage", reactive: "reactive power",
-  collapse: "no AC power flow", shortage: "shortage", surplus: "surplus",
+  angle: "angle", collapse: "no AC power flow", shortage: "shortage", surplus: "surplus",
 };
 const MOST_ROWS = 200;
 const limitName = ({ element, outage }) => (outage ? `${element} after the loss of ${outage}` : element);
@@ -123,10 +123,14 @@ class TransmissionMap {
     }
     const placed = limits.filter(({ element }) => this.ends(element).length);
     const passed = placed.filter((limit) => limit.passed).length, binding = placed.length - passed;
-    const ratings = placed.filter((limit) => !limit.passed && limit.kind === "overload").length, others = binding - ratings;
+    const ratings = placed.filter((limit) => !limit.passed && limit.kind === "overload").length;
+    const angles = placed.filter((limit) => !limit.passed && limit.kind === "angle").length, others = binding - ratings - angles;
     if (!buses.v.some(known)) said.push("The AC power flow has no solution, so there are no voltages.");
     else if (!placed.length) said.push("No limit binds.");
-    const kinds = [ratings && plural(ratings, "rating", "ratings"), others && `${plural(others, "limit", "limits")} of voltage or reactive power`];
+    const kinds = [
+      ratings && plural(ratings, "rating", "ratings"), angles && plural(angles, "angle limit", "angle limits"),
+      others && `${plural(others, "limit", "limits")} of voltage or reactive power`,
+    ];
     if (binding) said.push(`${kinds.filter(Boolean).join(" and ")} ${binding === 1 ? "binds" : "bind"}.`);
     if (passed) said.push(`${plural(passed, "limit is", "limits are")} passed.`);
     if (slot in this.grid.losses) said.push(`Losses are ${figure(this.grid.losses[slot], 1, this.grid.losses[slot] < 10 ? 3 : 1)} MW.`);

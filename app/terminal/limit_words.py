@@ -13,7 +13,7 @@ OVERLOADS = f"loading > 1 + if(physics = 'ac', {RATING_SHARE}, {LINEAR_SHARE})"
 # Likewise: there is no AC power flow after it, or none even before it. Its loading then says nothing.
 COLLAPSES = """EXISTS (FROM violations v WHERE v.label = outages.label AND v.start = outages.start AND v.stage = 'after'
     AND v.network = 'transmission' AND v.kind = 'collapse' AND coalesce(v.outage = outages.outage, true))"""
-_UNITS = {"undervoltage": "pu", "overvoltage": "pu", "reactive": "Mvar", "collapse": ""}
+_UNITS = {"undervoltage": "pu", "overvoltage": "pu", "reactive": "Mvar", "angle": "degree", "collapse": ""}
 
 
 def limit_name(row: Mapping[str, Any]) -> str:

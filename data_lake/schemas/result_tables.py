@@ -156,8 +156,8 @@ VIOLATIONS = _binding(
     Column("stage", "text", "before or after flexibility was bought"),
     NETWORK,
     Column("element", "text", "such as `bus 18` or `branch 1-2`"),
-    Column("kind", "text", "undervoltage, overvoltage, overload, reactive, shortage, surplus or collapse"),
-    Column("value", "number", "pu for a voltage, and else MVA, MW or Mvar"),
+    Column("kind", "text", "undervoltage, overvoltage, overload, reactive, angle, shortage, surplus or collapse"),
+    Column("value", "number", "pu for a voltage, degrees for an angle, and else MVA, MW or Mvar"),
     Column("limit", "number", 'in the same unit; write `"limit"` in SQL'),
     OUTAGE,
 )
@@ -165,9 +165,9 @@ BINDING_LIMITS = _binding(
     "binding_limits",
     "The transmission limits that were reached and have a price.",
     Column("element", "text", "such as `bus 18` or `branch 1-2`"),
-    Column("kind", "text", "what it prevents: undervoltage, overvoltage, overload or reactive"),
+    Column("kind", "text", "what it prevents: undervoltage, overvoltage, overload, reactive or angle"),
     Column("outage", "text", "the branch after whose loss it would be reached, if any"),
-    Column("price", "number", "what a MW, MVA or Mvar more of it would save in an hour; for a voltage, 0.001 pu more"),
+    Column("price", "number", "what a MW, MVA, Mvar, degree or 0.001 pu more of it would save in an hour"),
     since=2,
 )
 OUTAGES = _binding(
@@ -184,8 +184,8 @@ MARGINS = _binding(
     "How far inside each limit the market aimed, for forecast error.",
     NETWORK,
     Column("element", "text", "such as `bus 18` or `branch 1-2`"),
-    Column("kind", "text", "what it guards against: undervoltage, overvoltage, overload or reactive"),
-    Column("margin", "number", "pu for a voltage, and else MVA, MW or Mvar"),
+    Column("kind", "text", "what it guards against: undervoltage, overvoltage, overload or angle"),
+    Column("margin", "number", "pu for a voltage, degrees for an angle, and else MVA, MW or Mvar"),
     Column("kept", "number", "the part of it that did not have to give way"),
     Column("outage", "text", "the branch after whose loss the limit holds, if any"),
     since=2,

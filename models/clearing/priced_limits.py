@@ -20,7 +20,7 @@ class PricedLimits:
         self._by_node = defaultdict[LimitName, np.ndarray](lambda: np.zeros(own.grid.size))
         for row in np.flatnonzero(abs(duals) > tolerances.HIGHS_PRICED):
             limit, dual = watched.limits[row], float(duals[row])
-            name, per_step = own.name(limit, upper=dual < 0), 1.0
+            name, per_step = own.name(limit, upper=dual < 0), own.per_degree(limit)
             if limit.kind == Kind.VOLTAGE:
                 bound = watched.high[row] if dual < 0 else watched.low[row]
                 per_step = 2 * tolerances.VOLTAGE_PU * float(np.sqrt(bound * own.typical_mw))

@@ -18,7 +18,7 @@ MOST_LIMITS = 500_000
 
 def _limits(grid: LinearTransmission) -> list[Limit]:
     own = grid.limits
-    return [*(own.of_branches if own.ac else ()), *own.of_nodes, *own.every_outage(), *own.of_margins]
+    return [*(own.of_branches if own.ac else ()), *own.of_angles, *own.of_nodes, *own.every_outage(), *own.of_margins]
 
 
 def _name(grid: LinearTransmission, limit: Limit) -> str:
@@ -27,6 +27,8 @@ def _name(grid: LinearTransmission, limit: Limit) -> str:
     if limit.kind == Kind.RATING:
         end, branch = divmod(limit.at, len(branches))
         name = branches[branch] + (" from end", " to end")[end] * own.ac
+    elif limit.kind == Kind.ANGLE:
+        name = f"{branches[limit.at]} angle"
     else:
         name = f"bus {bus_names(own.grid)[limit.at]} {Kind(limit.kind).name.lower()}"
         name += f" for feeders {limit.head + 1}" * (limit.head >= 0)

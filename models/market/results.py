@@ -46,12 +46,12 @@ class Shed:
 
 @dataclass(frozen=True)
 class Violation:
-    """A limit passed. `value` and `limit` are pu for a voltage, and else MVA, MW or Mvar."""
+    """A limit passed. `value` and `limit` are pu for a voltage, degrees for an angle, and else MVA, MW or Mvar."""
 
     stage: Literal["before", "after"]
     network: str
     element: str  # "bus 18", "branch 1-2", "system"
-    kind: str  # undervoltage, overvoltage, overload, reactive, shortage, surplus, collapse
+    kind: str  # undervoltage, overvoltage, overload, reactive, angle, shortage, surplus, collapse
     value: float
     limit: float
     outage: str | None = None  # the branch whose loss would cause it
@@ -64,7 +64,7 @@ class BindingLimit:
     element: str
     kind: str  # of the violation that it prevents
     outage: str | None
-    price: float  # what a MW, MVA or Mvar more of it would save in an hour; for a voltage, 0.001 pu more
+    price: float  # what a MW, MVA, Mvar or degree more of it would save in an hour; for a voltage, 0.001 pu more
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,7 @@ class Grid:
     rating_from_mva: Floats  # inf: no limit
     rating_to_mva: Floats
     rated_by_current: Flags  # then the rating is the one at 1 pu, and scales with the voltage
+    angle_limits_degree: Floats | None = None  # the least and the most across each; infinite: no limit
 
     @property
     def size(self) -> int:

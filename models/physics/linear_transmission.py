@@ -84,18 +84,20 @@ class DcTransmission(LinearTransmission):
         return Rows(shifted, per_mw, np.zeros(per_mw.shape), np.empty((len(limits), 0)))
 
     def state(self, injection_mw: Floats, unserved_mw: Floats, moves: Floats) -> TransmissionState:
-        return lossless_state(self._flows.flows(injection_mw), self.limits.grid.size)
+        return lossless_state(self.limits, self._flows.flows(injection_mw))
 
 
-def lossless_state(flows_mw: Floats, size: int) -> TransmissionState:
-    return TransmissionState(np.append(flows_mw, -flows_mw).astype(complex), np.ones(size), np.zeros(size))
+def lossless_state(limits: TransmissionLimits, flows_mw: Floats) -> TransmissionState:
+    end_mva, size = np.append(flows_mw, -flows_mw).astype(complex), limits.grid.size
+    return TransmissionState(end_mva, np.ones(size), np.zeros(size), limits.angles.across_lossless(flows_mw))
 
 
 def state_at(limits: TransmissionLimits, voltages: Phasors, firm_mvar: Floats) -> TransmissionState:
     """In AC, where the nodes inject `firm_mvar` beside what their units give."""
     grid = limits.grid
     end_mva = admittances(grid).end_power(voltages) * grid.base_mva
-    return TransmissionState(end_mva, np.abs(voltages) ** 2, injected(grid, voltages).imag - firm_mvar)
+    supplied_mvar = injected(grid, voltages).imag - firm_mvar
+    return TransmissionState(end_mva, np.abs(voltages) ** 2, supplied_mvar, limits.angles.across(voltages))
 
 
 class AcTransmission(LinearTransmission):
@@ -144,7 +146,7 @@ class AcTransmission(LinearTransmission):
         """Each limit's gradient by the state, and its value at the point. A rating's is a tangent to its circle."""
         own, size = self.limits, self.limits.grid.size
         kind, at, _ = as_arrays(limits)
-        rated, voltage, reactive = (np.flatnonzero(kind == one) for one in Kind)
+        rated, voltage, reactive, angle = (np.flatnonzero(kind == one) for one in Kind)
         weights, scale = own.end_weights(limits), np.ones(len(at))
         scale[rated] = own.end_scale(self.point.squares)[at[rated]]
         flow = weights @ self.point.end_mva / scale
@@ -157,14 +159,24 @@ class AcTransmission(LinearTransmission):
 
         by_current = rated[own.by_current[at[rated]]]
         near = own.end_node[at[by_current]]
-        entries = np.append(-values[by_current] / (2 * self.point.squares[near]), np.full(len(voltage), own.typical_mw))
-        cells = np.append(by_current, voltage), size + np.append(near, at[voltage])
-        gradient += sparse.csr_array((entries, cells), gradient.shape)
+        per_rad = np.degrees(own.angles.mw_per_degree[at[angle]])
+        entries, rows, states = map(
+            np.concatenate,
+            zip(
+                (-values[by_current] / (2 * self.point.squares[near]), by_current, size + near),
+                (np.full(len(voltage), own.typical_mw), voltage, size + at[voltage]),
+                (per_rad, angle, own.grid.from_node[at[angle]]),
+                (-per_rad, angle, own.grid.to_node[at[angle]]),
+                strict=True,
+            ),
+        )
+        gradient += sparse.csr_array((entries, (rows, states)), gradient.shape)
         gradient += sparse.csr_array((np.ones(len(reactive)), (reactive, at[reactive])), (len(at), size)) @ (
             self.by_node.imag
         )
         values[voltage] = self.point.squares[at[voltage]] * own.typical_mw
         values[reactive] = self.point.supplied_mvar[at[reactive]]
+        values[angle] = self.point.across_degree[at[angle]] * np.radians(per_rad)
         return gradient, values
 
     def rows(self, limits: Sequence[Limit]) -> Rows:
@@ -190,7 +202,9 @@ class AcTransmission(LinearTransmission):
         more_mvar = self.mvar_per_unserved_mw * unserved_mw
         step, point = self._step(injection_mw, more_mvar, moves), self.point
         supplied = point.supplied_mvar + self.by_node.imag @ step - more_mvar
-        return TransmissionState(point.end_mva + self.by_end @ step, point.squares + step[len(supplied) :], supplied)
+        angles, squares = np.split(step, 2)
+        across = point.across_degree + self.limits.angles.change(angles)
+        return TransmissionState(point.end_mva + self.by_end @ step, point.squares + squares, supplied, across)
 
     def moved_voltages(self, moves: Floats) -> Phasors:
         """Those of the point, with the chosen ones where these moves put them."""

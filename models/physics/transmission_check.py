@@ -68,7 +68,7 @@ class LinearCheck:
         verdict, own = TransmissionVerdict(state, violations), self.limits
         if not own.security.outages:
             return verdict
-        return _with_outages(verdict, own, by_factors(own, lossless_state(flows_mw, grid.size)), stage)
+        return _with_outages(verdict, own, by_factors(own, lossless_state(own, flows_mw)), stage)
 
 
 class AcCheck:
@@ -128,7 +128,7 @@ class AcCheck:
     def _verdict(self, stage: Stage, voltages: Phasors, injection_mw: Floats, mvar: Floats) -> TransmissionVerdict:
         own, grid, state = self.limits, self.limits.grid, state_at(self.limits, voltages, -mvar)
         point = OperatingPoint(grid, -injection_mw + 1j * mvar, voltages)
-        violations = [*point.violations(stage, with_head=True), *self._reactive_violations(state, stage)]
+        violations = [*point.violations(stage, with_head=True), *self._further_violations(state, stage)]
         imbalance_mw = float((injected(grid, voltages).real - injection_mw - grid.shunt_mw)[grid.slack])
         unit_mvar = dict(_shared_out(own.period, np.where(own.regulated, state.supplied_mvar, own.mvar_limits[0])))
         verdict = TransmissionVerdict(point.state(), violations, (), unit_mvar, imbalance_mw)
@@ -136,14 +136,15 @@ class AcCheck:
             return verdict
         return _with_outages(verdict, own, by_power_flow(own, state, voltages), stage)
 
-    def _reactive_violations(self, state: TransmissionState, stage: Stage) -> Iterator[Violation]:
+    def _further_violations(self, state: TransmissionState, stage: Stage) -> Iterator[Violation]:
+        """Of the limits that a feeder does not have."""
         own = self.limits
-        limits = [limit for limit in own.of_nodes if limit.kind == Kind.REACTIVE]
+        limits = [*(limit for limit in own.of_nodes if limit.kind == Kind.REACTIVE), *own.of_near_angles(state)]
         needed = own.values(limits, state)
         available = np.clip(needed, *own.bounds(limits))
         for at in np.flatnonzero(abs(needed - available) > own.tolerance(limits, needed)):
-            element = own.grid.bus_name(limits[at].at)
-            yield Violation(stage, own.grid.name, element, "reactive", float(needed[at]), float(available[at]))
+            name, unit = own.name(limits[at], upper=True), own.per_degree(limits[at])
+            yield Violation(stage, own.grid.name, *name[:2], float(needed[at] / unit), float(available[at] / unit))
 
 
 def _shared_out(period: Period, supplied_mvar: Floats) -> Iterator[tuple[str, float]]:

@@ -1,4 +1,4 @@
-"""The limits of a transmission grid in one period: ratings, intact and after outages, voltages and reactive power."""
+"""The limits of a transmission grid in one period: ratings, also after outages, angles, voltages and reactive power."""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -14,6 +14,7 @@ from scipy import sparse
 from flexclear.models import tolerances
 from flexclear.models.market.window import Period, Security
 from flexclear.models.network.ac_power_flow import Phasors
+from flexclear.models.network.angle_limits import angle_limits_of
 from flexclear.models.network.grid import Flags, Floats, Ints
 from flexclear.models.network.outages import Outages, outages_of
 
@@ -27,6 +28,13 @@ _FREE_BAND_PU = 0.05  # around a unit's set point, where its bus has no voltage 
 _NO_LIMITS_PU = 0.5, 1.5  # files write such values for none: pandapower writes 0 and 2
 _TYPICAL_NODES = 3.0
 _LEAST_LEFT = 0.01  # of a rating
+_IN_WORDS = {
+    "overload": "rating of",
+    "angle": "angle limit of",
+    "reactive": "reactive limit at",
+    "undervoltage": "lower voltage limit at",
+    "overvoltage": "upper voltage limit at",
+}
 INTACT = -1
 
 
@@ -34,6 +42,7 @@ class Kind(IntEnum):
     RATING = 0
     VOLTAGE = 1
     REACTIVE = 2
+    ANGLE = 3
 
 
 class HeadRange(NamedTuple):
@@ -49,7 +58,7 @@ class Limit(NamedTuple):
     """A quantity that must stay between two bounds."""
 
     kind: int
-    at: int  # a branch end, as `Admittances` counts them, or a node
+    at: int  # a branch end, as `Admittances` counts them, a node, or for an angle a branch
     outage: int = INTACT  # the branch after whose loss it holds
     margin: bool = False  # the same limit once more, tightened for forecast error
     head: int = -1  # or a voltage for a feeder's sake: which of the `heads`
@@ -66,9 +75,8 @@ class LimitName(NamedTuple):
     outage: str | None
 
     def __str__(self) -> str:
-        what = {"overload": "rating of", "reactive": "reactive limit at", "undervoltage": "lower voltage limit at"}
         after = f" after the loss of {self.outage}" if self.outage else ""
-        return f"the {what.get(self.kind, 'upper voltage limit at')} {self.element}{after}"
+        return f"the {_IN_WORDS[self.kind]} {self.element}{after}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +86,7 @@ class TransmissionState:
     end_mva: Phasors  # into each branch at its from end, and then at its to end
     squares: Floats  # v² at each node
     supplied_mvar: Floats  # by the units at each node
+    across_degree: Floats  # each branch
 
 
 def as_arrays(limits: Sequence[Limit]) -> Ints:
@@ -98,7 +107,8 @@ class _Listed(NamedTuple):
 class TransmissionLimits:
     """Values are in MVA and Mvar, and a voltage's in v² times `typical_mw`, so that a solver finds them all alike.
 
-    With `ac`, a rating bounds the MVA at each end, and without it the MW. Only `voltages` adds the other two kinds.
+    An angle's is about the MW that it drives. Without `ac` there are only ratings, which bound the MW. With it they
+    bound the MVA at each end, and angles have limits. Only `voltages` adds the two kinds at nodes.
     """
 
     def __init__(self, period: Period, security: Security, *, ac: bool, voltages: bool = False) -> None:
@@ -106,7 +116,7 @@ class TransmissionLimits:
         self.heads: tuple[HeadRange, ...] = ()
         self.missed: Mapping[Limit, float] = {}  # the MVA by which the factors understate a flow after an outage
         grid = self.grid = period.transmission.grid
-        self._branches = len(grid.from_node)
+        self._branches, self.angles = len(grid.from_node), angle_limits_of(grid)
         ratings = np.array([grid.rating_from_mva, grid.rating_to_mva])
         self._rating = ratings.ravel() if ac else np.append(ratings.min(axis=0), np.full(self._branches, np.inf))
         self.by_current = np.tile(grid.rated_by_current & ac, 2)
@@ -184,6 +194,17 @@ class TransmissionLimits:
         return [Limit(Kind.RATING, end) for end in np.flatnonzero(np.isfinite(self._rating)).tolist()]
 
     @cached_property
+    def of_angles(self) -> list[Limit]:
+        return [Limit(Kind.ANGLE, branch) for branch in np.flatnonzero(self.angles.limited & self.ac).tolist()]
+
+    def of_near_angles(self, state: TransmissionState) -> list[Limit]:
+        """Those that are half used. Many files give every branch a limit that it never comes near."""
+        angles = self.angles
+        doubled = 2 * state.across_degree - angles.idle
+        near = (doubled <= angles.bounds[0]) | (doubled >= angles.bounds[1])
+        return [Limit(Kind.ANGLE, branch) for branch in np.flatnonzero(near & self.ac).tolist()]
+
+    @cached_property
     def of_margins(self) -> list[Limit]:
         limits = dict.fromkeys(limit for (limit, _), mw in self._margins.items() if mw > 0)
         return [limit._replace(margin=True) for limit in limits if self.holds(limit)]
@@ -193,16 +214,19 @@ class TransmissionLimits:
         return self._margins.get((limit._replace(margin=False), side), 0.0)
 
     def holds(self, limit: Limit) -> bool:
+        if limit.kind == Kind.ANGLE:
+            return self.ac and bool(self.angles.limited[limit.at])
         return self.voltages if limit.kind != Kind.RATING else bool(np.isfinite(self._rating[limit.at]))
 
     def bounds(self, limits: Sequence[Limit]) -> tuple[Floats, Floats]:
         kind, at, outage = as_arrays(limits)
         bounds = np.empty((2, len(at)))
-        rated, voltage, reactive = (kind == one for one in Kind)
+        rated, voltage, reactive, angle = (kind == one for one in Kind)
         rating = self._rating[at[rated]] * np.where(outage[rated] == INTACT, 1.0, self.security.post_outage_rating)
         bounds[:, rated] = -rating, rating
         bounds[:, voltage] = self.grid.v_min_pu[at[voltage]], self.grid.v_max_pu[at[voltage]]
         bounds[:, reactive] = self.mvar_limits[:, at[reactive]]
+        bounds[:, angle] = self.angles.bounds[:, at[angle]]
         for index, limit in enumerate(limits):
             if limit.head >= 0:
                 bounds[:, index] = self.heads[limit.head][1:3]
@@ -214,6 +238,7 @@ class TransmissionLimits:
                 share = min((high - low) / (up + down), 1.0)  # margins that meet leave one value
                 bounds[:, index] = low + share * up, max(high - share * down, low + share * up)
         bounds[:, voltage] = bounds[:, voltage] ** 2 * self.typical_mw
+        bounds[:, angle] *= self.angles.mw_per_degree[at[angle]]
         return bounds[0], bounds[1]
 
     def costs(self, limits: Sequence[Limit]) -> Floats:
@@ -221,13 +246,14 @@ class TransmissionLimits:
         pu_per_unit = 1 / (2 * self.typical_mw)
         per_voltage = _LOAD_PER_VOLTAGE_TOLERANCE * self._load_mw / tolerances.VOLTAGE_PU * pu_per_unit
         of_margin = _MARGIN_SHARE * (POST_OUTAGE_COST if self.security.outages else 1.0)
+        of_kind = OVERLOAD_COST, per_voltage, REACTIVE_COST, OVERLOAD_COST
 
         def cost(limit: Limit) -> float:
             if limit.margin:
                 return of_margin * (per_voltage if limit.kind == Kind.VOLTAGE else 1.0)
             if limit.head >= 0:
                 return self.heads[limit.head].mw_per_pu * pu_per_unit
-            return (OVERLOAD_COST, per_voltage, REACTIVE_COST)[limit.kind] if limit.firm else POST_OUTAGE_COST
+            return of_kind[limit.kind] if limit.firm else POST_OUTAGE_COST
 
         return np.array([cost(limit) for limit in limits], dtype=float)
 
@@ -247,7 +273,7 @@ class TransmissionLimits:
         share = tolerances.RATING_SHARE * np.nan_to_num(
             abs(np.where(values - low < high - values, low, high)), posinf=0
         )
-        least = np.array([0.0, 0.0, tolerances.REACTIVE_SHARE * self.typical_mw])[kind]
+        least = tolerances.REACTIVE_SHARE * self.typical_mw * (kind != Kind.RATING)  # for a bound at or near 0
         return np.where(kind == Kind.VOLTAGE, 2 * tolerances.VOLTAGE_PU * self.typical_mw, np.maximum(share, least))
 
     def end_weights(self, limits: Sequence[Limit]) -> sparse.csr_array:
@@ -271,7 +297,8 @@ class TransmissionLimits:
     def _values(self, arrays: Ints, weights: sparse.csr_array, state: TransmissionState) -> Floats:
         (kind, at, _), flow = arrays, weights @ state.end_mva
         values = np.copysign(abs(flow), flow.real)
-        rated, voltage, reactive = (kind == one for one in Kind)
+        rated, voltage, reactive, angle = (kind == one for one in Kind)
+        values[angle] = (state.across_degree * self.angles.mw_per_degree)[at[angle]]
         values[rated] /= self.end_scale(state.squares)[at[rated]]
         values[reactive] = state.supplied_mvar[at[reactive]]
         values[voltage] = state.squares[at[voltage]] * self.typical_mw
@@ -327,7 +354,8 @@ class TransmissionLimits:
     def reached(self, state: TransmissionState, *, precautions: bool = True) -> list[Limit]:
         """The limits that a state comes to or passes: of each sort, the worst first."""
         if precautions not in self._listed:
-            limits = [*self.of_branches, *self.of_nodes, *((*self.of_margins, *self.missed) if precautions else ())]
+            limits = [*self.of_branches, *self.of_angles, *self.of_nodes]
+            limits += [*self.of_margins, *self.missed] if precautions else []
             self._listed[precautions] = _Listed(
                 limits, as_arrays(limits), self.end_weights(limits), *self.bounds(limits)
             )
@@ -340,11 +368,17 @@ class TransmissionLimits:
         after = self.of_outages(state, 1 - tolerances.NEAR_RATING_SHARE) if precautions else []
         return list(dict.fromkeys([limits[index] for index in worst] + after))
 
+    def per_degree(self, limit: Limit) -> float:
+        """What an angle's value is for one degree; 1 for the other kinds."""
+        return float(self.angles.mw_per_degree[limit.at]) if limit.kind == Kind.ANGLE else 1.0
+
     def name(self, limit: Limit, upper: bool) -> LimitName:
         grid = self.grid
         if limit.kind == Kind.RATING:
             outage = None if limit.outage == INTACT else grid.branch_name(limit.outage)
             return LimitName(grid.branch_name(limit.at % self._branches), "overload", outage)
+        if limit.kind == Kind.ANGLE:
+            return LimitName(grid.branch_name(limit.at), "angle", None)
         voltage = "overvoltage" if upper else "undervoltage"
         return LimitName(grid.bus_name(limit.at), voltage if limit.kind == Kind.VOLTAGE else "reactive", None)
 

@@ -16,7 +16,7 @@ from scipy import sparse
 from flexclear.models import tolerances
 from flexclear.models.market.window import Place
 from flexclear.models.network.ac_power_flow import Phasors, admittances
-from flexclear.models.network.grid import Floats, Grid
+from flexclear.models.network.grid import Floats, Grid, Ints
 from flexclear.models.physics.linear_transmission import state_at
 from flexclear.models.physics.post_outage import corrected
 from flexclear.models.physics.transmission_limits import Kind, Limit, TransmissionLimits, as_arrays
@@ -110,6 +110,7 @@ class AcProblem:
             *compress(own.of_branches, loaded),
             *own.of_outages(state, _LOADED_AFTER_OUTAGE, _WORST_OUTAGES),
             *filter(own.holds, self.last.watched[t].limits),
+            *own.of_near_angles(state),
             *own.of_nodes,
             *period.held,
         )
@@ -146,7 +147,7 @@ def _with_what_was_missed(period: AcPeriod, tighter: TransmissionLimits | None) 
     own = own.with_missed(tighter.missed) if tighter and tighter.grid == own.grid else own
     state = state_at(own, period.voltages, -period.demand.imag)
     if missed := [limit for limit in own.reached(state) if limit not in known]:
-        missed += own.of_outages(state, _LOADED_AFTER_OUTAGE, _WORST_OUTAGES)
+        missed += own.of_outages(state, _LOADED_AFTER_OUTAGE, _WORST_OUTAGES) + own.of_near_angles(state)
     return replace(period, limits=own, held=tuple(dict.fromkeys((*period.held, *missed))))
 
 
@@ -201,6 +202,8 @@ class _AcPart:
             np.maximum.at(table[0], places, low[bounded] / per_unit)
             np.minimum.at(table[1], places, high[bounded] / per_unit)
             rows[passable] = program.each((columns[at[passable]], per_unit), low=low[passable], high=high[passable])
+        angle = kind == Kind.ANGLE
+        rows[angle] = self._add_angles(at[angle], low[angle], high[angle])
 
         forward = own.values(held, self.problem.last.state(self.problem.linear, self.t)) >= 0
         rating = np.maximum(np.where(forward, high, -low)[rated], 0)  # margins can make the two ways differ
@@ -215,6 +218,15 @@ class _AcPart:
         a, b = sparse.hstack([weights, none, no_v]), sparse.hstack([none, weights, no_v])
         inputs, outputs = np.append(self.angle, self.square), np.concatenate([self.p, self.q, self.v])
         return Curved(_physics(self.grid), inputs, outputs, rows[rated], a, b, rounding)
+
+    def _add_angles(self, branches: Ints, low: Floats, high: Floats) -> Ints:
+        angles, start = self.own.angles, self.period.voltages
+        per_degree = angles.mw_per_degree[branches]
+        # The search starts from angles that are each within half a turn, so a difference can be whole turns out.
+        turns = (angles.across(start) - angles.change(np.angle(start)))[branches] * per_degree
+        start_end, far_end = (self.angle[nodes[branches]] for nodes in (self.grid.from_node, self.grid.to_node))
+        per_rad = np.degrees(per_degree)
+        return self.program.each((start_end, per_rad), (far_end, -per_rad), low=low - turns, high=high - turns)
 
     def _add_pull(self) -> None:
         own, problem = self.own, self.problem

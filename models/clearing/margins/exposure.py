@@ -12,7 +12,6 @@ from flexclear.models.market.window import Place
 from flexclear.models.network.ac_power_flow import Phasors
 from flexclear.models.network.grid import Floats
 from flexclear.models.physics.linearisation import limits_of
-from flexclear.models.physics.transmission_limits import Kind
 from flexclear.models.tso.exposure import exposure
 
 _MOST_ROOM_MW = 1e9  # a unit may have no limit
@@ -59,11 +58,7 @@ def _in_transmission(checked: CheckedSolution, period: int, errors: PeriodErrors
     remoteness = found.room.clip(0) ** 2 / np.maximum(squares, tolerances.TINY_VARIANCE)
     nearest = np.sort(np.argsort(remoteness, kind="stable")[:_MOST_LIMITS])
     keys = tuple(found.keys[at] for at in nearest)
-    limits = [limit for limit, _ in keys]
-    rating = linear.transmission[period].limits.bounds(limits)[1]
-    rated = np.array([limit.kind == Kind.RATING for limit in limits], bool)
-    tolerance = np.where(rated, tolerances.RATING_SHARE * rating, tolerances.VOLTAGE_PU)
-    return Exposed(keys, found.room[nearest], tolerance, amounts @ found.changes[:, nearest])
+    return Exposed(keys, found.room[nearest], found.tolerance[nearest], amounts @ found.changes[:, nearest])
 
 
 def _injections(checked: CheckedSolution, period: int, errors: PeriodErrors) -> tuple[Floats, Phasors]:
