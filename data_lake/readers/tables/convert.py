@@ -23,7 +23,12 @@ from flexclear.data_lake.readers.cells.words import (
     parse_prose,
 )
 from flexclear.data_lake.readers.tables.bid_terms import apply_resources, apply_terms
-from flexclear.data_lake.readers.tables.withdrawals import NEEDED_TO_WITHDRAW, withdrawn_as
+from flexclear.data_lake.readers.tables.withdrawals import (
+    NEEDED_TO_WITHDRAW,
+    warn_of_unread_statuses,
+    withdrawal_times,
+    withdrawn_as,
+)
 from flexclear.data_lake.readers.times.row_spans import (
     SERIES_KEYS,
     check_bid_steps,
@@ -82,6 +87,9 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
     keys = frame[SERIES_KEYS if conversion.is_series else _KEYS.get(table.name, names)]
     times = read_times(sheet, layout, spec, conversion.timezone, keys, vital)
     faults.add_each(vital.texts)
+    if table.name == "bids":
+        withdrawn_at = withdrawal_times(sheet, layout, spec, conversion.timezone, keys)
+        times["issued_at"] = np.where(times["issued_at"] == NO_TIME, withdrawn_at, times["issued_at"])
     measured = {
         column.name: read_measure(sheet, layout, column.name, spec.decimal, conversion.currency, faults)
         for column in table.columns
@@ -110,6 +118,7 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
     if table.name == "bids":
         frame["withdrawn_as"] = pd.Series(withdrawn_as(sheet, layout, faults), dtype=object)
         frame.loc[frame["withdrawn_as"].notna(), "quantity_mw"] = 0.0
+        warn_of_unread_statuses(sheet, layout, (frame["quantity_mw"] > 0).to_numpy())
         apply_terms(frame, sheet, layout, faults)
         # Were a withdrawal rejected for its price or its terms, the bid would be bought.
         faults = Faults(np.where(frame["quantity_mw"] == 0, vital.texts, faults.texts))

@@ -2,17 +2,24 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
+import pandas as pd
 
+from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults, quoted
+from flexclear.data_lake.errors import InputError, Problem
+from flexclear.data_lake.readers.cells.headers import Vocabulary
 from flexclear.data_lake.readers.cells.layout import Layout
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
 from flexclear.data_lake.readers.cells.stamps import has_date
 from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.readers.cells.words import FLAGS, meanings
-from flexclear.data_lake.schemas.input_tables import OUTSIDE_VALIDITY, UNAVAILABLE
+from flexclear.data_lake.readers.times.row_spans import read_times
+from flexclear.data_lake.readers.times.to_utc import NO_TIME
+from flexclear.data_lake.schemas.input_tables import BIDS, OUTSIDE_VALIDITY, UNAVAILABLE
 
 NEEDED_TO_WITHDRAW = {"bid_id", "provider", "start"}
 
@@ -29,8 +36,13 @@ _STATUSES = _WITHDRAWING | dict.fromkeys(_OFFERING.split(), "")
 _STATUSES |= {word: "" if flag else UNAVAILABLE for word, flag in FLAGS.items()}
 _STATUS_HEADERS = ("status", "bidstatus", "availability", "available", "isavailable", "active", "isactive", "enabled")
 # These may be about something else.
-_VAGUE_HEADERS = ("state", "bidstate", "statuscode", "action", "operation", "withdrawnas")
-_WHO_OR_WHY = re.compile(r" (?:by|at|on|for|due to|because) | ?[(:]", re.IGNORECASE)
+_VAGUE_HEADERS = re.compile(
+    "(bid|offer|order|availability|marketobject|lifecycle|record|row)?(status|state|action|operation)(code|value|name)?"
+    "|(message|record|order)type|lifecycle|withdrawnas"
+)
+_VAGUE_FLAGS = ("valid", "isvalid", "inservice", "verfügbar", "aktiv", "disponible")
+_UNMISTAKABLE = ("cancelled", "canceled", "cancel", "withdrawn", "unavailable", "deleted", "storniert")
+_WHO_OR_WHY = re.compile(r" (?:by|at|on|for|due to|because|-) | ?[(:]", re.IGNORECASE)
 _TIMES_OF_WITHDRAWAL = re.compile("(cancell?ed|withdrawn|deleted)(at|on)|cancellation(time|date)")
 _ZERO = re.compile(r"[-+]?(0+([.,]0*)?|[.,]0+) ?([kmg]?wh?)?", re.IGNORECASE)
 
@@ -55,6 +67,30 @@ def withdrawn_as(sheet: Sheet, layout: Layout, faults: Faults) -> np.ndarray:
     return words
 
 
+def warn_of_unread_statuses(sheet: Sheet, layout: Layout, offered: np.ndarray) -> None:
+    """Under a header that we do not know, "cancelled" may or may not be said of the bid."""
+    for index in layout.unused:
+        column = sheet.columns[index]
+        said = offered & column.spread((folded(as_text(value) or "") in _UNMISTAKABLE for value in column.values), bool)
+        if said.any():
+            word, header = quoted(column.values[column.codes[said.argmax()]]), quoted(sheet.headers[index])
+            message = (
+                f"{word} under {header} is not read, so the bid is offered. To withdraw it, name that column status."
+            )
+            sheet.warnings.append(Problem(message, sheet.name, int(sheet.rows[said.argmax()]), "status", "warning"))
+
+
+def withdrawal_times(sheet: Sheet, layout: Layout, spec: SourceSpec, timezone: str, keys: pd.DataFrame) -> np.ndarray:
+    """What a column such as cancelled_at gives, in microseconds. A time that is unclear is left out."""
+    for index in layout.unused:
+        text = sheet.headers[index]
+        if _TIMES_OF_WITHDRAWAL.match(folded(text)) and (header := Vocabulary(BIDS, {"issued_at": text}).read(text)):
+            dated = layout.with_column(header, index)
+            with suppress(InputError):
+                return read_times(sheet, dated, spec, timezone, keys, Faults(sheet.faults))["issued_at"]
+    return np.full(len(sheet.rows), NO_TIME)
+
+
 def _meaning(text: str, known: dict[str, str]) -> str | None:
     """A withdrawal may say by whom or why, as in "Cancelled by provider"."""
     meaning = known.get(folded(text))
@@ -71,8 +107,10 @@ def _status_columns(sheet: Sheet, layout: Layout) -> Iterator[tuple[str, Cells, 
         key = folded(header)
         if key in _STATUS_HEADERS or index == layout.places.get("status"):
             yield header, column, _STATUSES, False
-        elif key in _VAGUE_HEADERS:
+        elif _VAGUE_HEADERS.fullmatch(key):
             yield header, column, _WITHDRAWING, True
+        elif key in _VAGUE_FLAGS:
+            yield header, column, _STATUSES, True
         elif _TIMES_OF_WITHDRAWAL.match(key):
             times = (as_text(value) or "" for value in column.values)
             yield header, column, {folded(text): "cancelled" for text in times if has_date(text)}, False
@@ -82,9 +120,13 @@ def _status_columns(sheet: Sheet, layout: Layout) -> Iterator[tuple[str, Cells, 
 
 
 def only_withdraws(sheet: Sheet, layout: Layout) -> bool:
-    """Such a file needs no more columns than say which bids are meant."""
-    withdraws = withdrawn_as(sheet, layout, Faults(sheet.faults)).astype(bool) | sheet.faults.astype(bool)
+    """Such a file needs no more columns than say which bids are meant. It may be empty, or have a slip in a row."""
+    withdraws = withdrawn_as(sheet, layout, Faults(sheet.faults)).astype(bool)
     if "quantity_mw" in layout.places:
         column = sheet.columns[layout.places["quantity_mw"]]
         withdraws |= column.spread(map(is_zero, column.values), bool)
-    return bool(len(withdraws) and withdraws.all())
+    elif "price" not in layout.places and withdraws.any():
+        return True
+    if not len(withdraws):  # with a price, it is a file of offers whose headers are worth checking
+        return "price" not in layout.places
+    return bool((withdraws | sheet.faults.astype(bool)).all())

@@ -145,11 +145,42 @@ def test_a_time_that_could_narrow_a_bid_rejects_it(header):
         ("Status code", "A09"),
         ("enabled", "no"),
         ("cancelled_at", "2026-03-01"),
+        ("Offer status", "Withdrawn"),
+        ("Availability status", "unavailable - maintenance"),
+        ("status.value", "A11"),
+        ("message_type", "CANCEL"),
+        ("is_valid", "false"),
     ],
 )
 def test_other_ways_to_withdraw(said):
     assert beside_its_times(*said)[["quantity_mw", "fault"]].tolist() == [0, None]
     assert "not understood" in beside_its_times("status", "Cancellation rejected")["fault"]
+
+
+def test_cancelled_under_an_unknown_header_is_warned_of():
+    found = read(
+        f"{','.join(HEADER)},Note\n"
+        + "".join(f"b,2026-03-02T10:00Z,Mill,town,2,dr,turn_down,1,80,{note}\n" for note in ("new", "Cancelled"))
+    )
+    assert found.frame["quantity_mw"].tolist() == [1, 1]
+    assert [(one.row, one.code) for one in found.problems] == [(3, "status")]
+
+
+def test_the_time_of_a_cancellation_stands_in_for_its_issue():
+    rows = (f"b,Mill,2026-03-02T10:00Z,{issued},2026-03-02T09:00Z\n" for issued in ("", "2026-03-02T08:00Z"))
+    frame = read("bid_id,provider,start,issued_at,cancelled_at\n" + "".join(rows)).frame
+    assert frame["issued_at"].tolist() == list(utc("2026-03-02 09:00", "2026-03-02 08:00"))
+
+
+def test_a_file_of_withdrawals_may_be_empty_or_have_a_slip():
+    header = "bid_id,provider,start,status\n"
+    assert read(header).frame.empty
+    frame = read(f"{header}a,Mill,2026-03-02T10:00Z,cancelled\nb,Mill,2026-03-02T10:00Z,canceld\n").frame
+    assert frame["withdrawn_as"].tolist() == ["cancelled", None]
+    assert frame["fault"][0] is None
+    assert '"canceld"' in frame["fault"][1]
+    with pytest.raises(InputError, match="no column for"):
+        read(f"{header}a,Mill,2026-03-02T10:00Z,active\n")
 
 
 def test_a_withdrawal_for_part_of_an_interval_holds_for_all_of_it():
