@@ -64,10 +64,11 @@ def cut_to(rows: pd.DataFrame, found: Sequence[tuple[int, int, int, str]], code:
 
 def _reason(table: str, other: Any) -> str:
     place = f"{other.file}, row {other.row}" if other.row else other.file
+    date = "createdDateTime" if table == "bids" and other.document_created_at else "issued_at"
     if table == "bids" and other.quantity_mw == 0 and other.reason is None:
-        return f"{place} withdraws it, and has the same issued_at. To offer it again, give it a later one."
+        return f"{place} withdraws it, and has the same {date}. To offer it again, give it a later one."
     same = "provider, bid_id" if table == "bids" else "network, bus, kind"
     return (
-        f"it conflicts with {place}, which has the same {same}, interval and issued_at but differs. "
-        "Remove one, or give the newer a later issued_at."
+        f"it conflicts with {place}, which has the same {same}, interval and {date} but differs. "
+        f"Remove one, or give the newer a later {date}."
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import tzinfo
 
 from flexclear.data_lake.readers.cells.stamps import has_date, parse_zone
-from flexclear.data_lake.readers.cells.units import Unit, folded, parse_unit, unit_in
+from flexclear.data_lake.readers.cells.units import Unit, folded, parse_unit, unit_in, unit_of_duration
 from flexclear.data_lake.schemas.table import Table
 
 # Other names, folded and without a unit. A tier after a "|" is used only if none before it is in the file.
@@ -45,7 +45,7 @@ _ALIASES = {
     "order_id": "| order",
     "accepted": "accept | response status",
     "version": "orderversion revision revisionnumber",
-    "comment": "reason | note",
+    "comment": "reason | note | comments | remarks | remark | notes",
     "schedule_mw": "scheduled schedule",
     "generator": "generatorid generatorname gen | unit name id",
     "p_min_mw": "pmin minp minpower minoutput",
@@ -155,7 +155,8 @@ class Vocabulary:
             if header.field == "start" and re.search(r"\bend", note, re.IGNORECASE):
                 doubt = note
         elif header.field in ("resolution", *DURATIONS) and folded(note) not in ("min", "mins", "minutes"):
-            doubt = None if header.field in DURATIONS and folded(note) in ("h", "hours", "optional") else note
+            known = folded(note) == "optional" or unit_of_duration(note) not in (None, "min")
+            doubt = None if header.field in DURATIONS and known else note
         return Header(header.text, header.field, header.rank, unit, zone, doubt)
 
     def score(self, cells: Sequence[object]) -> tuple[int, int]:

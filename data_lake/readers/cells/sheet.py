@@ -101,7 +101,8 @@ def plain(value: object) -> Cell:
     if isinstance(value, datetime | date | time):
         return value.isoformat()
     if isinstance(value, timedelta):
-        return f"{value // timedelta(hours=1):02}:{value.seconds // 60 % 60:02}"
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}" + (f":{seconds:02}" if seconds else "")
     return plain(value.decode(errors="replace") if isinstance(value, bytes) else str(value)) if value else None
 
 

@@ -22,6 +22,15 @@ _POWER = re.compile(
 _PRICE = re.compile(
     rf"({_CURRENCIES}|{'|'.join(map(re.escape, [*_SYMBOLS, *_HUNDREDTHS]))})?(?:(?:per)?({_PREFIX})w(h|perh)?)?"
 )
+_JOINT = re.compile(r"(?<=[a-z])(?=[A-Z])|(?i:(?<=duration)|(?<=resting)|(?<=time))(?=[hH])")
+# Not "min", which may be short for minimum, and is the default anyway.
+_TIME_UNITS = {
+    **dict.fromkeys(("s", "sec", "secs", "seconds", "sek", "sekunden"), "s"),
+    **dict.fromkeys(("mins", "minutes", "minuten"), "min"),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours", "std", "stunden", "heures"), "h"),
+    **dict.fromkeys(("d", "days", "tage"), "d"),
+    **dict.fromkeys(("intervals", "periods", "steps", "isps", "mtus", "quarters", "ms")),
+}
 
 
 @dataclass(frozen=True)
@@ -103,3 +112,11 @@ def doubtful_unit(header: str) -> str | None:
 def same_currency(written: str, market: str) -> bool:
     written, market = (_SYMBOLS.get(text.casefold(), text.upper()) for text in (written, market))
     return written == market or market in _FAMILIES.get(written, ()) or written in _FAMILIES.get(market, ())
+
+
+def unit_of_duration(header: str) -> str | None:
+    """What a bare number under a header counts, as `duration_us` spells it: by default minutes. None if unclear."""
+    words = re.findall(r"[^\W\d_]+", _JOINT.sub(" ", header))
+    words = [word for word in words[:-1] if len(word) > 1] + words[-1:]  # not the d of "durée d'activation"
+    units = {_TIME_UNITS[word] for word in map(str.casefold, words) if word in _TIME_UNITS}
+    return "min" if not units else units.pop() if len(units) == 1 else None

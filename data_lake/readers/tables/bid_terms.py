@@ -7,13 +7,15 @@ import pandas as pd
 
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults, quoted
+from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.microseconds import MINUTE_US
 from flexclear.data_lake.readers.cells.headers import DURATIONS
 from flexclear.data_lake.readers.cells.layout import Layout
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
-from flexclear.data_lake.readers.cells.units import folded
+from flexclear.data_lake.readers.cells.units import folded, unit_of_duration
 from flexclear.data_lake.readers.cells.words import parse_flags
+from flexclear.data_lake.readers.tables.withdrawals import is_zero
 from flexclear.data_lake.readers.times.durations import duration_us
 from flexclear.data_lake.schemas.input_tables import LINK_COLUMNS, LINK_SEPARATOR, linked_bids
 
@@ -32,9 +34,14 @@ _OTHER_TERMS = (
     *("availabilityprice", "reservationprice", "validity", "expires", "expiry", "technicallink", "conditionallink"),
     *("availableif", "unavailableif", "minimumactivation", "minactivation", "maximumactivation", "maxactivation"),
 )
+# Whole families of them: a bound on time or energy, a rest, a least size, and a tie to other bids.
+_LIKE_A_TERM = re.compile(
+    r"(max|min(?!ute))\w*(duration|time|hours|minutes|period|rest|mwh|kwh|dauer)|durationlimit|timelimit|ruhezeit"
+    r"|(rest|recovery)(period|time|duration|min|hours|h$)|min(imum)?(mw|kw|power|size|bid)|fillorkill|isblock"
+    r"|constraint|restriction|dependson|techlink|linkid|(exclusive|inclusive)(id|with|$)"
+)
 _VALIDITY = {"validfrom": "start", "validto": "end", "validuntil": "end", "validtill": "end"}
 _NOTICES = ("activationtime", "fullactivationtime", "activationconstraint", "leadtime", "noticeperiod", "noticetime")
-_IN_HOURS = re.compile(r"([\W_]h|(duration|time|resting)h|hrs?|hours?)\W*$", re.IGNORECASE)
 
 
 def apply_resources(frame: pd.DataFrame, spec: SourceSpec, faults: Faults, *, needs_bus: bool) -> None:
@@ -64,11 +71,30 @@ def apply_terms(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Fault
     for index in layout.unused:
         header, column = sheet.headers[index], sheet.columns[index]
         reason = f"{NOT_CLEARED}: the market does not model {quoted(header)}. Offer it without."
-        if folded(header).startswith(_OTHER_TERMS):
+        reason += " If it is a term that the market has, write it under that term's header."
+        if folded(header).startswith(_OTHER_TERMS) or _LIKE_A_TERM.match(folded(header)):
             faults.add(column.spread(map(_is_stated, column.values), bool), reason)
         elif folded(header).startswith(_NOTICES):
             faults.add(_minutes(column, header, faults) * MINUTE_US > LONGEST_NOTICE_US, reason)
     _check_validity(sheet, layout, faults)
+    _warn_of_unnamed_plants(frame, sheet)
+
+
+def _warn_of_unnamed_plants(frame: pd.DataFrame, sheet: Sheet) -> None:
+    """Bids that follow each other under new ids are probably of one plant, but nothing says so."""
+    timed = frame[list(DURATIONS)].notna().any(axis=1) & frame[["resource", "technical_link"]].isna().all(axis=1)
+    bids = frame[timed & (frame["quantity_mw"] > 0) & frame["start"].notna()]
+
+    def follows(*keys: str) -> np.ndarray:
+        starts, ends = (pd.MultiIndex.from_frame(bids[[*keys, edge]]) for edge in ("start", "end"))
+        return starts.isin(ends)
+
+    if len(bids) and (apart := follows("provider", "bus") & ~follows("provider", "bid_id")).any():
+        message = (
+            "with no resource or technical_link, each bid_id is a plant of its own, so a maximum duration or a rest "
+            "does not carry over from the bid before. If they are one plant, give them the same resource."
+        )
+        sheet.warnings.append(Problem(message, sheet.name, int(sheet.rows[bids.index[apart][0]]), "plant", "warning"))
 
 
 def _check_validity(sheet: Sheet, layout: Layout, faults: Faults) -> None:
@@ -84,7 +110,7 @@ def _check_validity(sheet: Sheet, layout: Layout, faults: Faults) -> None:
 
 def _minutes(column: Cells, header: str, faults: Faults) -> np.ndarray:
     texts = [as_text(value) if _is_stated(value) else None for value in column.values]
-    unit = "h" if _IN_HOURS.search(header) else ""
+    unit = unit_of_duration(header) or "?"
     lengths = [
         duration_us(text + unit if text[-1].isdigit() and ":" not in text else text) if text else 0 for text in texts
     ]
@@ -95,7 +121,7 @@ def _minutes(column: Cells, header: str, faults: Faults) -> np.ndarray:
 
 
 def _is_stated(value: Cell) -> bool:
-    return not is_blank(value) and folded(as_text(value) or "") not in _NO
+    return not is_blank(value) and folded(as_text(value) or "") not in _NO and not is_zero(value)
 
 
 def _apply_divisibility(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Faults) -> None:

@@ -16,9 +16,11 @@ _IN_WORDS = re.compile(
         for unit in ("W|WEEKS?", "D|DAYS?", "H|HRS?|HOURS?", "M|MINS?|MINUTES?|$", "S|SECS?|SECONDS?")
     )
 )
-_CLOCK = re.compile(r"()()(\d{1,4}):([0-5]\d)(?::([0-5]\d))?")
+# Python and pandas write "0 days 01:30:00".
+_CLOCK = re.compile(r"()(?:(\d{1,4})DAYS?,?)?(\d{1,4}):([0-5]\d)(?::([0-5]\d(?:\.\d{1,9})?))?")
 _UNITS_US = (7 * DAY_US, DAY_US, HOUR_US, MINUTE_US, _SECOND_US)
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,440 could be a day, or a minute and a half
+# 1,440 minutes could be a day, or a minute and a half.
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}([MS][A-Z]*)?")
 _LONGEST_US = 10_000 * DAY_US
 
 

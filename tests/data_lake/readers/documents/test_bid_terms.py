@@ -119,6 +119,9 @@ def test_terms_and_withdrawals_in_every_format(form):
         ("Max duration", time(1, 30)),
         ("Max duration", timedelta(minutes=90)),
         ("Max duration (h)", "90 min"),
+        ("Max. Duration [hrs]", 1.5),
+        ("Max duration (s)", 5400),
+        ("Max duration", "0 days 01:30:00"),
     ],
 )
 def test_a_duration_in_a_workbook(header, cell):
@@ -129,6 +132,42 @@ def test_a_duration_in_a_workbook(header, cell):
 def beside_its_times(header, cell, start="10:00"):
     row = f"b,2026-03-02T{start}Z,2026-03-02T10:30Z,Mill,town,2,dr,turn_down,1,80,{cell}"
     return read(f"bid_id,start,end,{','.join(HEADER[2:])},{header}\n{row}\n").frame.iloc[0]
+
+
+def with_term(header, cell, **source):
+    return read(
+        f"{','.join(HEADER)},{header}\nb,2026-03-02T10:00Z,Mill,town,2,dr,turn_down,1,80,{cell}\n", **source
+    ).frame.iloc[0]
+
+
+@pytest.mark.parametrize(
+    ("header", "minutes"),
+    [("Pause (Std)", 5400), ("Hours of rest", 5400), ("pauseSeconds", 1.5), ("Temps d'arrêt", 90)],
+)
+def test_a_renamed_duration_keeps_its_unit(header, minutes):
+    assert with_term(header, 90, columns={"resting_minutes": header})["resting_minutes"] == minutes
+    assert "not a length" in with_term("Pause (periods)", 2, columns={"resting_minutes": "Pause (periods)"})["fault"]
+
+
+@pytest.mark.parametrize(
+    "header", ["max_hours", "Maximum utilisation time", "min_resting_time", "Recovery (min)", "min_mw", "max_mwh"]
+)
+def test_a_term_under_another_name_is_not_dropped(header):
+    assert f'"{header}"' in with_term(header, 2)["fault"]
+    assert with_term(header, "0.0")["fault"] is None
+
+
+@pytest.mark.parametrize("cell", ['"1,440"', "1.440", "1.440 min"])
+def test_a_duration_that_may_be_in_thousands_is_not_guessed(cell):
+    assert "not a length" in with_term("resting_minutes", cell)["fault"]
+
+
+@pytest.mark.parametrize(("second", "resource", "rows"), [("b", "", [3]), ("a", "", []), ("b", "oven", [])])
+def test_a_duration_that_could_not_carry_over_is_warned_of(second, resource, rows):
+    pairs = ("a", "00"), (second, "15")
+    bids = (f"{name},2026-03-02T10:{at}Z,Mill,town,2,dr,turn_down,1,80,15,{resource}\n" for name, at in pairs)
+    found = read(f"{','.join(HEADER)},max_duration,resource\n{''.join(bids)}")
+    assert [one.row for one in found.problems] == rows
 
 
 @pytest.mark.parametrize("header", ["valid_from", "valid_to", "Valid until"])
