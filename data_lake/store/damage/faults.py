@@ -46,6 +46,10 @@ _KINDS = {
         "it, and the intervals that were cleared from it cannot be replayed",
     ),
     "checks": (r"checks/[^/]+/[^/]+\.parquet", "{repair} sets it aside, and says how to make it again"),
+    "received": (
+        r"received/[^/]+/\d+\.(json|parquet)",
+        "{repair} sets it aside. The provider's rows stay among the inputs, but have no spare copy",
+    ),
     "journal": (r"journals/[^/]+/[^/]+", "{repair} sets it aside, and what it recorded of that day is lost"),
 }
 _PLACE = re.compile("(?s)(.*?)/(?:" + "|".join(f"(?P<{kind}>{path})" for kind, (path, _) in _KINDS.items()) + ")")

@@ -19,6 +19,8 @@ from flexclear.data_lake.store.input_store import CATALOGUE, CONFLICTS, FILES, G
 from flexclear.data_lake.store.input_views import inputs_since
 from flexclear.data_lake.store.journal import Journal
 from flexclear.data_lake.store.parts import WHOLE_LAKE, Reach, list_labels, table_file
+from flexclear.data_lake.store.received.archive import FOLDER as RECEIVED
+from flexclear.data_lake.store.received.register import Record
 from flexclear.data_lake.store.views import EMPTY_PART, HISTORY, VIEWS_SCRIPT
 
 # What a view reads, other than the table of its own name.
@@ -38,7 +40,7 @@ def find_damage(lake: Path) -> list[Damage]:
     """Reads every file."""
     every = {*RESULT_TABLES, *PARTS, FILES.name, *JOURNALS, *CHECK_VIEWS}
     found = set(_damage_in(_files(lake, every, every, WHOLE_LAKE), deep=True))
-    return sorted(found | set(_damage_in(_layout(lake), deep=True)) | set(_script_damage(lake)))
+    return sorted({*found, *_damage_in(_layout(lake), deep=True), *_script_damage(lake), *_received_damage(lake)})
 
 
 def require_sound(lake: Path, views: Collection[str], reach: Reach, *, deep: bool = False) -> None:
@@ -130,6 +132,18 @@ def _layout(lake: Path) -> Expected:
         files |= {table_file(lake / EMPTY_PART, name) for name, table in RESULT_TABLES.items() if not table.added}
         files |= {lake / "inputs" / name / "_empty.parquet" for name, table in PARTS.items() if not table.added}
     yield from ((file, None) for file in sorted(files))
+
+
+def _received_damage(lake: Path) -> Iterator[Damage]:
+    """A provider's damaged input is taken in again from here, so a loss must be known before that day."""
+    for record in lake.glob(f"{RECEIVED}/*/[0-9]*.json"):
+        try:
+            has_rows = Record.from_json(record.read_bytes()).entry
+        except (ValueError, TypeError, KeyError, AttributeError):
+            yield Damage(record, "it is not a whole record")
+            continue
+        if has_rows and not was_set_aside(rows := record.with_suffix(".parquet"), lake):
+            yield from _damage_in(iter([(rows, None)]), deep=True)
 
 
 def _script_damage(lake: Path) -> Iterator[Damage]:
