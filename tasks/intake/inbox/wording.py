@@ -17,6 +17,13 @@ from flexclear.tasks.intake.inbox.market_rules import WITHOUT_EFFECT
 _FAULTS_LISTED = 200
 # The operator's hints, which list the market's networks or a grid's buses.
 _OF_THE_GRID = re.compile(r" \(its (nearest )?buses [^)]*\)|(?<= is not in )market\.toml\.( Its networks| Did you).*")
+# The names in a rule of the operator's own may be those of other providers, or of their plants.
+_NAMES_IN_A_RULE = re.compile(
+    r"(The market expects (?!kind |direction )\w+ to (?:not )?)(?:be in set \(value_set|match regex \(regex) = .*\)\.",
+    re.DOTALL,
+)
+# How the readers point to a setting in market.toml.
+_NEEDS_A_SETTING = re.compile(r"\b(?:the|its|file's) source\b|`columns`")
 
 
 def refusal_lines(problems: Sequence[Problem]) -> tuple[ReceiptLine, ...]:
@@ -54,7 +61,10 @@ def _intervals(starts: list[int], timezone: str) -> str:
 
 
 def _sentence(reason: str) -> str:
-    return _OF_THE_GRID.sub(lambda found: "this market." if found[2] else "", reason)
+    """As a provider may read it: the reasons are written for the operator."""
+    reason = _OF_THE_GRID.sub(lambda found: "this market." if found[2] else "", reason)
+    reason = _NAMES_IN_A_RULE.sub(r"\1be one of those that the operator has listed.", reason)
+    return f"{reason} Only the operator can change that setting." if _NEEDS_A_SETTING.search(reason) else reason
 
 
 def _row(problem: Problem) -> int | None:

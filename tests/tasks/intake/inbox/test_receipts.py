@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 import pytest
 from lxml import etree
 from support import xml_documents
-from support.inboxes import HEADER, PAST, QUARTER, SOON, offer
+from support.inboxes import HEADER, PAST, PROVIDERS, QUARTER, SOON, offer
 
 from flexclear.data_lake.messages.orders import Order, OrderLine, new_order_id
 from flexclear.data_lake.schemas.journal_tables import ORDERS
@@ -65,6 +65,30 @@ def test_each_row_is_answered_and_only_those_accepted_stand(market):
     # The operator who clears the interval that a bid missed is told why it is not there.
     assert any("after its gate" in one.message and one.row == 6 for one in market.take_in(PAST).problems)
     assert not market.take_in(SOON + 200 * QUARTER).problems
+
+
+@pytest.mark.slow
+def test_a_rule_of_the_operators_tells_of_no_other_provider(market):
+    rule = '[[expectation]]\ntype = "expect_column_values_to_{}"\ncolumn = "{}"\n{}\n'
+    market.configure(
+        rest=PROVIDERS
+        + rule.format("be_in_set", "provider", 'value_set = ["Dairy"]\nwhere = { bid_id = "a" }')
+        + rule.format("match_regex", "resource", 'regex = "^vat$"\non_failure = "warn"\nwhere = { bid_id = "b" }')
+        + rule.format("be_in_set", "kind", 'value_set = ["dr"]\nwhere = { bid_id = "c" }')
+    )
+    market.send("b.csv", f"{HEADER},resource", *(offer(name, 1, 10, "oven") for name in "abc"))
+    market.take_in()
+    assert reasons(market, "b.csv") == {
+        "a": 'provider is "Mill". The market expects provider to be one of those that the operator has listed.',
+        "b": 'resource is "oven". The market expects resource to be one of those that the operator has listed.',
+        "c": """kind is "battery". The market expects kind to be in set (value_set = ['dr']).""",
+    }
+
+
+def test_a_remedy_that_is_a_setting_is_left_to_the_operator(market, unchecked):
+    market.send("b.csv", HEADER, "a,03/04/2027 10:00,2,turn_down,1,10")
+    market.take_in()
+    assert "Only the operator can change that setting." in market.receipt("b.csv")[0]["reason"]
 
 
 def test_a_bid_for_many_intervals_counts_in_those_still_open(market, unchecked):
