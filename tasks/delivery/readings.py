@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.messages.csv_text import csv_cell
 from flexclear.data_lake.microseconds import DAY_US, slices
 from flexclear.data_lake.store.input_store import Entry, InputStore
 from flexclear.data_lake.store.snapshot import Snapshot
@@ -75,11 +76,12 @@ class Readings:
         inputs = Snapshot(self._store, (entry for entry in self._entries if entry.overlaps(*span)))
         rows = inputs.rows(METERS, *span).sort_values(["file", "row"])
         rows = rows.assign(start=rows["start"].clip(lower=span[0]), end=rows["end"].clip(upper=span[1]))
-        return rows, {Resource(*key): at for key, at in rows.groupby(["provider", "resource"]).indices.items()}
+        names = rows["resource"].map({name: _as_ordered(name) for name in rows["resource"].unique()})
+        return rows, {Resource(*key): at for key, at in rows.groupby([rows["provider"], names]).indices.items()}
 
     def _resolve(self, resource: Resource, day: int) -> list[Step]:
         frame, positions = self._day(day)
-        if resource not in positions:
+        if (resource := resource._replace(name=_as_ordered(resource.name))) not in positions:
             return []
         columns = ("start", "end", "metered_mw", "baseline_mw", "issued_at", "part")
         starts, ends, metered, baselines, issued, parts = (
@@ -98,6 +100,11 @@ class Readings:
             disputed = any(metered[at] != metered[best] or abs(baselines[at] - baselines[best]) > 0 for at in rivals)
             steps.append(Step(start, end, metered[best], baseline, disputed))
         return steps
+
+
+def _as_ordered(name: str) -> str:
+    """A name may come back from an order with the quote that kept a spreadsheet from running it."""
+    return str(csv_cell(name))
 
 
 def _still_speaking(versions: list[tuple[Entry, int, bool]]) -> Iterator[Entry]:

@@ -142,6 +142,15 @@ def test_bids_of_one_resource_share_its_meter_and_a_bid_with_none_is_its_own(mar
 
 
 @pytest.mark.slow
+def test_a_resource_is_metered_under_the_name_that_its_order_gives_it(market):
+    """An order in CSV puts a quote before a name that a spreadsheet would run."""
+    folder = market(FIVE[:2])
+    write(folder, "bids.csv", BIDS, [offer(start, resource="+K1") for start in FIVE[:2]])
+    read(folder, "a", reading(FIVE[0], 9, 10, resource="'+K1"), reading(FIVE[1], 10, 10, resource="+K1"))
+    assert net(settled(folder, FIVE[:2])) == [-4, -22]
+
+
+@pytest.mark.slow
 def test_an_interval_that_is_cleared_again_is_assessed_again(market):
     folder = market()
     read(folder, "a", reading(TEN, 9, 10))
