@@ -34,12 +34,22 @@ def settlement_notes(window: Window, payments: Sequence[Row], settings: Settings
     notes += filter(None, map(settings.misspelt_provider, sorted(paid)))
     units = window.periods[0].generators if settings.energy_settlement == "redispatch" and settings.transmission else ()
     if names := [unit.name for unit in units if unit.schedule_mw is None and unit.p_min_mw < unit.p_max_mw]:
-        more = f" and {len(names) - _UNITS_NAMED:,} more" if len(names) > _UNITS_NAMED else ""
         notes.append(
-            f"No redispatch is paid to {', '.join(names[:_UNITS_NAMED])}{more}, for want of a schedule_mw. "
+            f"No redispatch is paid to {_named(names)}, for want of a schedule_mw. "
             "Give one in the table of generators: 0 for a unit that has sold nothing."
         )
+    buses = window.periods[0].transmission.grid.nodes
+    if names := [unit.name for unit in units if unit.schedule_mw and unit.bus not in buses]:
+        notes.append(
+            f"The schedule of {_named(names)} is bought back at the reference bus's price, since a bus that is "
+            "cut off has none. If the TSO bears that outage, set the schedule_mw to 0 for its duration."
+        )
     return notes
+
+
+def _named(units: Sequence[str]) -> str:
+    more = f" and {len(units) - _UNITS_NAMED:,} more" if len(units) > _UNITS_NAMED else ""
+    return ", ".join(units[:_UNITS_NAMED]) + more
 
 
 def row_of(line: Line) -> Row:

@@ -226,6 +226,15 @@ def test_a_redispatched_unit_is_made_whole_but_not_for_its_own_derating():
     assert note.startswith("No redispatch is paid to G1, for want of a schedule_mw")
 
 
+def test_a_unit_that_is_cut_off_buys_back_at_the_reference_bus_and_the_run_says_so():
+    cut_off = replace(make_unit("G2", 1, 0, 5, schedule_mw=30.0), bus=7)
+    window = two_buses([[0, 80]], [make_unit("G1", 1, 100, 40, schedule_mw=50.0), cut_off])
+    assert redispatched(window) == [("tso", "G1", "redispatch", 30 * 40), ("tso", "G2", "redispatch", -30 * 40)]
+    settings = Settings(name="m", transmission={"grid": "t.m"}, energy_settlement="redispatch")
+    (note,) = settlement_notes(window, [], settings)
+    assert note.startswith("The schedule of G2 is bought back at the reference bus's price")
+
+
 @pytest.mark.slow
 def test_the_fixed_schedules_of_paper_1_cost_no_uplift(cli, tmp_path):
     """Were they made whole, G51 would get 4,128.52 and G39 231.54, of an uplift of 4,956.57."""
