@@ -26,7 +26,7 @@ async function listOrders(view) {
     hint = "To stay small, this page lists the orders of the latest intervals. Write a report with --from and --to to see these.";
   } else if (lines.length) {
     const total = lines.reduce((sum, line) => sum + (line.void ? 0 : line.mw), 0);
-    hint = `${figure(total, 3, 4)} MW in all, at each bid's own price in ${view.data.currency}/MWh. `;
+    hint = `${figure(total, 3, 4)} MW in all. The price is what the provider is paid, in ${view.data.currency}/MWh. `;
     if (lines.some((line) => !line.order)) {
       hint += UNSENT_BECAUSE[orders.unsent_because[slot]] ?? "Orders go to the providers that have a folder.";
     }

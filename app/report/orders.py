@@ -14,8 +14,12 @@ NUMBERS = ("mw", "price", "troubled", "void")
 
 # What was bought, beside the order as it stands. A line that was refused or taken back shows what it had asked for.
 _LINES = f"""
-WITH bought AS (
-    SELECT start, provider, bid_id, buyer, resource, network, bus, direction, mw, price FROM activations WHERE {WITHIN}
+WITH paid AS (
+    SELECT start, payee AS provider, bid_id, payer_role AS buyer, price AS paid FROM settlement
+    WHERE {WITHIN} AND item = 'flexibility'
+), bought AS (
+    SELECT start, provider, bid_id, buyer, resource, network, bus, direction, mw, coalesce(paid, price) AS price
+    FROM (FROM activations WHERE {WITHIN}) LEFT JOIN paid USING (start, provider, bid_id, buyer)
 ), ordered AS (
     FROM {ORDERS_WITHIN} WHERE mw > 0
     QUALIFY row_number() OVER (PARTITION BY start, provider, bid_id, buyer ORDER BY version DESC) = 1

@@ -7,6 +7,7 @@ import pytest
 from support.browser import choose, opened
 from support.cleared import clear
 from support.long_markets import stretch_ramp
+from support.metered_markets import metered
 from support.order_journals import record_order
 from support.report_text import data, words
 from support.times import QUARTER, TEN
@@ -45,6 +46,14 @@ def test_an_interval_lists_its_orders_as_they_stand(ingested_market):
         choose(page, "#label", label="trial")
         assert [row[7] for row in listed(page)] == ["Not sent"] * 2
         assert "Only live results send orders" in page.inner_text(".orders-hint:visible")
+
+
+@pytest.mark.slow
+def test_a_purchase_with_no_order_is_listed_at_the_price_that_is_paid(ingested_market):
+    """The oven asks 7, and saves the TSO a unit at 100."""
+    folder = clear(metered(ingested_market("competition"), [TEN], pricing="pay_as_clear"))
+    with opened(write_report(folder)) as page:
+        assert [(row[1], row[6]) for row in listed(page)] == [("b (oven)", "100.00")]
 
 
 @pytest.mark.slow
