@@ -50,13 +50,22 @@ WITH paid AS (
 SELECT * FROM lines JOIN kept USING (start) QUALIFY listed OR row_number() OVER (PARTITION BY start) = 1
 ORDER BY start, troubled DESC, provider, bid, buyer
 """
+# A bid that was refused in time was cleared away, and so is only among the orders.
 _DELIVERY = f"""
+WITH cleared_away AS (
+    SELECT start, provider, mw AS ordered_mw, mw AS refused_mw
+    FROM {ORDERS_WITHIN} ANTI JOIN (FROM activations WHERE {WITHIN}) USING (start, provider, bid_id)
+    WHERE response = 'refused' AND mw > 0
+    QUALIFY version = max(version) OVER (PARTITION BY start, provider, bid_id)
+), asked AS (
+    FROM deliveries WHERE {WITHIN} UNION ALL BY NAME FROM cleared_away
+)
 SELECT provider, sum(ordered_mw * hours) AS ordered, sum(coalesce(refused_mw, 0) * hours) AS refused,
     coalesce(sum(due_mw * hours) FILTER (delivered_mw IS NULL), 0) AS unmetered,
     sum((ordered_mw - unpaid_mw) * hours) FILTER (delivered_mw IS NOT NULL) AS delivered,
     100 * delivered / nullif(sum(due_mw * hours) FILTER (delivered_mw IS NOT NULL), 0) AS percent,
     coalesce(sum(short_mw * hours), 0) AS short
-FROM (SELECT *, ordered_mw - coalesce(refused_mw, 0) AS due_mw FROM deliveries WHERE {WITHIN})
+FROM (SELECT *, ordered_mw - coalesce(refused_mw, 0) AS due_mw FROM asked)
 JOIN (SELECT start, interval_minutes / 60 AS hours FROM runs WHERE {WITHIN}) USING (start)
 GROUP BY provider ORDER BY short DESC, refused DESC, ordered DESC, provider
 """

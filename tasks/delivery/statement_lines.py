@@ -86,6 +86,10 @@ WITH versions AS (
 ), bases AS (
     SELECT start, provider, bid_id, CASE WHEN list_contains(refused, bid_id) THEN 'refused' {_BASIS} END AS basis
     FROM ({_by_bid("deliveries")})
+), refusals AS (
+    -- A bid that was refused in time has no delivery any more, but its reversed lines are still there.
+    SELECT DISTINCT start, provider, bid_id, response FROM orders
+    WHERE $label = 'live' AND start >= $start AND start < $end AND response = 'refused'
 ), unsent AS (
     SELECT DISTINCT start, provider, {sql_text(UNSENT)} AS never_told FROM orders
     WHERE $label = 'live' AND start >= $start AND start < $end AND "current"
@@ -96,10 +100,11 @@ SELECT start::DATE AS day, start, party, role, counterparty, item, network, bus,
     CASE WHEN step = 1 THEN 'reverses the earlier line' WHEN corrects AND book = 'cleared' THEN 'as cleared again'
         WHEN corrects THEN 'as assessed since' END AS note,
     nullif(concat_ws('; ', CASE WHEN late OR never_in_time THEN {sql_text(LATE)} END,
-        CASE WHEN still_provisional THEN {sql_text(PROVISIONAL)} END, never_told, basis), '') AS remarks,
+        CASE WHEN still_provisional THEN {sql_text(PROVISIONAL)} END,
+        never_told, coalesce(response, basis)), '') AS remarks,
     resource, baseline_mw::DOUBLE AS baseline_mw, metered_mw::DOUBLE AS metered_mw, posted_at
 FROM posted JOIN intervals USING (start) LEFT JOIN bases USING (start, provider, bid_id)
-LEFT JOIN unsent USING (start, provider)
+LEFT JOIN refusals USING (start, provider, bid_id) LEFT JOIN unsent USING (start, provider)
 ORDER BY role, party, start, version, book, state, step, item, counterparty, network, bus, bid_id
 """
 

@@ -7,6 +7,8 @@ import pytest
 from support.cleared import clear, configured, ingested
 from support.forecast_markets import rows, write
 from support.metered_markets import BIDS, HOUR, METERS, metered, net, offer, read, reading, settled
+from support.order_journals import record_order
+from support.report_text import words
 from support.times import TEN
 
 import flexclear
@@ -15,6 +17,7 @@ from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.times import floor_time
 from flexclear.published import Published
+from flexclear.report import write_report
 from flexclear.tasks.delivery.accounts import update_accounts
 from flexclear.tasks.orders.book import OrderBook
 
@@ -102,6 +105,19 @@ def test_a_refused_bid_is_not_paid(market, minutes, paid):
     assert (net(settled(folder)), net(folder, "Depot")) == ([paid], [33])
     assert rows(folder, "SELECT refused_mw, basis FROM deliveries WHERE provider = 'Mill'") == [(2, "refused")]
     assert "refused" in lines_of(file_of(folder), "remarks")[0][0]
+
+
+@pytest.mark.slow
+def test_a_refusal_that_was_cleared_away_is_still_in_the_statement_and_the_report(market):
+    folder = settled(market(), [TEN])
+    record_order(Lake(folder), "Mill", TEN, 1, {"b": 2}, "written", ("refused", "b", None))
+    record_order(Lake(folder), "Mill", TEN, 2, {"b": 0}, "written")
+    settled(clear(folder, force=True))
+    assert [(amount, "refused" in remarks) for amount, remarks in lines_of(file_of(folder), "amount", "remarks")] == [
+        ("14.00", True),
+        ("-14.00", True),
+    ]
+    assert "Mill 2.000 2.000 0.000" in words(write_report(folder))  # ordered, refused, and not metered
 
 
 @pytest.mark.slow
