@@ -59,7 +59,7 @@ def reject_late(bids: pd.DataFrame, arrived: int, settings: Settings) -> None:
 
 
 def reject_unusable(bids: pd.DataFrame, settings: Settings, provider: ProviderSettings) -> None:
-    """Offers that could never be ordered."""
+    """Offers that could never be ordered, or never should be."""
     minutes, longest = settings.interval_minutes, limits.XML_ID_CHARACTERS
 
     def reject(unusable: pd.Series, reason: str, code: str) -> None:
@@ -67,6 +67,9 @@ def reject_unusable(bids: pd.DataFrame, settings: Settings, provider: ProviderSe
 
     too_short = bids["max_duration_minutes"].between(0, minutes, inclusive="neither")
     reject(too_short, f"its maximum duration is less than the market's interval of {minutes} minutes.", "max_duration")
+    floor = -settings.value_of_lost_load
+    reason = f"its price must be above {floor:g}, or others' load could be shed to take it. Check its sign and unit."
+    reject(bids["price"] <= floor, reason, "price_floor")
     for column in ("bid_id", "resource") if provider.format == "iec62325" else ():
         reason = f"its {column} has more than the {longest} characters that an order can hold. Shorten it."
         reject(bids[column].astype("string").str.len().fillna(0) > longest, reason, "long_id")

@@ -179,6 +179,13 @@ def test_a_receipt_tells_of_bids_that_could_never_be_bought(market):
     assert "more than the 60 characters" in market.receipt_file("b.xml", "dairy").read_text()
 
 
+def test_no_provider_can_offer_to_pay_for_shedding(market, unchecked):
+    market.send("b.csv", HEADER, offer("keen", 1, -9_999), offer("absurd", 1, -20_000))
+    market.take_in()
+    assert market.standing() == {("Mill", "keen"): 1}
+    assert "must be above -10000" in reasons(market, "b.csv")["absurd"]
+
+
 def test_a_document_older_than_the_one_that_it_would_change_is_not_accepted(market, unchecked):
     for name, day, status in (("offer", 5, "A06"), ("older", 4, "A11")):
         head = f"<createdDateTime>2026-01-0{day}T07:00:00Z</createdDateTime>"
