@@ -75,7 +75,7 @@ def read_table(
     conversion = Conversion(INPUT_TABLES[table], spec, timezone, interval_minutes, currency)
     vocabulary = Vocabulary(conversion.table, spec.columns)
     warnings: list[Problem] = []
-    content = _open(data, name, vocabulary, spec, warnings)
+    content = _open(data, name, vocabulary, spec, warnings, alone=bool(sender))
     if isinstance(content, Sheet):
         content = _undated(content, vocabulary) if sender else content
         frame = _from_sheet(content, vocabulary, conversion, warnings)
@@ -125,11 +125,13 @@ def _undated(sheet: Sheet, vocabulary: Vocabulary) -> Sheet:
     return replace(sheet, columns=[blank if field in ("issued_at", "document_created_at") else c for field, c in pairs])
 
 
-def _open(data: bytes, name: str, vocabulary: Vocabulary, spec: SourceSpec, warnings: list[Problem]) -> Sheet | Element:
+def _open(
+    data: bytes, name: str, vocabulary: Vocabulary, spec: SourceSpec, warnings: list[Problem], *, alone: bool = False
+) -> Sheet | Element:
     check_file_size(len(data), name)
     data = unpack(data, name)
     if data.startswith((ZIP_MARK, XLS_MARK)):
-        return read_workbook(data, name, vocabulary, spec.sheet)
+        return read_workbook(data, name, vocabulary, spec.sheet, alone=alone)
     if data.startswith(PARQUET_MARK):
         return read_parquet(data, name)
     text = decode_text(data, name, spec.encoding or declared_encoding(data), warnings)

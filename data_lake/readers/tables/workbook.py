@@ -15,7 +15,7 @@ from xml.etree import ElementTree
 from flexclear.data_lake import limits
 from flexclear.data_lake.decoding.archives import ZIP_MARK, check_archive
 from flexclear.data_lake.decoding.messages import beyond_limit, listed, quoted, refusal
-from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.readers.cells.headers import Vocabulary
 from flexclear.data_lake.readers.cells.sheet import NumberedRow, Sheet, find_header, sheet_of_rows, top_rows
 from flexclear.data_lake.readers.cells.units import folded
@@ -30,12 +30,18 @@ Tabs = dict[str, Callable[[], Iterator[NumberedRow]]]
 Merges = dict[int, list[tuple[int, int]]]  # for a first row, each merged range's column and last row
 
 
-def read_workbook(data: bytes, name: str, vocabulary: Vocabulary, wanted: str | None) -> Sheet:
+def read_workbook(data: bytes, name: str, vocabulary: Vocabulary, wanted: str | None, *, alone: bool = False) -> Sheet:
+    """If the table is meant to be `alone` in its file, other sheets with something in them are warned of."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and features that we do not read
             tabs = _xlsx_tabs(data, name, wanted) if data.startswith(ZIP_MARK) else _xls_tabs(data, wanted)
-            return sheet_of_rows(name, tabs[_choose_tab(tabs, name, vocabulary, wanted)](), vocabulary)[0]
+            chosen = _choose_tab(tabs, name, vocabulary, wanted)
+            sheet = sheet_of_rows(name, tabs[chosen](), vocabulary)[0]
+            if alone and not wanted and (others := [tab for tab in tabs if tab != chosen and top_rows(tabs[tab]())]):
+                message = f"only the sheet {quoted(chosen)} was read, not {listed(others)}. Send one table in a file."
+                sheet.warnings.append(Problem(message, name, code="sheet", severity="warning"))
+            return sheet
     except InputError:
         raise
     except Exception:  # the libraries let any error out of a damaged file

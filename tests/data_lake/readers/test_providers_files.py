@@ -202,3 +202,10 @@ def test_a_provider_may_call_itself_as_its_orders_do():
     dairy = Sender("Northern Dairy Ltd", NOON)
     assert dairy.is_called("Northern Dairy L", in_document=True)
     assert not dairy.is_called("Northern Dairy L", in_document=False)
+
+
+def test_a_provider_is_told_of_the_sheets_that_are_not_read():
+    bids, answers = [line.split(",") for line in BID.format("", "").split()], [["order_id", "accepted"], [ORDER, False]]
+    data, spec = saved(workbook(Bids=bids, Answers=answers, Blank=[])), SourceSpec(path="f")
+    (told,) = read_table(data, "f", "bids", spec, timezone="UTC", interval_minutes=15, sender=MILL).problems
+    assert told.message.startswith('only the sheet "Bids" was read, not "Answers".')
