@@ -1,4 +1,4 @@
-"""Valid rows of bids that come to nothing: contradicted, overtaken by a newer document, or withdrawing no offer."""
+"""Valid rows of bids that do less than they say: contradicted, overtaken, or withdrawing too little or no offer."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -72,12 +72,35 @@ def superseded(bids: pd.DataFrame) -> pd.DataFrame:
     return cut_to(dated, found, SUPERSEDED)
 
 
+def stopping_short(bids: pd.DataFrame, step: int) -> dict[int, str]:
+    """By position, a warning for each row that seems meant for a whole bid, and leaves its later part on offer.
+
+    That is the cancellation of just its first interval, as by a row with no end, or a new document's last row.
+    """
+    valid = bids["reason"].isna()
+    cancels = bids["withdrawn_as"].notna() & (bids["end"] - bids["start"] == step)
+    last = bids["end"] == bids.groupby([*_KEY, "file", cancels])["end"].transform("max")
+    chosen = (valid & last & (cancels | bids["document_created_at"].notna())).to_numpy()
+    reaching = bids.assign(end=bids["end"] + chosen)  # so that what follows such a row overlaps it
+    found = {}
+    for at, row, others in _with_others(reaching, chosen, valid.to_numpy()):
+        after = [one for one in others if one.end > row.end]
+        if not after or not all(one.quantity_mw > 0 and _is_not_newer(one, row) for one in after):
+            continue
+        if row.document_created_at:
+            if {one.file for one in after} & {one.file for one in others if one.start < row.end - 1}:
+                found[at] = "an earlier document's bid still stands after this one's end. To end it, cancel it there."
+        elif any(one.start == row.start for one in after):
+            found[at] = "it withdraws only the first interval of a longer bid. To withdraw all, give the bid's end."
+    return found
+
+
 def _with_others(bids: pd.DataFrame, chosen: np.ndarray, others: np.ndarray) -> Iterator[tuple[int, Any, list[Any]]]:
     """Each chosen row's position and cells, with those of `others` that are of its bid and overlap it in time."""
     if not chosen.any():
         return
     start, end = bids["start"].to_numpy(), bids["end"].to_numpy()
-    listed = records(bids[["start", "end", "issued_at", "document_created_at", "withdrawn_as", "file"]])
+    listed = records(bids[["start", "end", "issued_at", "document_created_at", "withdrawn_as", "quantity_mw", "file"]])
     for own in bids.groupby(_KEY).indices.values():
         if chosen[own].any():
             candidates = own[others[own]]

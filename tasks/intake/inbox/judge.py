@@ -35,7 +35,18 @@ from flexclear.tasks.intake.validate import Arrival, TableIntake, fingerprint, w
 
 _ANSWERABLE_US = DAY_US  # after its interval began
 _USUALLY_READ_US = 3 * DAY_US  # a meter, after an order
-_OF_EARLIER_BIDS = ("provider", "bid_id", "start", "end", "quantity_mw", "reason", "document_created_at")
+_OF_EARLIER_BIDS = (
+    "provider",
+    "bid_id",
+    "start",
+    "end",
+    "quantity_mw",
+    "reason",
+    "document_created_at",
+    "issued_at",
+    "withdrawn_as",
+    "file",
+)
 _RENAMED = "This file was answered before under another name, and renaming it has changed nothing."
 _CUT_SHORT = "the file has no line ending after this row. If it was cut short, send it again."
 
@@ -186,6 +197,7 @@ class Judge:
         held = earlier.bids(start, end)
         market_rules.check_crowding(rows, held, self._settings)
         market_rules.note_superseded(rows, held)
+        market_rules.note_stopping_short(rows, held, self._settings)
         if (rows["quantity_mw"] == 0).any():
             entered = self._inputs.rows(BIDS.name, start, end)
             columns = ["bid_id", "start", "end", "quantity_mw", "reason"]

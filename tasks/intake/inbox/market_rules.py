@@ -21,7 +21,7 @@ from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS
 from flexclear.data_lake.store.snapshot import records
 from flexclear.data_lake.times import show_time
 from flexclear.expectations.conflicts import conflicts
-from flexclear.expectations.idle_bids import SUPERSEDED, UNMATCHED_WITHDRAWAL
+from flexclear.expectations.idle_bids import SUPERSEDED, UNMATCHED_WITHDRAWAL, stopping_short
 from flexclear.expectations.offers import admit
 
 # Such a row is stored, and its receipt says that it is not accepted.
@@ -118,6 +118,15 @@ def note_unmatched(bids: pd.DataFrame, earlier: pd.DataFrame) -> None:
     ]
     note = "it withdraws nothing: you have no bid with this bid_id in that interval. Check the id and the start."
     bids.loc[unmatched, ["note", "code"]] = note, UNMATCHED_WITHDRAWAL
+
+
+def note_stopping_short(bids: pd.DataFrame, earlier: pd.DataFrame, settings: Settings) -> None:
+    if earlier.empty:
+        return
+    together = pd.concat([bids.assign(file="")[earlier.columns], earlier])  # a file may be sent again under its name
+    for at, note in stopping_short(together, settings.interval_minutes * MINUTE_US).items():
+        if at < len(bids) and pd.isna(bids["note"].iloc[at]):
+            bids.loc[bids.index[at], ["note", "code"]] = note, "stops_short"
 
 
 def bid_limit(settings: Settings) -> int:

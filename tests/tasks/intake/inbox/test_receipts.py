@@ -196,6 +196,35 @@ def test_a_document_older_than_the_one_that_it_would_change_is_not_accepted(mark
     assert not accepted and "later createdDateTime" in reason
 
 
+def test_a_receipt_warns_of_a_cancellation_that_leaves_most_of_its_bid(market, unchecked):
+    start, end = (f"{time:%Y-%m-%dT%H:%MZ}" for time in (SOON, SOON + 4 * QUARTER))
+    long = [offer(name, 1, 10, end) for name in ("part", "whole")]
+    market.send("on.csv", f"{HEADER},end", *long, offer("brief", 1, 10, ""))
+    market.take_in()
+    ends = {"part": "", "whole": end, "brief": ""}
+    market.send("off.csv", "bid_id,start,end,status", *(f"{name},{start},{at},cancelled" for name, at in ends.items()))
+    market.take_in()
+    assert {name: "only the first interval" in reason for name, reason in reasons(market, "off.csv").items()} == {
+        "part": True,
+        "whole": False,
+        "brief": False,
+    }
+
+
+def test_a_receipt_warns_of_a_document_that_shortens_its_bid(market, unchecked):
+    def hour_of(name, quarters):
+        point = "<quantity.quantity>10</quantity.quantity><energy_Price.amount>1</energy_Price.amount>"
+        span = (f"{time:%Y-%m-%dT%H:%MZ}" for time in (SOON, SOON + quarters * QUARTER))
+        period = xml_documents.period(dict.fromkeys(range(1, quarters + 1), point), *span)
+        return f"{xml_bid(name).partition('<Period>')[0]}{period}</Bid_TimeSeries>"
+
+    for name, day, quarters in (("first", 4, 4), ("second", 5, 2)):
+        head = f"<createdDateTime>2026-01-0{day}T07:00:00Z</createdDateTime>"
+        market.send(name, document(hour_of("cut", quarters), hour_of("same", 4), head=head), provider="dairy")
+        market.take_in()
+    assert market.query("SELECT file, bid_id FROM receipts WHERE reason LIKE '%still stands%'") == [("second", "cut")]
+
+
 def test_doubtful_readings_are_accepted_with_a_warning(market, unchecked):
     line = OrderLine("a", "dso", "oven", "turn_down", "town", 2, 1.0, 10.0)
     Journal(market.folder / "lake", ORDERS).append(Order("Mill", "o", 1, PAST, SOON, 1, PAST, (line,)).rows())
