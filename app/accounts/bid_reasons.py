@@ -28,7 +28,7 @@ def verdict(bid: Row) -> str:
 
 
 def reasons(bid: Row, others: Sequence[Row]) -> list[str]:
-    """`bid` also has design, status and anticipated_share. `others` are the other bids of its network and interval."""
+    """`bid` also has design, status, alone and anticipated_share. `others` are the rest of its network's bids."""
     said = []
     if bid["quantity_mw"] < bid["offered_mw"] - EXPLAINED_MW:
         cut = f"Trimmed from {figure(bid['offered_mw'])} MW to {figure(bid['quantity_mw'])} MW"
@@ -133,15 +133,15 @@ def _marginal(bid: Row, buyer: str, mw: float) -> str:
 
 def _too_dear(bid: Row, bought: float) -> str:
     subject = "The rest is dearer" if bought > EXPLAINED_MW else "Dearer"
-    text = (
-        f"{subject} than the price at its bus: it asks {figure(bid['price'])} per MWh, "
-        f"and {bid['direction']} there is worth {figure(max(bid['direct_value'], bid['tso_value']))} to {_buyer(bid)}"
-    )
-    if not _has_dso(bid):
-        return f"{text}."
-    if bid["dso_value"] > HALF_A_CENT:
-        return f"{text} and {figure(bid['dso_value'])} to the DSO."
-    return f"{text}. The DSO has no need of {'more' if bid['dso_mw'] > EXPLAINED_MW else 'it'}."
+    text, worth = f"{subject} than the price at its bus: it asks {figure(bid['price'])} per MWh", []
+    if not (bid["alone"] and _has_dso(bid)):
+        worth.append(f"{figure(max(bid['direct_value'], bid['tso_value']))} to {_buyer(bid)}")
+    if needed := _has_dso(bid) and bid["dso_value"] > HALF_A_CENT:
+        worth.append(f"{figure(bid['dso_value'])} to the DSO")
+    text += f", and {bid['direction']} there is worth {' and '.join(worth)}." if worth else "."
+    if needed or not _has_dso(bid):
+        return text
+    return f"{text} The DSO has no need of {'more' if bid['dso_mw'] > EXPLAINED_MW else 'it'}."
 
 
 def _displaced_by_tso(bid: Row, others: Sequence[Row]) -> str:

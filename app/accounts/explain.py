@@ -164,7 +164,10 @@ class _Record:
             )
             share = expected["share"]
         outcome = outcome | self._limits_with_margins(outcome, run)
-        return reasons(outcome | {"design": design, "status": run["status"], "anticipated_share": share}, others)
+        units = "FROM dispatch WHERE label = $label AND start = $start LIMIT 1"
+        alone = not self.market.rows(units, label=self.label, start=run["start"])  # there was no transmission
+        facts = {"design": design, "status": run["status"], "alone": alone, "anticipated_share": share}
+        return reasons(outcome | facts, others)
 
     def _limits_with_margins(self, outcome: Row, run: Row) -> Row:
         """A limit that kept a margin is met that much sooner, so its name alone would mislead."""

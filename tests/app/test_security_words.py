@@ -6,7 +6,7 @@ from math import inf
 from pathlib import Path
 
 import pytest
-from support.cleared import clear, rewrite
+from support.cleared import add_bids, clear, rewrite
 from support.forecast_markets import SERIES, add_source, write
 from support.long_markets import column, stretch_ramp
 from support.report_text import words
@@ -19,6 +19,7 @@ from support.secure_markets import (
 )
 from support.times import QUARTER, TEN
 
+import flexclear
 from flexclear.comparison import print_comparison, tabulate
 from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.store.lake import Lake
@@ -49,7 +50,9 @@ def test_release_1_was_linear(tmp_path):
 def test_with_no_transmission_nothing_is_said_of_it(ingested_market, capsys):
     folder = ingested_market("overload")
     rewrite(folder / "market.toml", '[transmission]\ngrid = "transmission.m"\n', "")
-    clear(folder)
+    clear(add_bids(folder, "ample,Depot,2,turn_down,9,100", "dear,Depot,2,turn_down,1,500"))
+    (reason,) = flexclear.open(folder).explain("dear")["reason"]
+    assert reason.endswith("it asks 500 per MWh, and turn_down there is worth 100 to the DSO.")
     said = " ".join([*printed(folder, capsys), *printed(folder, capsys, 1), words(write_report(folder))])
     assert "Transmission" not in said
     assert "branch 1-2" in said
