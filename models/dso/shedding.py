@@ -64,14 +64,16 @@ def relief_by_shedding(feeder: Feeder, linearisation: Linearisation, rows: Ints)
     return -np.hstack([linearisation.by_node(rows, per_mw)[:-1, supply > 0] for per_mw, supply in kinds])
 
 
-def _mw_per_tolerance(feeder: Feeder) -> float:
-    """A limit is given up only as far as shedding the whole feeder would not move it by its tolerance.
-
-    In a feeder with next to nothing to shed, it is still worth buying bids for.
-    """
-    offered = sum(bid.quantity_mw for bid in feeder.bids if bid.price <= feeder.value_of_lost_load)
+def _present_mw(feeder: Feeder) -> float:
+    """Nothing is shed for a limit that shedding the whole feeder would not move by its tolerance."""
     present = np.maximum(feeder.load_mw, 0).sum() + np.maximum(feeder.generation_mw, 0).sum()
-    return float(max(present, _OFFERED_SHARE * offered, tolerances.SMALLEST_SCALE_MW))
+    return float(max(present, tolerances.SMALLEST_SCALE_MW))
+
+
+def _mw_per_tolerance(feeder: Feeder) -> float:
+    """What a limit is worth. In a feeder with next to nothing to shed, it is still worth buying bids for."""
+    offered = sum(bid.quantity_mw for bid in feeder.bids if bid.price <= feeder.value_of_lost_load)
+    return max(_present_mw(feeder), _OFFERED_SHARE * offered)
 
 
 def drawing_on(block: Block) -> tuple[Flags, Flags]:
@@ -106,7 +108,7 @@ def cheapest_shedding(
     bought = program.columns(len(bids.bids), bids.floor, bids.ceiling, price, preference=1 + bids.rank)
     order = np.arange(len(available)) / max(len(available), 1)
     sheds = program.columns(len(available), high=available, cost=1.0, preference=tolerances.SHEDDING_ORDER * order)
-    widened = program.columns(len(rows), cost=_mw_per_tolerance(feeder))
+    widened = program.columns(len(rows), cost=_present_mw(feeder))
     limits = program.constrain(effects[rows], np.concatenate([bought, sheds]), high=room[rows])
     program.put(limits, widened, -1.0)
     by_kind = np.split(sheds, [len(places[0])])
@@ -118,19 +120,25 @@ def cheapest_shedding(
         add_bid_shapes(program, bought, bids)
         add_one_direction_per_bus(program, bought, bids, free=np.isin(bids.nodes, bids.nodes[bids.shaped]))
 
-    solver = Solver(program, gap=tolerances.SHEDDING_GAP_MW)
-    if len(solver.integers):
-        solver.fix_integers(solver.must_solve("the choice of bids and shedding").values)
-    optimum = solver.must_solve("the choice of bids and shedding")
-    values = solver.break_ties(optimum)
-    values[values < tolerances.BOUGHT_MW] = 0.0
+    # Bids dearer than lost load wait until it is settled what limits are given up: only load saved can justify them.
+    low, high, cost = program.column_table()[:3]
+    dear = bought[(bids.price > feeder.value_of_lost_load) & (bids.left > 0)]
+    high[dear] = low[dear]
+    values, duals = _solved(program)
+    if values[widened].any() and _mw_per_tolerance(feeder) > _present_mw(feeder):  # worth more bids, but no more shed
+        high[sheds], cost[widened] = values[sheds], _mw_per_tolerance(feeder)
+        values, duals = _solved(program)
+    if len(dear):
+        low[widened], high[bought] = values[widened], bids.ceiling
+        if (with_dear := _solved(program))[0][dear].sum() > low[dear].sum() + tolerances.BOUGHT_MW:
+            values, duals = with_dear
 
     shed_mw, widening = np.zeros((2, size)), np.zeros(len(room))
     for kind, (nodes, shed) in enumerate(zip(places, by_kind, strict=True)):
         shed_mw[kind, nodes] = values[shed]
     widening[rows] = values[widened] * tolerance[rows]
     # What each row makes each shedding worth. A row that bids could ease adds little.
-    worth = optimum.row_duals[limits, None] * effects[rows][:, sheds[values[sheds] > 0]]
+    worth = duals[limits, None] * effects[rows][:, sheds[values[sheds] > 0]]
     causes = rows[(worth >= worth.max(axis=0, initial=tolerances.TINY) / 2).any(axis=1)]
     shedding = Shedding(shed_mw[0], shed_mw[1], widening, tuple(map(int, causes)))
     needed = values[bought]
@@ -140,6 +148,16 @@ def cheapest_shedding(
         quantity=_left_by_shedding(bids, supplies, shed_mw, needed),
         declined=frozenset(bid for bid in bids.declined if needed[bid] <= bids.floor[bid]),
     )
+
+
+def _solved(program: Program) -> tuple[Floats, Floats]:
+    """The values, and the rows' duals."""
+    solver = Solver(program, gap=tolerances.SHEDDING_GAP_MW)
+    if len(solver.integers):
+        solver.fix_integers(solver.must_solve("the choice of bids and shedding").values)
+    optimum = solver.must_solve("the choice of bids and shedding")
+    values = solver.break_ties(optimum)
+    return np.where(values < tolerances.BOUGHT_MW, 0.0, values), optimum.row_duals
 
 
 def _left_by_shedding(bids: Block, supplies: tuple[Floats, Floats], shed_mw: Floats, needed: Floats) -> Floats:

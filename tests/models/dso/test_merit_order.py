@@ -97,3 +97,23 @@ def test_a_limit_is_cured_in_a_feeder_with_nothing_to_shed():
     grid = replace(grid, shunt_mvar=np.array([0.0, 20]))
     bid = make_bid("battery", 2, "turn_up", 20, 500, min_quantity_mw=1.0)
     assert cleared(make_feeder(grid, [0, 0], [bid])).secure
+
+
+def held_too_high(*bids):
+    """The head keeps bus 2 above its limit. To spill all the PV would take a third of the AC tolerance off that."""
+    grid = make_grid("town", 3, [(1, 2, 0.006, 0.006, None), (2, 3, 0.01, 0.01, None)], (0.9, 1.05))
+    grid = replace(grid, v_max_pu=np.array([1.1, 1.05, 1.1]))
+    return make_feeder(grid, [0, 0, 0], bids, generation_mw=[0, 0, 5], head_voltage_pu=1.06)
+
+
+@pytest.mark.parametrize("model", DESIGNS)
+def test_a_limit_that_shedding_cannot_cure_is_no_reason_to_buy_an_absurd_bid(model):
+    feeder = replace(held_too_high(make_bid("junk", 3, "turn_up", 5, 1e5)), load_mw=np.array([300.0, 0, 0]))
+    clearing = cleared(feeder, model)
+    assert bought(clearing) == {}
+    assert [one.element for one in clearing.violations if one.stage == "after"] == ["bus 2"]
+
+
+def test_a_huge_offer_is_no_reason_to_shed():
+    clearing = cleared(held_too_high(make_bid("in kW", 3, "turn_down", 5_000, 500)))
+    assert clearing.binding.shedding == cleared(held_too_high()).binding.shedding == ()
