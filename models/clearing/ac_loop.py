@@ -191,12 +191,12 @@ class AcLoop:
         """Each feeder that the first solution takes too far from its model, linearised there.
 
         Later intervals count too: losses misjudged ahead would leave a ramp short when their interval comes. Purchases
-        are rounded to a kW, so that the next window, which will have much the same, finds these ready.
+        are rounded, as a rule to a kW, so that the next window, which will have much the same, finds these ready.
         """
         jobs = {
-            place: (self.linear.feeders[place], np.round(bought[place], 3) + 0.0)
-            for place, mw in self._alone_mw().items()
-            if abs(mw - bought[place]).max(initial=0) > tolerances.MOVED_MW
+            place: (feeder, np.round(bought[place] / feeder.unit_mw, 3) * feeder.unit_mw + 0.0)
+            for place, feeder in self.linear.feeders.items()
+            if abs(self.alone[place].bought - bought[place]).max(initial=0) > tolerances.MOVED_MW * feeder.unit_mw
         }
         found = self.context.jobs.run_cached(
             "linearise", _relinearised_if_off, jobs, lambda job: digest(job[0].feeder.fingerprint, job[1])

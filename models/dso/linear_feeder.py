@@ -1,6 +1,8 @@
 """From a feeder to its block, and back to AC power flow."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from math import floor, log10
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +46,12 @@ class LinearFeeder:
     def linearisation(self) -> Linearisation:
         return self.per_bid.linearisation
 
+    @cached_property
+    def unit_mw(self) -> float:
+        """What a MW is to an ordinary feeder. One of kilowatts could not spare the tolerances that are given in MW."""
+        size_mw = max(self.feeder.load_mw.sum() + self.feeder.generation_mw.sum(), tolerances.SMALLEST_SCALE_MW)
+        return 1.0 if size_mw >= 1 else 10.0 ** (floor(log10(size_mw)) - 1)
+
     def demand(self, bought: Floats) -> Phasors:
         block = self.block
         return self.shedding.demand(self.feeder) + np.bincount(block.nodes, block.sign * bought, self.feeder.grid.size)
@@ -71,7 +79,7 @@ class LinearFeeder:
             beyond=float(-real.min(initial=0)),
             idle=float(real[linear < tolerances.BINDING].max(initial=0)),
             exchange=abs(imported - self.scheduled_mw(bought))
-            / max(tolerances.IMPORT_SHARE * abs(imported), tolerances.IMPORT_MW),
+            / max(tolerances.IMPORT_SHARE * abs(imported), tolerances.IMPORT_MW * self.unit_mw),
         )
 
     @property
