@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -27,14 +27,19 @@ class Curtailment:
 
 
 def share_out(solution: WindowSolution, period: int) -> Curtailment:
-    """A bus's own load or infeed goes first. Its feeders share the rest, in proportion to what they exchange."""
+    """A bus's own load or infeed goes first. Its feeders share the rest, in proportion to what they exchange.
+
+    What a feeder exchanges with all its load or generation cut, as for a battery that was bought, stays at the bus.
+    """
     linear, bought = solution.linear, solution.bought_mw
     wanted = solution.dispatch.unserved_mw[period].copy(), solution.dispatch.surplus_mw[period].copy()
     places, less_import = linear.window.feeder_places(period), dict[Place, float]()
     for way, cut_mw, own_mw in zip((1, -1), wanted, linear.own_mw(period, bought), strict=True):
         for node in np.flatnonzero(cut_mw > own_mw + tolerances.BALANCE_MW):
             here = [place for place in places if linear.pcc_node(place) == node]
-            exchanged = {p: mw for p in here if (mw := way * linear.feeders[p].scheduled_mw(bought[p])) > 0}
+            exchanged = {
+                p: mw for p in here if (mw := _cuttable_mw(linear.feeders[p], bought[p], way)) > tolerances.BALANCE_MW
+            }
             if exchanged:
                 total = sum(exchanged.values())
                 passed_on = min(cut_mw[node] - own_mw[node], total)
@@ -43,20 +48,34 @@ def share_out(solution: WindowSolution, period: int) -> Curtailment:
     return Curtailment(*wanted, less_import)
 
 
+def _cuttable_mw(linear: LinearFeeder, bought: Floats, way: int) -> float:
+    """Of its import, or of its export if `way` is -1."""
+    if (exchanged := way * linear.scheduled_mw(bought)) <= 0:
+        return 0.0
+    left = way * _flow_after(linear, _evenly(linear, bought, way > 0, 1.0), bought).imported.real
+    return exchanged - (left if left > tolerances.BALANCE_MW else 0.0)
+
+
+def _evenly(linear: LinearFeeder, bought: Floats, of_load: bool, share: float) -> Shedding:
+    """The feeder's own shedding, and this share of the load or generation that is neither shed nor sold."""
+    feeder, block, made = linear.feeder, linear.block, linear.shedding
+    sold = (np.bincount(block.nodes, bought * drawing, feeder.grid.size) for drawing in drawing_on(block))
+    load_left = np.maximum(feeder.load_mw - made.load_mw - next(sold), 0) * of_load
+    generation_left = np.maximum(feeder.generation_mw - made.generation_mw - next(sold), 0) * (not of_load)
+    load, generation = made.load_mw + share * load_left, made.generation_mw + share * generation_left
+    return replace(made, load_mw=load, generation_mw=generation)
+
+
+def _flow_after(linear: LinearFeeder, cut: Shedding, bought: Floats) -> FeederFlow:
+    return flow_at(linear.feeder, replace(linear, shedding=cut).demand(bought))
+
+
 def curtailed(linear: LinearFeeder, bought: Floats, import_mw: float, of_load: bool) -> tuple[Shedding, FeederFlow]:
     """All that a feeder sheds to come to this import, and its power flow. The purchases stand.
 
     Every bus loses the same share of its load, or of its generation. If that would pass a limit, more is shed for it.
     """
-    feeder, block, made = linear.feeder, linear.block, linear.shedding
-    sold = (np.bincount(block.nodes, bought * drawing, feeder.grid.size) for drawing in drawing_on(block))
-    load_left = np.maximum(feeder.load_mw - made.load_mw - next(sold), 0) * of_load
-    generation_left = np.maximum(feeder.generation_mw - made.generation_mw - next(sold), 0) * (not of_load)
-    turned = np.bincount(block.nodes, block.sign * bought, feeder.grid.size)
-
-    def plain(share: float) -> Shedding:
-        load, generation = made.load_mw + share * load_left, made.generation_mw + share * generation_left
-        return replace(made, load_mw=load, generation_mw=generation)
+    plain = partial(_evenly, linear, bought, of_load)
 
     def within_limits(share: float) -> Shedding:
         cut = plain(share)
@@ -67,7 +86,7 @@ def curtailed(linear: LinearFeeder, bought: Floats, import_mw: float, of_load: b
         @cache
         def outcome(share: float) -> tuple[Shedding, FeederFlow]:
             cut = shed(share)
-            return cut, flow_at(feeder, cut.demand(feeder) + turned)
+            return cut, _flow_after(linear, cut, bought)
 
         def still_to_cut(share: float) -> float:
             return (outcome(share)[1].imported.real - import_mw) * (1 if of_load else -1)

@@ -202,7 +202,10 @@ def _buses(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Line]
         else:  # a surplus at a node with no bus number shows there as the lowest price
             spill[grid.nodes.get(shed.bus, int(prices.argmin()))] += shed.mw
     shunt = grid.shunt_mw - np.clip(unserved - load.clip(0), 0, grid.shunt_mw.clip(0))  # shed once the load is gone
-    load -= unserved - (grid.shunt_mw - shunt)
+    unserved -= grid.shunt_mw - shunt
+    # What feeders draw with all their load shed is in their imports, and falls to the TSO's reserves.
+    uncovered = (unserved - load.clip(0) - (-infeed).clip(0)).clip(0)
+    load -= unserved - uncovered
     if (flows := clearing.after[0]).loss_mw is not None:
         shunt += grid.shunt_mw * (flows.v_pu**2 - 1)
     for bought in clearing.binding.activations:
@@ -215,11 +218,11 @@ def _buses(window: Window, clearing: Clearing, prices: Floats) -> Iterator[Line]
     # Negative load, as of a battery that gives more than its bus takes, is infeed; and negative infeed is load.
     load, infeed = load.clip(0) - infeed.clip(max=0), infeed.clip(0) - load.clip(max=0)
     infeed, spill = (infeed - spill).clip(0), (spill - infeed).clip(0)
-    for item, mw in (("load", load), ("infeed", infeed), ("shunt", shunt), ("spill", spill)):
+    for item, mw in (("load", load), ("infeed", infeed), ("shunt", shunt), ("spill", spill), ("imbalance", uncovered)):
         for node in np.flatnonzero(mw):
             bus = grid.bus(int(node))
             party = Party(item, f"{item}:{bus}") if item in ("load", "infeed") else TSO
-            payer, payee = (MARKET, party) if item == "infeed" else (party, MARKET)
+            payer, payee = (MARKET, party) if item in ("infeed", "imbalance") else (party, MARKET)
             yield _priced(payer, payee, item, mw[node] * window.hours, prices[node], grid.name, bus)
 
 

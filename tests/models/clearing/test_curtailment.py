@@ -6,6 +6,7 @@ from support.random_markets import chain, make_bid, make_feeder, make_grid, make
 
 from flexclear.models.clearing.clear import clear
 from flexclear.models.physics.operating_point import feeder_state
+from flexclear.models.settlement.ledger import settle_interval
 
 DESIGNS = ["embedded", "exogenous", "sequential", "common"]
 WEAK = make_grid("transmission", 2, [(1, 2, 0, 0.1, 10)])
@@ -78,3 +79,32 @@ def test_a_cut_passes_no_limit_of_the_feeder():
     assert clearing.exchanges[0].p_mw == pytest.approx(10)
     assert clearing.after[1].loading[1] == pytest.approx(1, abs=1e-4)
     assert clearing.shed_mw - clearing.spilled_mw == pytest.approx(15)
+
+
+def with_a_battery(load_mw, way, **more):
+    """The DSO must take all 9 MW of it, which turn the feeder's exchange round. The grid can give 0.5 MW."""
+    bid = make_bid("battery", 3, way, 9, 50, "battery", min_quantity_mw=9.0)
+    feeder = make_feeder(town(rating=3), load_mw, [bid], **more)
+    return chain([(make_network(WEAK, [0, 0]), [make_unit("G1", 1, 0.5, 40)], [feeder])])
+
+
+def energy(window, clearing):
+    lines = settle_interval(window, clearing)
+    return {line.item: line.energy_mwh for line in lines if abs(line.energy_mwh or line.exact) > 1e-4}
+
+
+def test_a_surplus_that_a_feeder_cannot_spill_stays_at_its_bus():
+    window = with_a_battery([0, 0, 7], "turn_down")
+    clearing = clear(window, model="sequential")
+    assert (clearing.secure, clearing.notes) == (False, ())
+    assert cut(clearing.binding) == pytest.approx({("transmission", 2, "generation"): 2})
+    assert energy(window, clearing) == pytest.approx({"flexibility": 9, "import": -2, "spill": 2})
+
+
+def test_so_does_a_shortage_beyond_its_load_and_no_load_is_paid_for_that():
+    window = with_a_battery([0, 1, 0], "turn_up", generation_mw=[0, 0, 7])
+    clearing = clear(window, model="sequential")
+    assert cut(clearing.binding) == pytest.approx({("town", 2, "load"): 1, ("transmission", 2, "load"): 1.5})
+    assert energy(window, clearing) == pytest.approx(
+        {"flexibility": 9, "generation": 0.5, "import": 2, "imbalance": 1.5}
+    )
