@@ -117,7 +117,7 @@ class WindowSource:
         return AssembledWindow(
             Window(tuple(periods), settings.hours, settings.value_of_lost_load, initial_mw, security_of(settings)),
             tuple(step.start for step in steps),
-            (*notes, *built[0].notes, *self._counted_twice(start)),
+            (*notes, *built[0].notes, *self._counted_twice(start), *self._beside_retired_units(start)),
             tuple(degraded),
             built[0].rejected,
             built[0].trimmed,
@@ -136,6 +136,23 @@ class WindowSource:
                     "kind. If they are one plant, it is counted twice: give its kind, as genfuel (MATPOWER), type "
                     f"(pandapower) or, in transmission, kind in the table of generators.{more}"
                 )
+
+    def _beside_retired_units(self, start: datetime) -> Iterator[str]:
+        """A note if a forecast has no unit to cap, because the grid file has those of its kind there out."""
+        if TRANSMISSION not in self._infeed:
+            return
+        units, _ = self.periods.in_force.units(self.periods.overrides(start, start))
+        capped = {(one.kind, one.bus) for one in units if not one.retired}
+        out = {(one.kind, one.bus): one.data.name for one in units if (one.kind, one.bus) not in capped}
+        own = self._infeed[TRANSMISSION][0]
+        beside = [(one, out[one.kind, one.bus]) for one in own if one.bus is not None and (one.kind, one.bus) in out]
+        if beside:
+            more = f" The same goes for {len(beside) - 1:,} more series." if len(beside) > 1 else ""
+            yield (
+                f"The forecast of {beside[0][0]} is taken as fixed infeed, although the grid file has generator "
+                f"{beside[0][1]} there out of service. If they are one plant, set the forecast to 0, or bring the "
+                f"unit into service.{more}"
+            )
 
     @cached_property
     def _infeed(self) -> dict[str, tuple[list[Series], dict[int, str]]]:

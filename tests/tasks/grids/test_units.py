@@ -144,6 +144,16 @@ def test_a_total_is_spread_over_the_units_that_run_in_each_interval(market):
     assert [period.generators[unit].p_max_mw for unit in (1, 2, 5)] == pytest.approx([0, 18, 12])
 
 
+def test_a_forecast_beside_a_unit_that_the_file_has_out_is_warned_of(market):
+    market.write("transmission.m", TRANSMISSION + WIND_FARMS + "mpc.gen(2:3, 8) = 0;")
+    wind = [forecast(t, 16, network="transmission", bus=3, kind="wind") for t in range(2)]
+    back = ["generator,in_service,start", f"G3,true,{stamp(1)}"]
+    source = market.tables(forecasts=[FORECASTS, *wind], generators=back).source()
+    out, running = (source.window(at(t), 1) for t in range(2))
+    assert [one.window.periods[0].transmission.generation_mw.sum() for one in (out, running)] == [16, 0]
+    assert "fixed infeed, although the grid file has generator G3" in out.notes[0] and not running.notes
+
+
 def test_a_word_that_is_not_known_leaves_a_wind_unit_capped(market):
     market.write("transmission.m", TRANSMISSION + WIND_FARMS)
     wind = forecast(0, 16, network="transmission", bus=3, kind="wind")
