@@ -42,7 +42,9 @@ def _deliverable_in(linear: LinearFeeder) -> list[Deliverable]:
         alone = np.where(bought == index, block.quantity, 0.0)
         if (block.G @ alone <= block.h).all():
             continue
-        solver.set_bounds(bought, 0.0, np.where(block.opposed(alone), 0.0, block.quantity))
+        # A bid that is dearer than shedding will not be bought to help.
+        no_help = block.opposed(alone) | (np.isin(bought, list(block.declined)) & (bought != index))
+        solver.set_bounds(bought, 0.0, np.where(no_help, 0.0, block.quantity))
         solver.set_costs(-1.0 * (bought == index))
         optimum = solver.solve()
         if optimum is None:  # the feeder needs this bus turned the other way

@@ -32,6 +32,7 @@ class Situation:
 
 def situation(feeder: Feeder, direction: Direction, hour: float) -> Situation:
     bids = [bid for bid in feeder.bids if bid.direction == direction and not bid.shaped]
+    bids = [bid for bid in bids if bid.price <= feeder.value_of_lost_load]
     offered = sum(bid.quantity_mw for bid in bids)
     price = sum(bid.quantity_mw * bid.price for bid in bids) / offered if offered else 0.0
     generation = float(feeder.generation_mw.sum())

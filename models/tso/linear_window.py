@@ -111,7 +111,8 @@ class LinearWindow:
         """What the exogenous TSO expects the DSO to buy: a share of each bid that is open to it."""
         block = self.blocks[place]
         shares = self.window.feeders[place].anticipated_share if place in self.feeders else {}
-        return block.quantity * ~block.shaped * np.array([shares.get(bid.direction, 0.0) for bid in block.bids])
+        open_to_dso = ~block.shaped & (block.price <= self.window.value_of_lost_load)
+        return block.quantity * open_to_dso * np.array([shares.get(bid.direction, 0.0) for bid in block.bids])
 
 
 @dataclass(frozen=True, eq=False)

@@ -117,3 +117,16 @@ def test_a_limit_that_shedding_cannot_cure_is_no_reason_to_buy_an_absurd_bid(mod
 def test_a_huge_offer_is_no_reason_to_shed():
     clearing = cleared(held_too_high(make_bid("in kW", 3, "turn_down", 5_000, 500)))
     assert clearing.binding.shedding == cleared(held_too_high()).binding.shedding == ()
+
+
+@pytest.mark.parametrize("direction", ["turn_down", "turn_up"])
+def test_an_exogenous_tso_does_not_count_on_an_absurd_bid(direction):
+    """Neither that the DSO will take a share of it, nor that it will make room for another bid."""
+    grid = make_grid("town", 3, [(1, 2, 0, 1e-4, 8), (2, 3, 0, 1e-4, None)])
+    bids, shares = [make_bid("mill", 3, "turn_down", 20, 10)], {"turn_down": 0.3, "turn_up": 0.3}
+    plain, beside = (
+        cleared(make_feeder(grid, [0, 2, 2], offered, anticipated_share=shares), "exogenous")
+        for offered in (bids, [*bids, make_bid("junk", 2, direction, 50, 1e6)])
+    )
+    assert (beside.objective, beside.binding.tso_cost) == pytest.approx((plain.objective, plain.binding.tso_cost))
+    assert bought(beside) == pytest.approx(bought(plain))
