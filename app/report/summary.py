@@ -24,7 +24,7 @@ ITEMS = {
     "losses": "Feeders' losses against schedule",
     "shunt": "Shunts",
     "spill": "Spilled generation",
-    "imbalance": "Imbalance, at the reference bus",
+    "imbalance": "Imbalance",
     "rounding": "Rounding",
     "unreconciled": "Unreconciled",
 }
