@@ -123,6 +123,8 @@ class _Case:
             )
             return pd.DataFrame()
         frame = pd.DataFrame(np.asarray(matrix, dtype=float)[:, : len(columns)], columns=columns)
+        if field == "branch":
+            frame["angle_min_degree"], frame["angle_max_degree"] = self.angle_limits(np.asarray(matrix, dtype=float))
         frame["row"] = pd.Series(lines, dtype="Int64").mask(lines == 0)
         for column in frame.columns.intersection(["bus", "from_bus", "to_bus", "type", "status"]):
             values = frame[column]
@@ -138,6 +140,15 @@ class _Case:
                 )
             frame[column] = values.where(valid, NO_BUS).astype(np.int64)
         return frame
+
+    def angle_limits(self, branch: np.ndarray) -> np.ndarray:
+        """ANGMIN and ANGMAX, or NaN. MATPOWER takes a whole turn for no limit, and so too a pair of zeros."""
+        # A solved case of version 1 has flows in these columns. With them it has 15 or 17 in all.
+        has_them = "2" in str(self.fields.get("version", "")) or branch.shape[1] in (13, 21)
+        if not has_them or branch.shape[1] < 13:
+            return np.full((2, len(branch)), np.nan)
+        limits = branch[:, 11:13].T
+        return np.where((abs(limits) < 360) & limits.any(axis=0), limits, np.nan)
 
     def check_extensions(self) -> None:
         for field, what in _NOT_MODELLED.items():

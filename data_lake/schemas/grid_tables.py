@@ -64,6 +64,8 @@ GRID_BRANCHES = Table(
         Column("rated_by_current", "flag", "Then the ratings are those at 1 pu.", required=True),
         *_ORIGIN,
         _FAULT,
+        Column("angle_min_degree", "number", "The least angle at from_bus less that at to_bus, if any.", since=2),
+        Column("angle_max_degree", "number", "The greatest, likewise.", since=2),
     ),
 )
 

@@ -16,6 +16,7 @@ from flexclear.models.network.grid import Grid
 T = TypeVar("T")
 
 _SMALL_MW, _ORDINARY_MW = 1.0, 8.0  # of the largest load or generation at a bus
+_NOT_POWER = "undervoltage", "overvoltage", "angle"  # kinds of limit
 _INJECTIONS = "load_mw load_mvar generation_mw generation_mvar bids cut_off grid"
 # The fields that are power or money, or that hold some. Prices, voltages and impedances in per unit stay as they are.
 _SCALED: dict[type, str] = {
@@ -57,10 +58,10 @@ def scaled(value: T, factor: float) -> T:
 
 
 def _scaled(value: Any, factor: float) -> Any:
-    if value is None or (isinstance(value, results.Violation | results.Margin) and value.kind.endswith("voltage")):
+    if value is None or (isinstance(value, results.Violation | results.Margin) and value.kind in _NOT_POWER):
         return value
-    if isinstance(value, results.BindingLimit):  # money for a voltage scales, and money for power does not
-        return replace(value, price=value.price * factor) if value.kind.endswith("voltage") else value
+    if isinstance(value, results.BindingLimit):  # money for a voltage or an angle scales, and money for power does not
+        return replace(value, price=value.price * factor) if value.kind in _NOT_POWER else value
     if isinstance(value, Grid):
         return _scaled_grid(value, factor)
     if type(value) in _SCALED:

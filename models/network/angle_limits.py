@@ -5,10 +5,16 @@ from functools import lru_cache
 import numpy as np
 
 from flexclear.models.network.ac_power_flow import Phasors
-from flexclear.models.network.grid import Floats, Grid
+from flexclear.models.network.grid import Flags, Floats, Grid
 
 
-def at_no_flow(shift_degree: Floats) -> Floats:
+def can_be_met(limits_degree: Floats, shift_degree: Floats) -> Flags:
+    """No dispatch could keep limits that leave out a transformer's own shift."""
+    idle = _at_no_flow(shift_degree)
+    return (limits_degree[0] <= idle) & (idle <= limits_degree[1])
+
+
+def _at_no_flow(shift_degree: Floats) -> Floats:
     """The angle across an idle branch: its phase shift, within half a turn."""
     return (shift_degree + 180) % 360 - 180
 
@@ -17,11 +23,10 @@ class AngleLimits:
     """Arrays are by branch, and in degrees."""
 
     def __init__(self, grid: Grid) -> None:
-        self._grid, self.idle = grid, at_no_flow(np.degrees(grid.shift_rad))
+        self._grid, self.idle = grid, _at_no_flow(np.degrees(grid.shift_rad))
         none = np.outer([-np.inf, np.inf], np.ones(len(grid.from_node)))
         given = none if grid.angle_limits_degree is None else grid.angle_limits_degree
-        # Limits that leave out a transformer's own shift could be met by no dispatch.
-        self.bounds = np.where((given[0] <= self.idle) & (self.idle <= given[1]), given, none)
+        self.bounds = np.where(can_be_met(given, self.idle), given, none)
         self.limited = np.isfinite(self.bounds).any(axis=0)
         # About what flows for each degree, so that a solver can treat such a limit as it does a rating.
         self.mw_per_degree = np.radians(grid.base_mva / np.hypot(grid.r_pu, grid.x_pu))

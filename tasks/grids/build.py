@@ -19,7 +19,7 @@ from flexclear.data_lake.grids.topology import (
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.data_lake.schemas.input_tables import FORECAST_KINDS
 from flexclear.models.market.window import Generator
-from flexclear.models.network.grid import Grid, Ints
+from flexclear.models.network.grid import Floats, Grid, Ints
 from flexclear.models.physics.generator_limits import UNLIMITED_MW
 from flexclear.tasks.grids.override_book import BranchOverride
 from flexclear.tasks.grids.units import file_units
@@ -152,7 +152,14 @@ def build_grid(
         rating_from_mva=column("rating_from_mva"),
         rating_to_mva=column("rating_to_mva"),
         rated_by_current=column("rated_by_current"),
+        angle_limits_degree=None if feeder else angle_limits(branches),
     )
+
+
+def angle_limits(branches: pd.DataFrame) -> Floats | None:
+    """None if there are none."""
+    limits = branches[["angle_min_degree", "angle_max_degree"]].to_numpy(float).T
+    return None if np.isnan(limits).all() else np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
 
 
 def busless_grid(name: str) -> Grid:

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from flexclear.data_lake.config.settings import FILE, TransmissionSettings
 from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.grids.topology import running_units
 from flexclear.data_lake.schemas.grid_tables import GridTables
-from flexclear.tasks.grids.build import circuits_between, is_switch
+from flexclear.models.network.angle_limits import can_be_met
+from flexclear.tasks.grids.build import angle_limits, circuits_between, is_switch
 
 
 def unknown_outages(tables: GridTables, settings: TransmissionSettings) -> Iterator[Problem]:
@@ -37,6 +39,16 @@ def lacking_for_security(
             "Give the units reactive limits."
         )
         yield Problem(message, settings.grid, code="no_reactive_power", severity="warning")
+    branches = tables.branches[tables.branches["in_service"]]
+    if settings.physics == "ac" and (limits := angle_limits(branches)) is not None:
+        for one in branches[~can_be_met(limits, branches["shift_degree"].to_numpy())].head(1).itertuples():
+            message = (
+                f"the angle limits of {one.element} leave out its phase shift of {one.shift_degree:g}°, so they are "
+                "not held, and nor are any others like them. Widen them, or write 0 for both."
+            )
+            yield Problem(
+                message, settings.grid, int(one.row) if pd.notna(one.row) else None, "grid_ignored", "warning"
+            )
     rated = np.isfinite(tables.branches[["rating_from_mva", "rating_to_mva"]].to_numpy(float)).any()
     if settings.contingencies and not (rated or rated_elsewhere):
         message = (

@@ -38,6 +38,17 @@ def test_the_ac_dispatch_is_the_published_optimum_and_within_every_limit(case, t
     assert "unreconciled" not in set(market.query("FROM settlement")["item"])
 
 
+def test_small_angle_limits_give_their_published_optimum(case, tmp_path):
+    """PGLib's case14_ieee__sad differs from the typical case in these limits alone."""
+    text = case("14_ieee").read_text().replace("-30.0\t 30.0", "-8.60976428157\t 8.60976428157")
+    (tmp_path / "sad.m").write_text(text)
+    market = cleared_case(tmp_path / "sad.m", tmp_path / "market", AC)
+    (run,) = market.query("FROM runs").itertuples()
+    assert (run.tso_cost, run.secure) == (pytest.approx(2776.8, rel=1e-4), True)
+    assert market.query("SELECT element FROM binding_limits WHERE kind = 'angle'")["element"].tolist() == ["branch 1-5"]
+    assert "1 degree" in market.report().read_text()
+
+
 @pytest.mark.parametrize(("name", "whole", "cost"), [("30_ieee", 38, 7870.88), ("118_ieee", 177, 96160.53)])
 def test_the_cost_of_securing_every_outage(case, tmp_path, name, whole, cost):
     market = cleared_case(case(name), tmp_path, 'contingencies = "all"', "post_outage_rating = 1.5")

@@ -11,6 +11,7 @@ from support.solvers import by_highs
 from flexclear.models.clearing.clear import clear
 from flexclear.models.clearing.formulate import formulate
 from flexclear.models.market.results import Violation
+from flexclear.models.market.scaling import scaled
 from flexclear.models.market.window import Security
 
 
@@ -58,6 +59,13 @@ def test_bids_cure_an_angle_before_load_is_shed():
 def test_limits_that_do_not_apply(window):
     clearing = clear(window)
     assert (clearing.binding.dispatch_mw["far"], clearing.secure) == (pytest.approx(80), True)
+
+
+def test_a_market_of_kilowatts_has_the_same_angles():
+    clearing = clear(scaled(line(), 1e-3))
+    (before,) = clearing.violations
+    assert (before.value, before.limit) == pytest.approx((np.degrees(np.arcsin(80 / 500)), 6))
+    assert clearing.binding_limits[0].price == pytest.approx(1e-3 * 40 * np.radians(500 * np.cos(np.radians(6))))
 
 
 def test_an_angle_gets_a_margin_in_degrees():
