@@ -27,7 +27,7 @@ class AngleLimits:
         none = np.outer([-np.inf, np.inf], np.ones(len(grid.from_node)))
         given = none if grid.angle_limits_degree is None else grid.angle_limits_degree
         self.bounds = np.where(can_be_met(given, self.idle), given, none)
-        self.limited = np.isfinite(self.bounds).any(axis=0)
+        self.limited: Flags = np.isfinite(self.bounds[0]) | np.isfinite(self.bounds[1])
         # About what flows for each degree, so that a solver can treat such a limit as it does a rating.
         self.mw_per_degree = np.radians(grid.base_mva / np.hypot(grid.r_pu, grid.x_pu))
 

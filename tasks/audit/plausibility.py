@@ -12,6 +12,7 @@ from flexclear.data_lake.microseconds import MINUTE_US, instant
 from flexclear.data_lake.store.snapshot import records
 from flexclear.data_lake.times import show_time
 from flexclear.expectations.conflicts import conflicts
+from flexclear.expectations.idle_bids import stopping_short
 from flexclear.expectations.verdicts import left_out
 from flexclear.models.market.window import Feeder, Generator
 from flexclear.models.physics.operating_point import feeder_state
@@ -60,6 +61,15 @@ def table_warnings(source: WindowSource) -> Iterator[Problem]:
             f"({settings.value_of_lost_load:g}), so the TSO would shed load before buying it."
         )
         yield _warning("price_above_lost_load", message, row.file, row.row)
+    for row in records(bids[(bids["price"] <= -settings.value_of_lost_load) & (bids["quantity_mw"] > 0)]):
+        message = (
+            f'bid "{row.bid_id}" would pay {-row.price:g}, which is not below value_of_lost_load '
+            f"({settings.value_of_lost_load:g}), so the TSO could shed or spill to take it. Check its sign and unit."
+        )
+        yield _warning("price_floor", message, row.file, row.row)
+    for at, reason in stopping_short(bids, settings.interval_minutes * MINUTE_US).items():
+        (row,) = records(bids.iloc[[at]])
+        yield _warning("stops_short", f'bid "{row.bid_id}": {reason}', row.file, row.row)
 
 
 def dear_generators(source: WindowSource) -> Iterator[Problem]:

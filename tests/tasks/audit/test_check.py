@@ -60,6 +60,17 @@ def test_the_likely_slips_are_warned_of(market):
     assert {(p.file, p.row) for p in report.problems if p.code == "kw_as_mw"} == {("forecasts.csv", 2), ("bids.csv", 2)}
 
 
+def test_a_cancellation_of_one_interval_and_a_price_below_the_floor_are_pointed_out(market):
+    head = "bid_id,provider,network,bus,kind,direction,quantity_mw,price,start,end,status,issued_at"
+    offer = "{},Mill,town,2,other,turn_down,1,{},{},{},{},{}".format
+    rows = [offer(name, price, stamp(0), stamp(2), "", stamp(-9)) for name, price in (("part", 1), ("each", -20_000))]
+    rows += [
+        offer(name, "", stamp(t), "", "cancelled", stamp(-8)) for name, t in (("part", 0), ("each", 0), ("each", 1))
+    ]
+    market.tables(bids=[head, *rows])
+    assert {(p.code, p.row) for p in check_market(market.folder).problems} == {("price_floor", 3), ("stops_short", 4)}
+
+
 def test_a_bid_that_missed_its_gate_closure_is_pointed_out(market):
     market.tables(bids=[BIDS + ",issued_at", bid("just", 0, 1, 1, stamp(-1)), bid("late", 0, 1, 1, stamp(-0.9))])
     assert [(p.code, p.row) for p in check_market(market.folder).problems] == [("after_gate_closure", 3)]
