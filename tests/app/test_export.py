@@ -88,6 +88,7 @@ def test_changed_files_are_warned_of_and_a_version_is_as_it_was_cleared(ingested
     assert files_in(folder / "lake") == lake
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".lp", ".mps"])
 def test_any_name_stays_a_name_of_its_own(ingested_market, cli, tmp_path, suffix):
     names = ["a-b", "a_b", "a b", "e1 <= 2: end", "Mühle", "電池", "x" * 90 + "1", "x" * 90 + "2", "\\ st"]

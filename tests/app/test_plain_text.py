@@ -56,6 +56,7 @@ def test_in_the_spreadsheets(folder, cli):
     assert FORMULA not in cells
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [SCRIPT, FORMULA, SQL, "[bold red]x[/]", "../../up"])
 def test_in_the_terminal_the_queries_and_file_names(folder, cli, name):
     assert f'Bid "{name}" of {name}, ' in cli("explain", folder, "--bid", name, "--provider", name).out

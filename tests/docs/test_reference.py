@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import pytest
+
 from flexclear.cli import COMMANDS
 from flexclear.data_lake.schemas.journal_tables import ORDER_EVENTS, RECEIPTS
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
@@ -15,6 +17,7 @@ def page(name):
     return (REFERENCE / name).read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_python_examples_run(ingested_market, tmp_path, monkeypatch):
     ingested_market("ramp").rename(tmp_path / "riverside")
     monkeypatch.chdir(tmp_path)

@@ -59,11 +59,13 @@ def test_displaced_by_the_tso(ingested_market, explain):
     has(explain(clear(folder), "inner"), "not taken", "Displaced by the TSO", "would have bought 4 MW")
 
 
+@pytest.mark.slow
 def test_held_back_by_a_named_limit(ingested_market, explain):
     folder = add_bids(ingested_market("competition"), "export,Battery,3,turn_down,40,1")
     has(explain(clear(folder), "export"), "taken in part", "Held back", "rating of branch 2-3", "24 MW of it at most")
 
 
+@pytest.mark.slow
 def test_a_bus_turns_one_way_only(ingested_market, explain):
     folder = add_bids(ingested_market("congestion"), "soak,Battery,2,turn_up,1,-60")
     has(explain(clear(folder), "soak"), "not taken", "Bus 2 was turned the other way")

@@ -57,6 +57,7 @@ DIGESTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DIGESTS)
 def test_an_example_is_written_the_same_without_pandapower(name, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandapower", None)

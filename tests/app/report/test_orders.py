@@ -88,6 +88,7 @@ def test_delivery_and_payments_are_shown_for_each_provider(ingested_market):
     assert "1 provider delivered 0.75 MWh too little" in text
 
 
+@pytest.mark.slow
 def test_a_provisional_interval_is_marked(ingested_market):
     ahead = floor_time(datetime.now(UTC), QUARTER) + 8 * QUARTER
     report = write_report(clear(stretch_ramp(ingested_market("ramp"), ahead, 4), ahead))

@@ -84,12 +84,14 @@ def test_pandapowers_networks(make):
     assert_agrees(make())
 
 
+@pytest.mark.slow
 def test_both_halves_of_oberrhein():
     first, second = networks.mv_oberrhein("generation", separation_by_sub=True)
     assert_agrees(first)
     assert_agrees(second)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "changes"),
     [

@@ -66,6 +66,7 @@ def tables(draw):
     return table, [header, *map(list, body)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(tables())

@@ -78,6 +78,7 @@ def cases():
                 yield pytest.param(pattern, harm, marks=[] if (row + column) % 8 == 2 else [pytest.mark.slow])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pattern", "harm"), list(cases()))
 def test_damage_is_named_and_repair_ends_it(folder, cli, pattern, harm):
     file, view = harmed(folder, pattern, harm), FILES[pattern]

@@ -75,6 +75,7 @@ def test_every_view_is_there_before_anything_is_written(tmp_path):
     assert not lake.path.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", ["overlapping", "compacted", "killed while compacting"])
 def test_a_new_version_hides_the_old_and_keeps_it(rerun, state, monkeypatch, tmp_path):
     if state == "killed while compacting":

@@ -138,6 +138,7 @@ def test_a_searched_cure_is_cheap_orders_nothing_idle_and_is_priced_at_its_margi
     assert "at the head" not in paid and paid["cheap"] == pytest.approx(feeder.bids[5].price, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [7, 9])
 def test_a_dso_alone_clears_although_its_model_needs_correcting(seed):
     feeder = mixed_feeder(seed)

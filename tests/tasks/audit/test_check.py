@@ -60,6 +60,7 @@ def test_the_likely_slips_are_warned_of(market):
     assert {(p.file, p.row) for p in report.problems if p.code == "kw_as_mw"} == {("forecasts.csv", 2), ("bids.csv", 2)}
 
 
+@pytest.mark.slow
 def test_a_cancellation_of_one_interval_and_a_price_below_the_floor_are_pointed_out(market):
     head = "bid_id,provider,network,bus,kind,direction,quantity_mw,price,start,end,status,issued_at"
     offer = "{},Mill,town,2,other,turn_down,1,{},{},{},{},{}".format

@@ -114,6 +114,7 @@ def test_the_default_baseline_skips_weekends_gaps_and_days_with_an_order(market)
     assert rows(folder, BASELINES)[1][0] == pytest.approx(11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("zone", "start", "demand", "source"),
     [

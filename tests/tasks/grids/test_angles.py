@@ -12,6 +12,7 @@ def shifted(degrees):
     return case(f"mpc.branch(:, 10) = [{'; '.join(map(str, degrees))}]; mpc.branch(4, 11) = 1; mpc.branch(:, 6) = 0;")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("degrees", "same"),
     [

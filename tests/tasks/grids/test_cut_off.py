@@ -34,6 +34,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_load_is_unserved_for_those_intervals_only(market, name):
     branches, unserved, dispatch = CASES[name]
@@ -95,6 +96,7 @@ def test_the_main_part_of_a_split_grid_runs_on(loads, units, after, left):
     assert set(build_grid("t", read_grid(text.encode(), "t.m"), feeder=False, overrides=[outage]).nodes) == left
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", DESIGNS)
 def test_the_grid_clears_without_its_reference_bus(market, model):
     market.write("transmission.m", TRANSMISSION + "mpc.bus(1, 3) = 3; mpc.gen(1, 9:10) = [20 0];")

@@ -68,6 +68,7 @@ def test_a_change_to_another_interval_leaves_the_fingerprint(dropped):
     assert dropped.source().window(at(0), 1).fingerprint == before
 
 
+@pytest.mark.slow
 def test_with_nothing_new_no_heavy_library_is_loaded(dropped):
     script = (
         "import sys; from flexclear.data_lake.config.settings import load_settings;"

@@ -93,6 +93,7 @@ def test_turning_round_needs_the_rest_too(market):
     assert set(offers(source.window(at(2), 1, history))) == {"up-2"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_time", [True, False])
 def test_a_refused_bid_is_left_out_and_was_not_activated(market, in_time):
     rows = [

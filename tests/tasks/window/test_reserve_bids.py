@@ -40,6 +40,7 @@ def balancing(market, shared_data):
     return lambda name: Balancing(market, shared_data / "bids" / name)
 
 
+@pytest.mark.slow
 def test_simple_bids(balancing):
     market = balancing("statnett_simple.xml")
     assert market.bought("2021-09-04T09:00Z", -100) == {1: 27}
@@ -70,6 +71,7 @@ def test_a_multipart_bid(balancing):
     assert market.bought("2022-01-05T09:00Z", -109) == {4: 45, 3: 44, 2: 20}
 
 
+@pytest.mark.slow
 def test_conditional_bids(balancing):
     market = balancing("statnett_conditional.xml")
     starts = [start.to_pydatetime() for start in market.bids["start"]]

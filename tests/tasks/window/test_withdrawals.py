@@ -83,6 +83,7 @@ def priced(price, **more):
     return xml_bid(**more).replace("1.234", str(price))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("role", "price"), [("A46", -2), ("A27", -2), ("A04", -3), (None, -3)])
 def test_the_later_document_wins_and_a_providers_must_be_in_time(folder, role, price):
     """The files' names are in the opposite order to their dates, and the last is dated after the gate."""

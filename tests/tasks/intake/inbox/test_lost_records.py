@@ -8,6 +8,7 @@ from flexclear.data_lake.store.damage.repair import repair
 from flexclear.data_lake.store.lake import Lake
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ending", "left"), [("json", b"{"), ("parquet", b"PAR1"), ("parquet", None)])
 def test_status_names_it_and_the_bid_outlasts_the_repair(market, unchecked, ending, left):
     market.send("a.csv", HEADER, offer("a"))
