@@ -24,8 +24,15 @@ _IPOPT_OPTIONS: dict[str, Any] = {
     "bound_relax_factor": tolerances.IPOPT_BOUND_ROOM,
     "honor_original_bounds": "yes",
     "mu_strategy": "adaptive",
-    "bound_mult_init_val": 0.01,  # most bounds end with no price, and starting near that saves a fifth of the steps
-    "min_refinement_steps": 0,  # a step is still refined wherever its residual calls for it
+}
+# By whether the program has penalties. With them it is badly scaled, and needs care.
+_SEARCHES: dict[bool, dict[str, Any]] = {
+    True: {"max_iter": 600},
+    False: {
+        "max_iter": 200,
+        "bound_mult_init_val": 0.01,  # most bounds end with no price, and starting near that saves a fifth of the steps
+        "min_refinement_steps": 0,  # a step is still refined wherever its residual calls for it
+    },
 }
 
 
@@ -69,7 +76,7 @@ def solve_curved(
     start: Floats,
     unit: float,
     price: float,
-    most_steps: int,
+    penalised: bool,
     deadline: float,
 ) -> Floats | None:
     """The values of all but the outputs, or None if no optimum was found. Integers are taken as they are bounded.
@@ -103,7 +110,7 @@ def solve_curved(
 
     gradient = (cost * scale / (unit * price))[variables]
     problem, derivatives = _functions(parts, unit, gradient, linear[kept], by_output[kept], into_rows)
-    options = _IPOPT_OPTIONS | {"max_iter": most_steps, "max_wall_time": seconds}
+    options = _IPOPT_OPTIONS | _SEARCHES[penalised] | {"max_wall_time": seconds}
     quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
     solver = casadi.nlpsol("dispatch", "ipopt", problem, {"ipopt": options, **quiet, **derivatives})
     x0, lbx, ubx = ((values / scale)[variables] for values in (np.clip(start, low, high), low, high))

@@ -31,7 +31,6 @@ _LOADED_AFTER_OUTAGE, _WORST_OUTAGES = 0.9, 2
 _MOST_SOLVES, _SOLVES_THAT_LOOSEN = 12, 4
 _FEW_MORE = 1.2
 _CORRECTED_WITHIN = 0.5  # of the tolerance on a rating
-_MOST_STEPS = {False: 200, True: 600}  # of Ipopt, by whether limits may be passed
 _ROUNDING = 1e-3  # of a rating
 _VOLTAGES_PU = 0.3, 2.0  # no power flow outside them is wanted
 _PULL = 0.1  # towards the set points, as a share of the cost of moving: it decides only where nothing else does
@@ -134,8 +133,8 @@ class AcProblem:
             start[first + self.pieces[place].columns] = last.values[place]
         for part in parts:
             start[part.angle], start[part.square] = np.angle(part.period.voltages), abs(part.period.voltages) ** 2
-        scale, steps = (periods[0].limits.typical_mw, self.price * linear.weight(0)), _MOST_STEPS[any(elastic)]
-        values = solve_curved(assembly.program, [part.curved for part in parts], start, *scale, steps, deadline)
+        scale = periods[0].limits.typical_mw, self.price * linear.weight(0)
+        values = solve_curved(assembly.program, [part.curved for part in parts], start, *scale, any(elastic), deadline)
         if values is None or any(part.dearer_than_lost_load(values) for part in parts if not part.elastic):
             return None
         return [part.read(values) for part in parts]
