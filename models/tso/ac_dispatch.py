@@ -83,12 +83,14 @@ class AcProblem:
         periods, found = [self._with_likely_limits(t, one) for t, one in enumerate(periods)], None
         # With limits that cannot be passed the problem is far better scaled, so that is tried first.
         elastic = [mw > tolerances.BALANCE_MW for mw in self.last.harm_mw[: len(periods)]]
+        # The last solution may have needed harm only for its linear model, so Ipopt's failure leads the other way too.
+        other: list[bool] | None = [not all(elastic)] * len(periods)
         for solves in range(_MOST_SOLVES):
             better = self._attempt(periods, elastic, deadline)
-            if better is None and all(elastic):
-                break
             if better is None:
-                elastic = [True] * len(periods)
+                if other is None or (found and all(elastic)):
+                    break
+                elastic, other = other, None
                 continue
             found, binding = better, better[0]
             state = state_at(binding.limits, binding.voltages, -binding.demand.imag)

@@ -195,6 +195,17 @@ def test_what_has_not_settled_is_never_secure(cause, monkeypatch):
     assert "unreconciled" not in items(window, clearing)
 
 
+def test_what_only_the_linear_model_must_shed_is_solved_without_penalties_too(monkeypatch):
+    """A current rating of 90 MVA at 1 pu carries 92 MW at 1.05 pu."""
+    solve = ac_dispatch.solve_curved
+    monkeypatch.setattr(ac_dispatch, "solve_curved", lambda *given: None if given[-2] else solve(*given))
+    window = line(92, rating=90)
+    network = window.periods[0].transmission
+    network = replace(network, grid=replace(network.grid, rated_by_current=np.array([True]), r_pu=np.zeros(1)))
+    clearing = clear(replace(window, periods=(replace(window.periods[0], transmission=network),)))
+    assert (clearing.status, clearing.secure, clearing.binding.dispatch_mw["G"]) == ("optimal", True, pytest.approx(92))
+
+
 def seeded(seed):
     tight, outages = (1.0, 0.75, 1.3, 0.5)[seed % 4], "all" if seed % 3 else ()
     window = meshed_window(seed, ac=seed % 7 < 6, outages=outages, tight=tight, lossy=seed % 2, shapes=seed % 5 == 0)
