@@ -9,7 +9,7 @@ from flexclear.models.network.grid import Flags, Floats, Grid
 
 
 def can_be_met(limits_degree: Floats, shift_degree: Floats) -> Flags:
-    """No dispatch could keep limits that leave out a transformer's own shift."""
+    """With no flow. Other limits most likely forget a transformer's shift, and all load would be shed for them."""
     idle = _at_no_flow(shift_degree)
     return (limits_degree[0] <= idle) & (idle <= limits_degree[1])
 

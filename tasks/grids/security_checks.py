@@ -39,12 +39,12 @@ def lacking_for_security(
             "Give the units reactive limits."
         )
         yield Problem(message, settings.grid, code="no_reactive_power", severity="warning")
-    branches = tables.branches[tables.branches["in_service"]]
+    branches = tables.branches.dropna(subset="shift_degree")  # one that is out may be switched in
     if settings.physics == "ac" and (limits := angle_limits(branches)) is not None:
         for one in branches[~can_be_met(limits, branches["shift_degree"].to_numpy())].head(1).itertuples():
             message = (
-                f"the angle limits of {one.element} leave out its phase shift of {one.shift_degree:g}°, so they are "
-                "not held, and nor are any others like them. Widen them, or write 0 for both."
+                f"the angle limits of {one.element} leave out {one.shift_degree:g}°, its angle with no flow, so they "
+                "are not held, and nor are any others like them. Widen them, or write 0 for both."
             )
             yield Problem(
                 message, settings.grid, int(one.row) if pd.notna(one.row) else None, "grid_ignored", "warning"
