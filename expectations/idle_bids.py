@@ -8,7 +8,7 @@ import pandas as pd
 
 from flexclear.data_lake.microseconds import FOREVER, LONG_AGO
 from flexclear.data_lake.schemas.bids import BidKey
-from flexclear.data_lake.schemas.input_tables import OUTSIDE_VALIDITY
+from flexclear.data_lake.schemas.input_tables import OUTSIDE_VALIDITY, UNAVAILABLE
 from flexclear.data_lake.store.snapshot import Snapshot, records
 from flexclear.expectations.conflicts import conflicts, cut_to
 
@@ -78,9 +78,11 @@ def stopping_short(bids: pd.DataFrame, step: int) -> dict[int, str]:
     That is the cancellation of just its first interval, as by a row with no end, or a new document's last row.
     """
     valid = bids["reason"].isna()
-    cancels = bids["withdrawn_as"].notna() & (bids["end"] - bids["start"] == step)
+    cancels = (bids["quantity_mw"] == 0) & (bids["end"] - bids["start"] == step)
     last = bids["end"] == bids.groupby([*_KEY, "file", cancels])["end"].transform("max")
-    chosen = (valid & last & (cancels | bids["document_created_at"].notna())).to_numpy()
+    dated = bids["document_created_at"].notna()
+    outage = dated & (bids["withdrawn_as"] == UNAVAILABLE)  # which is meant for its own time alone
+    chosen = (valid & last & (cancels | dated) & ~outage).to_numpy()
     reaching = bids.assign(end=bids["end"] + chosen)  # so that what follows such a row overlaps it
     found = {}
     for at, row, others in _with_others(reaching, chosen, valid.to_numpy()):
@@ -90,6 +92,8 @@ def stopping_short(bids: pd.DataFrame, step: int) -> dict[int, str]:
         if row.document_created_at:
             if {one.file for one in after} & {one.file for one in others if one.start < row.end - 1}:
                 found[at] = "an earlier document's bid still stands after this one's end. To end it, cancel it there."
+        elif any(one.file == row.file and one.start > row.start for one in after):
+            continue  # the rest is offered anew
         elif any(one.start == row.start for one in after):
             found[at] = "it withdraws only the first interval of a longer bid. To withdraw all, give the bid's end."
     return found

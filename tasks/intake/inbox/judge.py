@@ -197,7 +197,7 @@ class Judge:
         held = earlier.bids(start, end)
         market_rules.check_crowding(rows, held, self._settings)
         market_rules.note_superseded(rows, held)
-        market_rules.note_stopping_short(rows, held, self._settings)
+        market_rules.note_stopping_short(rows, earlier.bids(start, end + 1), self._settings)
         if (rows["quantity_mw"] == 0).any():
             entered = self._inputs.rows(BIDS.name, start, end)
             columns = ["bid_id", "start", "end", "quantity_mw", "reason"]

@@ -211,6 +211,20 @@ def test_a_receipt_warns_of_a_cancellation_that_leaves_most_of_its_bid(market, u
     }
 
 
+def test_no_such_warning_where_the_rest_was_withdrawn_or_is_offered_anew(market, unchecked):
+    end, later = f"{SOON + 4 * QUARTER:%Y-%m-%dT%H:%MZ}", SOON + QUARTER
+    files = {
+        "on": [offer(name, 1, 10, end) for name in ("gone", "moved", "zero")],
+        "rest": [offer("gone", 0, 10, end, start=later)],
+        "first": [offer("gone", 0, 10, ""), offer("zero", 0, 10, "")],
+        "move": [offer("moved", 0, 10, ""), offer("moved", 1, 10, end, start=later)],
+    }
+    for name, rows in files.items():
+        market.send(name, f"{HEADER},end", *rows)
+        market.take_in()
+    assert market.query("SELECT bid_id FROM receipts WHERE reason LIKE '%only the first%'") == [("zero",)]
+
+
 def test_a_receipt_warns_of_a_document_that_shortens_its_bid(market, unchecked):
     def hour_of(name, quarters):
         point = "<quantity.quantity>10</quantity.quantity><energy_Price.amount>1</energy_Price.amount>"
