@@ -16,10 +16,11 @@ CASES = Path(__file__).parent / "markets" / "known_answers"
 
 
 def clearings():
-    for folder in sorted(CASES.iterdir()):
+    for place, folder in enumerate(sorted(CASES.iterdir())):
+        marks = pytest.mark.slow if place % 4 else ()
         expected = tomllib.loads((folder / "expected.toml").read_text(encoding="utf-8"))["clearing"]
         for number, clearing in enumerate(expected):
-            yield pytest.param(folder, clearing, id=folder.name + f"-{number + 1}" * bool(number))
+            yield pytest.param(folder, clearing, id=folder.name + f"-{number + 1}" * bool(number), marks=marks)
 
 
 @pytest.mark.parametrize(("case", "expected"), list(clearings()))
