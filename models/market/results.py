@@ -141,7 +141,9 @@ class Exchange:
     q_mvar: float
     scheduled_mw: float  # the import that the dispatch was balanced on
     dso_cost: float
-    dso_alone_cost: float  # its bill had the TSO bought nothing
+    dso_alone_cost: float  # its bill had the TSO bought nothing, less `later_cost`, so that it adds up over time
+    later_cost: float = 0.0  # by how much the energy levels that are left make the rest of the window dearer for it
+    compensation: float = 0.0  # what the TSO pays it
 
 
 @dataclass(frozen=True)
@@ -163,6 +165,9 @@ class BidOutcome:
     deliverable_limit: str | None  # what stops it short of its quantity
     tso_relieves: str | None = None  # the transmission limit that adds most to `direct_value`
     tso_held_by: str | None = None  # and the one that takes most from it
+    # Offsets of intervals, 0 being the binding one, at whose end the plan leaves the bid's resource with no room:
+    room_ends: int | None = None  # the first, in the bid's direction, so that more now would leave less for then
+    makes_room_for: int | None = None  # the first, in the other direction, so that this bid gives it more for then
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from flexclear.models.market import results
 from flexclear.models.market.forecast_errors import ForecastErrors, PeriodErrors
-from flexclear.models.market.window import Bid, CutOff, Feeder, Generator, Network, Period, Window
+from flexclear.models.market.window import Bid, CutOff, Feeder, Generator, Network, Period, Room, Window
 from flexclear.models.network.grid import Grid
 
 T = TypeVar("T")
@@ -21,7 +21,8 @@ _INJECTIONS = "load_mw load_mvar generation_mw generation_mvar bids cut_off grid
 # The fields that are power or money, or that hold some. Prices, voltages and impedances in per unit stay as they are.
 _SCALED: dict[type, str] = {
     Grid: "base_mva shunt_mw shunt_mvar rating_from_mva rating_to_mva",
-    Bid: "quantity_mw min_quantity_mw",
+    Bid: "quantity_mw min_quantity_mw room",
+    Room: "turn_down_mwh turn_up_mwh",
     Generator: "p_min_mw p_max_mw breaks_mw no_load_cost ramp_up_mw_per_h ramp_down_mw_per_h q_min_mvar q_max_mvar "
     "schedule_mw",
     Network: _INJECTIONS,
@@ -38,7 +39,7 @@ _SCALED: dict[type, str] = {
     results.PeriodResult: "activations dispatch_mw prices shedding tso_cost dso_cost",
     results.GridState: "grid p_mw q_mvar loss_mw",
     results.Margin: "margin kept",
-    results.Exchange: "p_mw q_mvar scheduled_mw dso_cost dso_alone_cost",
+    results.Exchange: "p_mw q_mvar scheduled_mw dso_cost dso_alone_cost later_cost compensation",
     results.BidOutcome: "bid tso_mw dso_mw dso_alone_mw deliverable_mw",
     results.Clearing: "objective lower_bound rounds periods before after exchanges violations outcomes "
     "dispatch_mvar imbalance_mw binding_limits margins margin_cost",

@@ -14,6 +14,29 @@ VALUE_OF_LOST_LOAD = 10_000.0
 
 
 @dataclass(frozen=True)
+class Room:
+    """The most that a resource can still give, net, in each direction. Bids with equal rooms draw on one count.
+
+    They are all in one network.
+    """
+
+    provider: str
+    resource: str
+    turn_down_mwh: float
+    turn_up_mwh: float
+    efficiency: float = 1.0  # of the round trip
+    since: int = 0  # the offset of the interval at which the count starts: 0, unless it is declared for a later one
+
+    def after(self, down_mwh: float, up_mwh: float) -> "Room":
+        """What is left once it has turned down and up by so much."""
+        return replace(
+            self,
+            turn_down_mwh=max(self.turn_down_mwh - down_mwh + self.efficiency * up_mwh, 0.0),
+            turn_up_mwh=max(self.turn_up_mwh - up_mwh + down_mwh / self.efficiency, 0.0),
+        )
+
+
+@dataclass(frozen=True)
 class Bid:
     """A valid bid in one interval, already trimmed. Group names are the provider's own."""
 
@@ -31,6 +54,7 @@ class Bid:
     multipart_group: str | None = None
     resource: str | None = None  # the provider's name for the plant, by which it is ordered and metered
     technical_link: str | None = None  # kept with an activation, since it can rule out later bids
+    room: Room | None = None  # if its resource has an energy limit
 
     @property
     def sign(self) -> int:
@@ -176,6 +200,7 @@ class Window:
     initial_mw: Mapping[str, float] = field(default_factory=dict)  # a unit that is not here starts free
     security: Security = Security()
     errors: ForecastErrors | None = None  # if its limits are to have margins
+    compensate_dso: bool = False  # the TSO pays each DSO any rise in its bill, and counts that when it buys
 
     @cached_property
     def feeders(self) -> dict[Place, Feeder]:

@@ -74,6 +74,7 @@ def settle_interval(
 ) -> list[Line]:
     """The ledger of the window's binding interval."""
     lines = list(_flexibility(window, clearing, pay_as_clear, scarcity_price_cap))
+    lines += (_lump(TSO, _dso(one.feeder), "compensation", one.compensation) for one in clearing.exchanges)
     if window.periods[0].transmission.grid.nodes:  # with no transmission, energy has no price
         lines += (_redispatch if redispatch_only else _energy)(window, clearing)
     # A delivery at a price of zero is still on record.
