@@ -8,6 +8,7 @@ PROBABILITY_SUM_WARNED = 0.02  # and by this with no warning from `check`
 # Bids.
 TRIM_MW = 1e-9  # a bid that exceeds the forecast by no more than this is not trimmed
 DELIVERABLE_MW = 1e-6  # nor is one reported that exceeds what its feeder can take by no more than this
+ROOM_MWH = 1e-5  # by which a stored interval may pass its resource's room, and not be cleared again for it
 
 # Grid files.
 FIXED_OUTPUT_MW = 1e-6  # a unit whose limits are this close has one price

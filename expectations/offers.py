@@ -118,7 +118,7 @@ def _trim(offers: Sequence[Offer], forecast_mw: ForecastMw) -> tuple[dict[BidKey
             mw = offer.quantity_mw
             if mw > room_mw + shared_mw + tolerances.TRIM_MW:
                 mw = trimmed_mw[offer.key] = round(room_mw + shared_mw, _TRIMMED_MW_DECIMALS)
-                if fault := _cannot_bear(offer, mw):
+                if fault := cannot_bear(offer, mw):
                     reason = f"it would be trimmed to {mw:g} MW, {fault}: {trim_reason(offer, forecast_mw)}."
                     rejected.append(Rejection(offer, reason, "below_minimum"))
                     if offer.inclusive_group or offer.multipart_group:
@@ -130,7 +130,7 @@ def _trim(offers: Sequence[Offer], forecast_mw: ForecastMw) -> tuple[dict[BidKey
     return trimmed_mw, rejected
 
 
-def _cannot_bear(offer: Offer, mw: float) -> str | None:
+def cannot_bear(offer: Offer, mw: float) -> str | None:
     if mw < offer.min_quantity_mw:
         return f"below its minimum of {offer.min_quantity_mw:g} MW"
     if mw == 0 and (offer.inclusive_group or offer.multipart_group):

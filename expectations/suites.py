@@ -11,7 +11,9 @@ from flexclear.data_lake.schemas.input_tables import BID_KINDS, DIRECTIONS, FORE
 from flexclear.expectations.engine import Rule
 
 MAX_MW = 1e7  # several times the world's demand
+MAX_MWH = 1e9
 MAX_PRICE = 1e7
+MIN_EFFICIENCY = 0.01  # what is given is divided by it
 MAX_DURATION_MINUTES = 7 * 24 * 60  # each is looked up in the results so far back
 FILL_IN = " Fill it in."
 FORECAST_GAP = "forecast_gap"  # the code of a forecast with no value, which is skipped
@@ -36,6 +38,7 @@ def suite(table: str, frame: pd.DataFrame, networks: Networks) -> Suite:
         "bids": _bids,
         "generators": _generators,
         "branches": _branches,
+        "energy": _energy,
         "meters": _meters,
         "responses": _responses,
     }
@@ -152,6 +155,21 @@ def _branches(frame: pd.DataFrame, networks: Networks) -> Suite:
         _known_bus(frame, networks, "to_place", "to_bus"),
         _between("rating_mva", 0, None),
         _between("circuit", 1, None),
+    ]
+
+
+def _energy(frame: pd.DataFrame, _: Networks) -> Suite:
+    return frame.copy(), [
+        *(_between(column, 0, MAX_MWH) for column in ("turn_down_mwh", "turn_up_mwh")),
+        Rule(
+            "bad_efficiency",
+            "expect_column_values_to_be_between",
+            {"column": "efficiency", "min_value": MIN_EFFICIENCY, "max_value": 1},
+            f"efficiency is at least {MIN_EFFICIENCY:g} and at most 1.",
+            lambda row: (
+                f"efficiency is {row.efficiency:g}, and must be from {MIN_EFFICIENCY:g} to 1. For 90%, write 0.9."
+            ),
+        ),
     ]
 
 

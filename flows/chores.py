@@ -121,7 +121,7 @@ class OrderKeeper:
         for start in awaiting_delivery(history, self._desk.settings, now):
             if cause := cause_to_clear_again(history, start, now):
                 # For any other cause a run is on its way, unless it has crashed.
-                wait = 0.0 if cause == "refusal" else ASK_AGAIN_SECONDS
+                wait = 0.0 if cause in ("refusal", "energy") else ASK_AGAIN_SECONDS
                 key = start, cause, history.refused(start)
                 ask_at[key] = self._ask_at.get(key, clock + wait)
         if any(at <= clock for at in ask_at.values()):

@@ -106,11 +106,12 @@ def backfill(
     workers: int = 1,
     dask: str | None = None,
     snapshot: int | None = None,
+    compensate_dso: bool | None = None,
 ) -> Tally:
     """Clears every interval of a span, in order. A date as `end` is included, and a time is not."""
     options = run_options(
         folder, model=model, look_ahead=look_ahead, method=method, label=label, force=force, workers=workers, dask=dask
-    )
+    ).compensating(compensate_dso)
     settings = options.settings
     first, last = intervals_between(*parse_span(start, end, settings.timezone), settings)
     total, cleared = (last - first) // settings.interval + 1, 0
@@ -120,6 +121,7 @@ def backfill(
         snapshot = take_in(pipeline, options, options.input_span(first, last), observer).snapshot
     clearer = IntervalClearer(options, snapshot, read_at=read_at, backfill=True)
     lake = clearer.history.lake
+    clearer.history.forced_until = last + settings.interval if force else None
     with (
         label_lock(lake, options.label, observer.warn),
         block_mapper(workers, dask, observer.warn_once, thrifty=True) as mapper,
@@ -211,6 +213,9 @@ def tidy_up(
         for warning in pipeline.run(steps.account, clearer, tracked=settings.has_meters):
             observer.warn(warning)
     clearer.history.forget()
+    with observer.surviving("The later energy levels could not be checked"):
+        if stale := clearer.overdrawn_after(checked[1]):
+            observer.warn(stale)
     if settings.sources.actuals:
         observer.stage("Checking against the actuals")
         with observer.surviving("The results could not be checked against the actuals"):

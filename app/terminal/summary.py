@@ -34,6 +34,7 @@ _AGAIN = {
     "provisional": "in place of a provisional result",
     "refusal": "cleared again after a refusal",
     "earlier_interval": "cleared again after the interval before it",
+    "energy": "cleared again to keep within an energy limit",
 }
 
 

@@ -157,6 +157,14 @@ class Sources(_Section):
     branches: SourceList = ()
     actuals: SourceList = ()
     meters: SourceList = ()
+    energy: SourceList = ()
+
+    @field_validator("energy")
+    @classmethod
+    def _asked_for_whole(cls, specs: tuple[SourceSpec, ...]) -> tuple[SourceSpec, ...]:
+        if any(is_url(spec.path) and names_span(spec.path) for spec in specs):
+            raise ValueError("a limit counts from its start, however long ago: take {start} and {end} out of the URL")
+        return specs
 
     def of(self, table: str) -> tuple[SourceSpec, ...]:
         """Responses have no source: only providers send them."""
@@ -200,7 +208,7 @@ class OwnExpectation(_Section):
     model_config = ConfigDict(extra="allow")
 
     type: Text
-    table: Literal["bids", "forecasts", "generators", "branches", "actuals", "meters"] = "bids"
+    table: Literal["bids", "forecasts", "generators", "branches", "actuals", "meters", "energy"] = "bids"
     where: dict[str, str | int] = {}
     on_failure: Literal["reject", "warn", "stop"] = "reject"
     message: Text | None = None
@@ -226,6 +234,7 @@ class Settings(_Section):
     scenario_seed: Annotated[Whole, Field(ge=0)] = 0
     correct_forecasts: Annotated[bool, Field(strict=True)] = False
     confidence: Annotated[Number, Field(ge=0.5, lt=1)] | None = None  # that limits hold despite forecast error
+    compensate_dso: Annotated[bool, Field(strict=True)] = False  # the TSO pays each DSO any rise in its bill
     energy_settlement: Literal["nodal", "redispatch"] = "nodal"
     shortfall_penalty: Annotated[Number, Field(ge=0, le=1e9)] = 0.0  # per MWh that was ordered and not delivered
     eic: MarketCode | None = None  # the market operator's name in IEC 62325 documents

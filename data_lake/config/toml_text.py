@@ -8,7 +8,7 @@ from flexclear.data_lake.decoding.text import decode_text
 from flexclear.data_lake.errors import InputError, Problem
 
 # In a path, "bids\new.csv" never means a line break, although TOML would read one.
-_PATH_KEYS = "grid|path|folder|forecasts|bids|generators|branches|actuals|meters"
+_PATH_KEYS = "grid|path|folder|forecasts|bids|generators|branches|actuals|energy|meters"
 _PATH_VALUE = re.compile(rf'\b(?:{_PATH_KEYS})\s*=\s*(?:"[^"\n]*"|\[(?:\s|,|"[^"\n]*"|#[^\n]*)*)')
 _BACKSLASHES = re.compile(r"\\\\|\\(?!u[0-9a-fA-F]{4})")
 

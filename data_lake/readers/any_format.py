@@ -18,7 +18,6 @@ from flexclear.data_lake.readers.cells.layout import CONSTANTS, check_layout, fi
 from flexclear.data_lake.readers.cells.numbers import is_numeric
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, sheet_of_columns
 from flexclear.data_lake.readers.cells.stamps import has_date
-from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.readers.documents.entsoe import read_generation_load
 from flexclear.data_lake.readers.documents.periods import wrong_document
 from flexclear.data_lake.readers.documents.reserve_bids import read_reserve_bids
@@ -32,17 +31,18 @@ from flexclear.data_lake.readers.tables.sender import Sender, as_sent_by
 from flexclear.data_lake.readers.tables.series import add_up, read_series
 from flexclear.data_lake.readers.tables.withdrawals import NEEDED_TO_WITHDRAW, only_withdraws
 from flexclear.data_lake.readers.tables.workbook import XLS_MARK, read_workbook
-from flexclear.data_lake.schemas.input_tables import BIDS, INPUT_TABLES, METERS, RESPONSES
+from flexclear.data_lake.schemas.input_tables import BIDS, ENERGY, INPUT_TABLES, METERS, RESPONSES
 
 _DOCUMENTS = {"reservebid_marketdocument": BIDS.name, "activation_marketdocument": RESPONSES.name}
 _TELLING_COLUMNS = {
     RESPONSES.name: ("order_id",),
+    ENERGY.name: ("turn_down_mwh", "turn_up_mwh"),
     METERS.name: ("metered_mw",),
     BIDS.name: ("bid_id", "quantity_mw", "price"),
 }
 # For finding the header, or the sheet, of a file whose table is not yet known.
 _ANY_OF_A_PROVIDER = replace(
-    BIDS, columns=tuple({c.name: c for t in (METERS, RESPONSES, BIDS) for c in t.columns}.values())
+    BIDS, columns=tuple({c.name: c for t in (ENERGY, METERS, RESPONSES, BIDS) for c in t.columns}.values())
 )
 
 
@@ -72,6 +72,8 @@ def read_table(
     """
     if sender:
         spec = spec.model_copy(update={"provider": sender.name})
+    if sender and table == ENERGY.name:  # that length is meant for its bids, and would lift the limit
+        spec = spec.model_copy(update={"resolution_minutes": None})
     conversion = Conversion(INPUT_TABLES[table], spec, timezone, interval_minutes, currency)
     vocabulary = Vocabulary(conversion.table, spec.columns)
     warnings: list[Problem] = []
@@ -99,19 +101,21 @@ def table_held(data: bytes, name: str, spec: SourceSpec) -> str:
             message = f"this XML is a {quoted(content.tag)}. Send a ReserveBid_MarketDocument, or an "
             raise refusal(f"{message}Activation_MarketDocument of type A41.", name, content.line, "xml")
         return _DOCUMENTS[content.tag]
-    if any(folded(header).startswith(("turndownmwh", "turnupmwh")) for header in content.headers):
-        message = "the file holds energy limits, which this market does not take. Bid only what can be delivered."
-        raise refusal(message, name, content.header_row, "columns")
     ranks = {}
     for table, telling in _TELLING_COLUMNS.items():
         headers = filter(None, map(Vocabulary(INPUT_TABLES[table], spec.columns).read, content.headers))
         ranks[table] = min((header.rank for header in headers if header.field in telling), default=inf)
     # Readings and responses may well name a bid, so bids come last.
     held = next((table for table, rank in ranks.items() if rank <= 1), min(ranks, key=ranks.__getitem__))
+    of_bids = filter(None, map(Vocabulary(BIDS, spec.columns).read, content.headers))
+    if held == ENERGY.name and any(header.field == "quantity_mw" and header.rank <= 1 for header in of_bids):
+        message = "the file holds both bids and energy limits. Send each in a file of its own."
+        raise refusal(message, name, content.header_row, "columns")
     if ranks[held] == inf and content.headers:
         message = (
             f"the columns are {listed(content.headers)}, so the file holds neither bids (bid_id, quantity_mw), "
-            "meter readings (resource, metered_mw) nor responses (order_id, accepted). Name its columns so."
+            "energy limits (turn_down_mwh, turn_up_mwh), meter readings (resource, metered_mw) nor responses "
+            "(order_id, accepted). Name its columns so."
         )
         raise refusal(message, name, content.header_row, "columns")
     return held

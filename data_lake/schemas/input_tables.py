@@ -113,6 +113,22 @@ BRANCHES = Table(
     ),
 )
 
+ENERGY = Table(
+    "energy",
+    "The most that a resource can give, net, in each direction. A later row starts the count again.",
+    (
+        Column("provider", "text", "Whose resource it is.", required=True),
+        Column("resource", "text", "As in its bids. For a bid that names none, the bid_id.", required=True),
+        Column("start", "time", "When the count begins.", required=True),
+        Column("turn_down_mwh", "number", "The most net turn_down: what a battery can give.", required=True),
+        Column("turn_up_mwh", "number", "The most net turn_up: what it can take.", required=True),
+        Column("efficiency", "number", "Of the round trip, as a fraction. Empty: 1."),
+        Column("end", "time", "From then on there is no limit. Empty: it holds until a later row."),
+        _ISSUED_AT,
+    ),
+    since=2,
+)
+
 METERS = Table(
     "meters",
     "What the providers' resources drew from the grid. Generation is negative.",
@@ -145,8 +161,11 @@ RESPONSES = Table(
     since=2,
 )
 
-INPUT_TABLES = {table.name: table for table in (FORECASTS, ACTUALS, BIDS, GENERATORS, BRANCHES, METERS, RESPONSES)}
-PROVIDERS_TABLES = (BIDS.name, METERS.name, RESPONSES.name)  # a bad row of these is left out, and stops nothing
+INPUT_TABLES = {
+    table.name: table for table in (FORECASTS, ACTUALS, BIDS, GENERATORS, BRANCHES, ENERGY, METERS, RESPONSES)
+}
+# A bad row of these is left out, and stops nothing.
+PROVIDERS_TABLES = (BIDS.name, ENERGY.name, METERS.name, RESPONSES.name)
 
 
 def linked_bids(cell: object) -> list[str]:

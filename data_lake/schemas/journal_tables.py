@@ -31,7 +31,7 @@ RECEIPTS = JournalTable(
         Column("sha256", "text", "of its bytes"),
         Column("received_at", "time", "when it arrived"),
         Column("sent_at", "time", "when the receipt was written"),
-        Column("input", "text", "what it held: bids, meters or responses"),
+        Column("input", "text", "what it held: bids, energy, meters or responses"),
         Column("row", "integer", "the row that is answered; empty for the whole file"),
         Column("bid_id", "text", "the bid in that row, if any"),
         Column("accepted", "flag", "whether it was taken in"),

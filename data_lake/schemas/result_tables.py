@@ -74,6 +74,7 @@ RUNS = _binding(
     Column("physics", "text", "ac or linear: how transmission was checked; empty if there is none", since=2),
     Column("confidence", "number", "as it was asked for; empty with no margins for forecast error", since=2),
     Column("margin_cost", "number", "what the margins added to `tso_cost` and `dso_cost`", since=2),
+    Column("compensate_dso", "flag", "the TSO was to pay each DSO any rise in its bill", since=2),
 )
 PROVENANCE = _binding(
     "provenance",
@@ -84,8 +85,11 @@ PROVENANCE = _binding(
     Column("hold_forecasts", "flag", "a forecast that had run out could be held beyond `max_hold_minutes`"),
     Column("fingerprint", "text", "a digest of the window's data, starting state, model and pricing"),
     Column("refused", "text", "the bids that were left out because their orders were refused, as JSON", since=2),
-    Column("again_because", "text", "why it was cleared again: provisional, refusal or earlier_interval", since=2),
+    Column(
+        "again_because", "text", "why it was cleared again: provisional, refusal, earlier_interval or energy", since=2
+    ),
     Column("sends_orders", "flag", "orders are due from this version", since=2),
+    Column("forced_until", "time", "the end of the backfill, if it was made by one with `--force`", since=2),
 )
 ACTIVATIONS = _binding(
     "activations",
@@ -125,7 +129,9 @@ EXCHANGES = _binding(
     Column("q_mvar", "number", "its reactive import, by AC power flow"),
     Column("scheduled_mw", "number", "the import that the dispatch was balanced on"),
     Column("dso_cost", "number", "what its DSO buys, at offer prices"),
-    Column("dso_alone_cost", "number", "the same, had the TSO bought nothing"),
+    Column("dso_alone_cost", "number", "the same, had the TSO bought nothing; less `later_cost`"),
+    Column("later_cost", "number", "how much dearer the energy levels left make the rest of the window", since=2),
+    Column("compensation", "number", "what the TSO pays its DSO for a rise in its bill", since=2),
 )
 VOLTAGES = _binding(
     "voltages",
@@ -190,6 +196,19 @@ MARGINS = _binding(
     Column("outage", "text", "the branch after whose loss the limit holds, if any"),
     since=2,
 )
+ENERGY_LEVELS = _binding(
+    "energy_levels",
+    "What is left after the interval, for each resource with an energy limit.",
+    Column("provider", "text", "whose it is"),
+    Column("resource", "text", "the provider's name for it"),
+    Column("turn_down_mwh", "number", "the net turn_down that it can still give"),
+    Column("turn_up_mwh", "number", "the net turn_up that it can still give"),
+    Column("efficiency", "number", "of its round trip"),
+    Column("counted_from", "time", "the `start` of the row of `energy` that holds"),
+    Column("declared_down_mwh", "number", "that row's `turn_down_mwh`"),
+    Column("declared_up_mwh", "number", "its `turn_up_mwh`"),
+    since=2,
+)
 SHEDDING = _binding(
     "shedding",
     "Load that was not served, and generation that was spilled.",
@@ -241,6 +260,8 @@ BID_OUTCOMES = _binding(
     RESOURCE,
     Column("tso_relieves", "text", "the transmission limit that adds most to `direct_value`", since=2),
     Column("tso_held_by", "text", "the one that takes most from it", since=2),
+    Column("room_ends", "integer", "in how many intervals the plan uses up its room; 0 is this one", since=2),
+    Column("makes_room_for", "integer", "the same, for its resource's room in the other direction", since=2),
 )
 WINDOW_REJECTIONS = _binding(
     "window_rejections",
@@ -304,6 +325,7 @@ RESULT_TABLES = {
         BINDING_LIMITS,
         OUTAGES,
         MARGINS,
+        ENERGY_LEVELS,
         SHEDDING,
         SETTLEMENT,
         BID_OUTCOMES,

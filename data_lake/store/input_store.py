@@ -67,7 +67,7 @@ class Entry:
     last_end: Annotated[int, _column("time", "The latest end in it.")] = FOREVER
     holds_from: Annotated[int, _column("time", "Before this time, another reply of its URL supersedes it.")] = LONG_AGO
     holds_to: Annotated[int, _column("time", "From this time on, one does too.")] = FOREVER
-    series: Annotated[str, _column("text", "A fingerprint of the forecast series in it.")] = ""
+    series: Annotated[str, _column("text", "A fingerprint of the forecast series, or the resources, in it.")] = ""
     warnings: Annotated[str, _column("text", "Its warnings, as JSON.")] = "[]"
     provider: Annotated[str, _column("text", "Through whose folder it came, if any.", since=2)] = ""
     received_at: Annotated[int, _column("time", "When it arrived there.", since=2)] = LONG_AGO

@@ -20,6 +20,7 @@ from flexclear.tasks.run.solve_with_fallback import SolvedWindow, last_plan
 COMPARED = (
     *("activations", "dispatch", "prices", "exchanges", "voltages", "flows", "violations", "shedding", "settlement"),
     *("activations_lookahead", "dispatch_lookahead", "prices_lookahead", "anticipation", "corrections"),
+    "energy_levels",
 )
 FIGURES = ("secure", "tso_cost", "dso_cost", "shed_mw", "spilled_mw", "objective")
 

@@ -54,6 +54,7 @@ def stored_interval(
         as_of=run["cleared_at"],
     )
     clearer.history.refusals[start] = refused_in(provenance)
+    clearer.history.forced_until = provenance["forced_until"]
     return StoredInterval(run, provenance, clearer, clearer.assemble(start))
 
 

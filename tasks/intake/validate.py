@@ -135,7 +135,8 @@ class TableIntake:
             sender=sender,
         )
         frame = read.frame.assign(file=name)
-        frame["end"] = frame["end"].fillna(frame["start"] + settings.interval)
+        if table != "energy":
+            frame["end"] = frame["end"].fillna(frame["start"] + settings.interval)
         if table == "bids":
             crowd = frame.drop_duplicates(["provider", "bid_id", "start"])["start"].value_counts()
             if len(crowd):

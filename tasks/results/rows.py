@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from flexclear.data_lake.microseconds import micros
+from flexclear.data_lake.microseconds import HOUR_US, micros
 from flexclear.data_lake.schemas.bids import BidKey
 from flexclear.data_lake.schemas.result_tables import LABEL, RESULT_TABLES, START, VERSION
 from flexclear.data_lake.schemas.table import Row
@@ -18,6 +18,7 @@ from flexclear.data_lake.store.result_store import Record
 from flexclear.models.market.results import Clearing, GridState, PeriodResult
 from flexclear.models.network.grid import Grid, Ints
 from flexclear.tasks.window.assemble import AssembledWindow
+from flexclear.tasks.window.energy_count import left_after, level_row, uses_in
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ def result_rows(
         "binding_limits": [_fields(limit) for limit in clearing.binding_limits],
         "outages": [_fields(outage) for outage in clearing.outages],
         "margins": [_fields(margin) for margin in clearing.margins],
+        "energy_levels": _energy_levels(assembled, clearing),
         "shedding": [_fields(shed) for shed in clearing.binding.shedding],
         "rounds": [_fields(each) | {"round": each.number} for each in clearing.rounds],
         "bid_outcomes": _bid_outcomes(assembled, clearing),
@@ -111,6 +113,13 @@ def _plans(key: RunKey, assembled: AssembledWindow, clearing: Clearing) -> dict[
         tables[f"{name}_lookahead"] = whole = build(f"{name}_lookahead", everything, run)
         tables[name] = whole.slice(0, binding).select(RESULT_TABLES[name].names)
     return tables
+
+
+def _energy_levels(assembled: AssembledWindow, clearing: Clearing) -> list[Row]:
+    start, bought = micros(assembled.starts[0]), clearing.binding.activations if assembled.levels else ()
+    end = start + round(assembled.window.hours * HOUR_US)
+    uses = uses_in(start, end, [vars(each.bid) | {"mw": each.mw} for each in bought])
+    return [level_row(count, left_after(room, count, uses.get(count.resource))) for count, room in assembled.levels]
 
 
 def _bid_outcomes(assembled: AssembledWindow, clearing: Clearing) -> list[Row]:

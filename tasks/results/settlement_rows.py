@@ -7,7 +7,10 @@ from flexclear.data_lake.schemas.table import Row
 from flexclear.models.market.results import Clearing
 from flexclear.models.market.window import Window
 from flexclear.models.settlement.ledger import Line, Party, settle_interval
+from flexclear.models.tolerances import HALF_A_CENT
 
+RAISED_BILL = "The TSO's purchases raised the bill of"  # how such a note begins
+TO_COMPENSATE = "With compensate_dso = true in market.toml, the TSO would pay that, and count it when it buys."
 _UNITS_NAMED = 5
 
 
@@ -45,6 +48,19 @@ def settlement_notes(window: Window, payments: Sequence[Row], settings: Settings
             "cut off has none. If the TSO bears that outage, set the schedule_mw to 0 for its duration."
         )
     return notes
+
+
+def raised_bills(clearing: Clearing, settings: Settings) -> list[str]:
+    """A note for each DSO that pays more than it would alone, and is not compensated."""
+    return [
+        raised_bill(one.feeder, rise, settings.currency)
+        for one in clearing.exchanges
+        if not settings.compensate_dso and (rise := one.dso_cost - one.dso_alone_cost) > HALF_A_CENT
+    ]
+
+
+def raised_bill(feeder: str, rise: float, currency: str, when: str = "") -> str:
+    return f'{RAISED_BILL} DSO "{feeder}" by {rise:,.2f} {currency}{when}. {TO_COMPENSATE}'
 
 
 def _named(units: Sequence[str]) -> str:

@@ -1,15 +1,18 @@
 """When a live interval is final, and why one is cleared again without being asked."""
 
 import json
+from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import Literal
 
 from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.schemas.table import Row
+from flexclear.data_lake.store.damage.faults import DamageError
 from flexclear.data_lake.times import floor_time
+from flexclear.tasks.window.energy_count import overdrawn
 from flexclear.tasks.window.label_history import LIVE, LabelHistory, refused_in
 
-Cause = Literal["provisional", "refusal", "earlier_interval"]
+Cause = Literal["provisional", "refusal", "earlier_interval", "energy"]
 
 
 def is_provisional(history: LabelHistory, run: Row) -> bool:
@@ -33,8 +36,12 @@ def cause_to_clear_again(history: LabelHistory, start: datetime, now: datetime) 
         return "refusal"
     # It started from that interval's dispatch and activations.
     earlier = history.run(start - timedelta(minutes=run["interval_minutes"]))
-    if earlier and earlier["cleared_at"] > run["cleared_at"]:
-        return "earlier_interval" if history.rows("provenance", earlier["start"])[0]["again_because"] else None
+    changed = earlier and earlier["cleared_at"] > run["cleared_at"]
+    if earlier and changed and history.rows("provenance", earlier["start"])[0]["again_because"]:
+        return "earlier_interval"
+    with suppress(DamageError):  # the next window says so
+        if overdrawn(history, run):
+            return "energy"
     return None
 
 

@@ -9,18 +9,20 @@ from typing import Any
 
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.result_store import Record
+from flexclear.data_lake.times import show_time
 from flexclear.models.network.grid import digest
 from flexclear.models.solver.block_cache import BlockCache
 from flexclear.tasks.forecasting.predicted_window import WindowPredictor, prediction_rows
 from flexclear.tasks.forecasting.verify import Verifier
 from flexclear.tasks.release import release_digest, release_version
 from flexclear.tasks.results.rows import RunKey, result_rows
-from flexclear.tasks.results.settlement_rows import settlement_notes, settlement_rows
+from flexclear.tasks.results.settlement_rows import raised_bills, settlement_notes, settlement_rows
 from flexclear.tasks.run.finality import Cause, cause_to_clear_again
 from flexclear.tasks.run.options import LIVE, RunOptions
 from flexclear.tasks.run.solve_with_fallback import SolvedWindow, solve_window
 from flexclear.tasks.window.assemble import AssembledWindow, WindowSource
-from flexclear.tasks.window.label_history import LabelHistory
+from flexclear.tasks.window.energy_count import overdrawn
+from flexclear.tasks.window.label_history import END_OF_TIME, LabelHistory
 
 _NOT_SETTLED = "The interval is not settled"
 # These act on a result only through its window, or not at all. Any other setting is part of the fingerprint.
@@ -99,6 +101,20 @@ class IntervalClearer:
         """Checks the published intervals of a span against the actuals, and gives what to warn of."""
         return Verifier(self._source, self.history).verify(first, last).warnings(self.options.settings.timezone)
 
+    def overdrawn_after(self, last: datetime) -> str | None:
+        """What to warn of, if results after `last` started from energy levels that have since changed."""
+        settings = self.options.settings
+        later = self.history.table("energy_levels", last + settings.interval, END_OF_TIME)["start"].unique()
+        for run in filter(None, map(self.history.run, later.to_pylist())):
+            if not run["provisional"] and (found := overdrawn(self.history, run)):
+                (provider, name), force = found[0], " --force" if self.options.label == LIVE else ""
+                return (
+                    f"The result at {show_time(run['start'], settings.timezone)} was cleared from other energy "
+                    f'levels, and now takes more of resource "{name}" of "{provider}" than is left. Clear it and '
+                    f"those after it again, with `flexclear backfill{force} --label {self.options.label}`."
+                )
+        return None
+
     def is_final(self, start: datetime) -> bool:
         if self.options.label != LIVE or self.history.run(start) is None:
             return False
@@ -157,6 +173,7 @@ class IntervalClearer:
             reasons.append(f"{_NOT_SETTLED}, because: {error!r}. Clear it again with --force.")
             logging.getLogger("flexclear").warning("%s", reasons[-1], exc_info=True)
         notes = [*assembled.notes, *clearing.notes, *settlement_notes(assembled.window, payments, settings)]
+        notes += raised_bills(clearing, settings)
         now = datetime.now(UTC)
         live, provisional = options.label == LIVE, self._is_provisional(start)
         late = live and now > start
@@ -170,6 +187,7 @@ class IntervalClearer:
             "provisional": provisional,
             "notes": "\n".join(dict.fromkeys(notes)) or None,
             "cleared_at": now,
+            "compensate_dso": settings.compensate_dso,
         }
         provenance = {
             "flexclear_version": release_version(),
@@ -180,6 +198,7 @@ class IntervalClearer:
             "refused": json.dumps(sorted(refused)) if (refused := self.history.refused(start)) else None,
             "again_because": None if provisional else self._cause(start),
             "sends_orders": live and bool(settings.providers) and not (provisional or late or self.backfill),
+            "forced_until": self.history.forced_until,
         }
         stored = self.history.run(start)
         key = RunKey(options.label, start, stored["version"] + 1 if stored else 1)

@@ -1,6 +1,6 @@
 """What a caller asks to have cleared, checked before any work starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from importlib.util import find_spec
 from pathlib import Path
@@ -34,6 +34,12 @@ class RunOptions:
     def input_span(self, first: datetime, last: datetime) -> tuple[datetime, datetime]:
         """The time that the windows from `first` to `last` look at."""
         return first, last + self.settings.look_ahead * self.settings.interval
+
+    def compensating(self, compensate_dso: bool | None) -> "RunOptions":
+        """With that in place of the market's setting, unless it is None."""
+        if compensate_dso is None:
+            return self
+        return replace(self, settings=self.settings.model_copy(update={"compensate_dso": compensate_dso}))
 
     def flow_parameters(self) -> dict[str, Any]:
         """As the flows `run` and `backfill` take them: plain data, which a deployment can hold."""

@@ -1,16 +1,25 @@
 """From the bids that stand in an interval to the models' Bids, with an account of those rejected or trimmed."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
+from typing import NamedTuple
 
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.schemas.bids import BidKey, Offer
-from flexclear.expectations.offers import ForecastMw, Rejection, admit, trim_reason
+from flexclear.expectations.offers import ForecastMw, Rejection, admit, cannot_bear, trim_reason
 from flexclear.expectations.verdicts import left_out
 from flexclear.models.market.window import Bid
 from flexclear.models.network.grid import Grid
 from flexclear.tasks.window.bid_book import StandingBids
+
+
+class Cap(NamedTuple):
+    """The most that an interval may take of a bid, whatever the forecast at its bus."""
+
+    key: BidKey
+    mw: float
+    reason: str
 
 
 @dataclass(frozen=True)
@@ -48,7 +57,7 @@ class RejectedBid(_NotedBid):
 
 @dataclass(frozen=True)
 class TrimmedBid(_NotedBid):
-    """A bid cut to the forecast at its bus. At 0 MW it is not in the Period."""
+    """A bid cut to the forecast at its bus, or to a Cap. At 0 MW it is not in the Period."""
 
     offered_mw: float
     mw: float
@@ -73,23 +82,27 @@ def interval_bids(
     ruled_out: Sequence[Rejection],
     grids: Mapping[str, Grid],
     forecast_mw: ForecastMw,
+    caps: Sequence[Cap] = (),
 ) -> IntervalBids:
     first_reasons: dict[BidKey, Rejection] = {}
-    for rejection in (*ruled_out, *_at_unknown_buses(standing.offers, grids)):
+    capped = {cap.key: cap for cap in caps}
+    as_offered = {offer.key: offer for offer in standing.offers if offer.key in capped}
+    too_small = _below_minimum(as_offered, caps)
+    for rejection in (*ruled_out, *_at_unknown_buses(standing.offers, grids), *too_small):
         first_reasons.setdefault(rejection.offer.key, rejection)
-    admission = admit(standing.offers, standing.invalid, list(first_reasons.values()), forecast_mw)
+    offers = [replace(one, quantity_mw=capped[one.key].mw) if one.key in capped else one for one in standing.offers]
+    admission = admit(offers, standing.invalid, list(first_reasons.values()), forecast_mw)
 
     bids: dict[str, list[Bid]] = {network: [] for network in grids}
     trimmed = []
     for offer, mw in admission.admitted:
-        if mw < offer.quantity_mw:
-            trimmed.append(
-                TrimmedBid(start, *_described(offer), trim_reason(offer, forecast_mw), offer.quantity_mw, mw)
-            )
+        if mw < (offered_mw := as_offered.get(offer.key, offer).quantity_mw):
+            reason = trim_reason(offer, forecast_mw) if mw < offer.quantity_mw else capped[offer.key].reason
+            trimmed.append(TrimmedBid(start, *_described(offer), reason, offered_mw, mw))
         if mw > 0:
             bids[offer.network].append(_model_bid(offer, mw, grids[offer.network]))
     rejected = (
-        RejectedBid(start, *_described(offer), reason, offer.quantity_mw, code)
+        RejectedBid(start, *_described(offer), reason, as_offered.get(offer.key, offer).quantity_mw, code)
         for offer, reason, code in admission.rejected
     )
     notes = (
@@ -98,6 +111,13 @@ def interval_bids(
     )
     by_network = {network: tuple(own) for network, own in bids.items()}
     return IntervalBids(by_network, tuple(rejected), tuple(trimmed), tuple(notes))
+
+
+def _below_minimum(offers: Mapping[BidKey, Offer], caps: Sequence[Cap]) -> Iterator[Rejection]:
+    for cap in caps:
+        if fault := cannot_bear(offers[cap.key], cap.mw):
+            reason = f"it would be trimmed to {cap.mw:g} MW, {fault}: {cap.reason}."
+            yield Rejection(offers[cap.key], reason, "below_minimum")
 
 
 def _at_unknown_buses(offers: Sequence[Offer], grids: Mapping[str, Grid]) -> Iterator[Rejection]:

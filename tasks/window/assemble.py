@@ -13,13 +13,16 @@ from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.store.input_store import InputStore
 from flexclear.data_lake.store.snapshot import Snapshot
 from flexclear.data_lake.times import floor_time, show_time
-from flexclear.models.market.window import Generator, Period, Security, Window
+from flexclear.models.market.window import Generator, Period, Room, Security, Window
 from flexclear.models.network.grid import digest
 from flexclear.tasks.grids.build import unknown_plants
 from flexclear.tasks.window.admission import RejectedBid, TrimmedBid
+from flexclear.tasks.window.energy_book import EnergyBook
+from flexclear.tasks.window.energy_count import Count
 from flexclear.tasks.window.forecast_horizon import ForecastHorizon, MissingForecast, forecast_horizon
 from flexclear.tasks.window.label_history import History, NoHistory
 from flexclear.tasks.window.periods import PeriodBuilder
+from flexclear.tasks.window.rooms import WindowRooms
 from flexclear.tasks.window.series import Series, SeriesBook, SeriesValues
 
 __all__ = ["AssembledWindow", "MissingForecast", "PeriodForecast", "WindowSource"]
@@ -44,6 +47,7 @@ class AssembledWindow:
     degraded: tuple[str, ...] = ()
     rejected: tuple[RejectedBid, ...] = ()  # in the binding interval, beyond those rejected as they were taken in
     trimmed: tuple[TrimmedBid, ...] = ()
+    levels: tuple[tuple[Count, Room], ...] = ()  # of each resource with an energy limit, as the window begins
 
     @cached_property
     def fingerprint(self) -> str:
@@ -52,9 +56,9 @@ class AssembledWindow:
         rejected = [(bid.provider, bid.bid_id, bid.reason) for bid in self.rejected]
         trimmed = [(bid.provider, bid.bid_id, bid.offered_mw, bid.price) for bid in self.trimmed]
         starting = sorted(window.initial_mw.items())
-        rules = window.hours, window.value_of_lost_load, window.security
+        rules = window.hours, window.value_of_lost_load, window.security, window.compensate_dso
         errors = [window.errors.fingerprint] if window.errors else []
-        return digest(*rules, starting, rejected, trimmed, *map(_digest, window.periods), *errors)
+        return digest(*rules, starting, rejected, trimmed, self.levels, *map(_digest, window.periods), *errors)
 
 
 class WindowSource:
@@ -68,6 +72,7 @@ class WindowSource:
         self.forecasts = SeriesBook(snapshot, "forecasts", settings)
         self.actuals = SeriesBook(snapshot, "actuals", settings)
         self.periods = PeriodBuilder(snapshot, settings)
+        self._energy = EnergyBook(snapshot, settings)
 
     def window(
         self, start: datetime, look_ahead: int, history: History | None = None, *, hold_forecasts: bool = False
@@ -100,7 +105,9 @@ class WindowSource:
     ) -> AssembledWindow:
         """A window of these steps, the binding one first and each parent before its children."""
         settings, start, history = self.settings, steps[0].start, history or NoHistory()
-        built = [self.periods.build(step.start, step.values, start, history) for step in steps]
+        offers = {at: self.periods.offers(at, start) for at in sorted({step.start for step in steps})}
+        rooms = WindowRooms(self._energy, settings, history, offers)
+        built = [self.periods.build(one.start, one.values, start, history, rooms.intervals[one.start]) for one in steps]
         periods = [
             replace(
                 one.period,
@@ -114,13 +121,15 @@ class WindowSource:
         periods = self.periods.in_force.with_same_generators(periods)
         starting = {**built[0].initial_mw, **history.dispatch(start - settings.interval)}
         initial_mw = {unit.name: float(starting[unit.name]) for unit in periods[0].generators if unit.name in starting}
+        window = Window(tuple(periods), settings.hours, settings.value_of_lost_load, initial_mw, security_of(settings))
         return AssembledWindow(
-            Window(tuple(periods), settings.hours, settings.value_of_lost_load, initial_mw, security_of(settings)),
+            replace(window, compensate_dso=settings.compensate_dso),
             tuple(step.start for step in steps),
-            (*notes, *built[0].notes, *self._counted_twice(start), *self._beside_retired_units(start)),
-            tuple(degraded),
+            (*notes, *built[0].notes, *rooms.notes, *self._counted_twice(start), *self._beside_retired_units(start)),
+            (*degraded, *rooms.degraded),
             built[0].rejected,
             built[0].trimmed,
+            rooms.levels,
         )
 
     def _counted_twice(self, start: datetime) -> Iterator[str]:

@@ -2,9 +2,9 @@
 
 import json
 from collections import OrderedDict, defaultdict
-from collections.abc import Iterable
-from datetime import datetime, timedelta
-from typing import Protocol
+from collections.abc import Collection, Hashable, Iterable, Iterator
+from datetime import UTC, datetime, timedelta
+from typing import Any, Protocol
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,10 +19,15 @@ from flexclear.data_lake.store.result_store import Record, commit, read_results
 from flexclear.data_lake.times import DAY, floor_time
 
 LIVE = "live"
+END_OF_TIME = datetime(9000, 1, 1, tzinfo=UTC)
 _CACHED_DAYS = 8  # of one table each
 
 
 class History(Protocol):
+    @property
+    def carried(self) -> dict[Hashable, tuple[datetime, Any]]:
+        """What a reader has worked out from all that went before some time. It is dropped if any of that changes."""
+
     def dispatch(self, start: datetime) -> dict[str, float]:
         """Each generator's output in the interval that begins at `start`; nothing if it was not cleared."""
 
@@ -35,6 +40,15 @@ class History(Protocol):
     def ever_refused(self, start: datetime) -> frozenset[BidKey]:
         """Those too that were refused later."""
 
+    def delivered(self, resources: Collection[str], since: datetime, until: datetime) -> list[Row]:
+        """The activations of resources with these names in a span, but for those whose orders were refused."""
+
+    def lengths(self, since: datetime, until: datetime) -> list[tuple[datetime, int]]:
+        """The start of each interval that was cleared in a span, in order, and its minutes."""
+
+    def standing(self, since: datetime) -> list[datetime]:
+        """The starts of the intervals from some time on whose results will stay, whatever is cleared before them."""
+
     def table(self, name: str, since: datetime, until: datetime) -> pa.Table:
         """A result table's rows for the windows that start in a span, `until` excluded, in order of time."""
 
@@ -44,6 +58,10 @@ class History(Protocol):
 
 class NoHistory:
     """A label that has cleared nothing."""
+
+    @property
+    def carried(self) -> dict[Hashable, tuple[datetime, Any]]:
+        return {}
 
     def dispatch(self, start: datetime) -> dict[str, float]:
         return {}
@@ -56,6 +74,15 @@ class NoHistory:
 
     def ever_refused(self, start: datetime) -> frozenset[BidKey]:
         return frozenset()
+
+    def delivered(self, resources: Collection[str], since: datetime, until: datetime) -> list[Row]:
+        return []
+
+    def lengths(self, since: datetime, until: datetime) -> list[tuple[datetime, int]]:
+        return []
+
+    def standing(self, since: datetime) -> list[datetime]:
+        return []
 
     def table(self, name: str, since: datetime, until: datetime) -> pa.Table:
         return RESULT_TABLES[name].arrow_schema.empty_table()
@@ -73,9 +100,12 @@ class LabelHistory:
         self._days: OrderedDict[tuple[str, datetime], dict[datetime, list[Row]]] = OrderedDict()
         self.refusals: dict[datetime, frozenset[BidKey]] = {}  # as each was first read, or as a replay gives them
         self._events: dict[datetime, list[Row]] = {}
+        self.carried: dict[Hashable, tuple[datetime, Any]] = {}
+        self.forced_until: datetime | None = None  # the end of a backfill that clears final intervals again
 
     def add(self, start: datetime, record: Record) -> None:
         self.pending[start] = record
+        self.carried = {key: known for key, known in self.carried.items() if known[0] <= start}
         for (name, day), rows in self._days.items():
             if day == floor_time(start, DAY):
                 rows[start] = record[name].to_pylist() if name in record else []
@@ -91,10 +121,13 @@ class LabelHistory:
         self._days.clear()
         self.refusals.clear()
         self._events.clear()
+        self.carried.clear()
 
     def rows(self, name: str, start: datetime) -> list[Row]:
         """A result table's rows for one window."""
-        day = floor_time(start, DAY)
+        return self._day(name, floor_time(start, DAY)).get(start, [])
+
+    def _day(self, name: str, day: datetime) -> dict[datetime, list[Row]]:
         if (name, day) not in self._days:
             key, by_start = run_column(RESULT_TABLES[name]), defaultdict(list)
             for row in self.table(name, day, day + DAY).to_pylist():
@@ -103,7 +136,41 @@ class LabelHistory:
             if len(self._days) > _CACHED_DAYS:
                 self._days.popitem(last=False)
         self._days.move_to_end((name, day))
-        return self._days[name, day].get(start, [])
+        return self._days[name, day]
+
+    def _recent(self, name: str, since: datetime, until: datetime) -> Iterator[Row]:
+        """The rows of a span of at most a day, which those of the window before will have brought into memory."""
+        for day in sorted({floor_time(since, DAY), floor_time(until - timedelta.resolution, DAY)}):
+            by_start = self._day(name, day)
+            for start in sorted(start for start in by_start if since <= start < until):
+                yield from by_start[start]
+
+    def delivered(self, resources: Collection[str], since: datetime, until: datetime) -> list[Row]:
+        if until - since <= DAY:
+            recent = self._recent("activations", since, until)
+            rows = [row for row in recent if (row["resource"] or row["bid_id"]) in resources]
+        else:
+            table = self.table("activations", since, until)
+            names = pc.coalesce(table["resource"], table["bid_id"])
+            rows = table.filter(pc.is_in(names, pa.array(list(resources), names.type))).to_pylist()
+        events = self._refusals_between(since, until) if rows else ()
+        refused = {(event["start"], event["provider"], event["bid_id"]) for event in events}
+        return [row for row in rows if (row["start"], row["provider"], row["bid_id"]) not in refused]
+
+    def lengths(self, since: datetime, until: datetime) -> list[tuple[datetime, int]]:
+        if until - since <= DAY:
+            runs = list(self._recent("runs", since, until))
+        else:
+            runs = self.table("runs", since, until).select(["start", "interval_minutes"]).to_pylist()
+        return [(run["start"], run["interval_minutes"]) for run in runs]
+
+    def standing(self, since: datetime) -> list[datetime]:
+        """Under another label than `live`, a backfill clears again whatever starts from a changed past."""
+        if self.label != LIVE:
+            return []
+        final = [run["start"] for run in self.table("runs", since, END_OF_TIME).to_pylist() if not run["provisional"]]
+        forced = self.forced_until or since
+        return [start for start in final if start >= forced or self.rows("provenance", start)[0]["sends_orders"]]
 
     def run(self, start: datetime) -> Row | None:
         return next(iter(self.rows("runs", start)), None)
@@ -128,13 +195,16 @@ class LabelHistory:
         return _bids_of(self._refusals(start))
 
     def _refusals(self, start: datetime) -> list[Row]:
+        if start not in self._events:
+            self._events[start] = self._refusals_between(start, start + timedelta.resolution)
+        return self._events[start]
+
+    def _refusals_between(self, since: datetime, until: datetime) -> list[Row]:
         if self.label != LIVE:
             return []
-        if start not in self._events:
-            events = Journal(self.lake.path, ORDER_EVENTS).read(start, start + timedelta.resolution).to_pylist()
-            known = (event for event in events if not self._as_of or event["at"] < self._as_of)
-            self._events[start] = [event for event in known if event["event"] == "refused"]
-        return self._events[start]
+        events = Journal(self.lake.path, ORDER_EVENTS).read(since, until)
+        refusals = events.filter(pc.equal(events["event"], "refused")).to_pylist()
+        return [event for event in refusals if not self._as_of or event["at"] < self._as_of]
 
     def table(self, name: str, since: datetime, until: datetime) -> pa.Table:
         stored = read_results(self.lake, self.label, name, since, until, self._as_of)

@@ -1,7 +1,7 @@
 """Building one Period of a window from forecast values, whatever their origin."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property, lru_cache
 
@@ -17,11 +17,12 @@ from flexclear.models.market.window import Bid, CutOff, Direction, Feeder, Gener
 from flexclear.models.network.grid import Grid, Ints
 from flexclear.tasks.grids.build import head_voltage_pu
 from flexclear.tasks.grids.in_force import SUPPLY, GridsInForce, Overrides
-from flexclear.tasks.window.admission import RejectedBid, TrimmedBid, interval_bids
+from flexclear.tasks.window.admission import Cap, RejectedBid, TrimmedBid, interval_bids
 from flexclear.tasks.window.availability import unavailable
 from flexclear.tasks.window.bid_book import BidBook, StandingBids
 from flexclear.tasks.window.injections import BusPower, Injections, Plants, running_plants
 from flexclear.tasks.window.label_history import History
+from flexclear.tasks.window.rooms import IntervalRooms
 from flexclear.tasks.window.series import SeriesValues
 
 
@@ -68,24 +69,28 @@ class PeriodBuilder:
         self._nodes = lru_cache(16 + 4 * len(settings.networks))(self._node_of_each_bus)
         self._period = lru_cache(2 * settings.look_ahead * (settings.scenarios + 1))(self._build)
 
-    def build(self, start: datetime, values: SeriesValues, window_start: datetime, history: History) -> BuiltPeriod:
+    def build(
+        self, start: datetime, values: SeriesValues, window_start: datetime, history: History, rooms: IntervalRooms
+    ) -> BuiltPeriod:
         """The interval at `start` under these values, with the bids and overrides known to that window."""
         time, known_at = micros(start), micros(window_start - self._settings.gate_closure)
-        return self._period(
+        built = self._period(
             start,
             _ValuesKey(values),
             self._bids.standing(time, known_at),
-            unavailable(self._bids, history, time, micros(window_start), known_at),
+            (*unavailable(self._bids, history, time, micros(window_start), known_at), *rooms.ruled_out),
             self.overrides(start, window_start),
+            rooms.caps,
         )
+        return replace(built, period=rooms.given_to(built.period))
 
     def overrides(self, start: datetime, window_start: datetime) -> Overrides:
         """Those for an interval that a window knows."""
         return self.in_force.overrides(start, window_start - self._settings.gate_closure)
 
-    def offers(self, start: datetime) -> tuple[Offer, ...]:
-        """The bids that stood for an interval at its own gate closure."""
-        return self._bids.standing(micros(start), micros(start - self._settings.gate_closure)).offers
+    def offers(self, start: datetime, window_start: datetime | None = None) -> tuple[Offer, ...]:
+        """The bids that stood for an interval at the gate closure of a window, by default its own."""
+        return self._bids.standing(micros(start), micros((window_start or start) - self._settings.gate_closure)).offers
 
     def after_the_fact(self, start: datetime, values: SeriesValues, overrides: Overrides) -> Period:
         """The interval with no bids."""
@@ -105,6 +110,7 @@ class PeriodBuilder:
         standing: StandingBids,
         by_the_past: tuple[Rejection, ...],
         overrides: Overrides,
+        caps: tuple[Cap, ...] = (),
     ) -> BuiltPeriod:
         injections = self.injections_under(overrides)
         power = {name: own.power(key.values) for name, own in injections.items()}
@@ -120,7 +126,7 @@ class PeriodBuilder:
             return self.injections[network].mw_at(power[network], bus, kind)
 
         ruled_out = (*by_the_past, *self._at_cut_off_buses(standing.offers, grids))
-        bids = interval_bids(start, standing, ruled_out, grids, forecast_mw)
+        bids = interval_bids(start, standing, ruled_out, grids, forecast_mw, caps)
         networks = {name: self._network(grid, power.get(name), bids.by_network[name]) for name, grid in grids.items()}
         transmission = networks[TRANSMISSION]
         feeders = tuple(self._feeder(one, networks[one.name], transmission.grid) for one in self._settings.feeders)

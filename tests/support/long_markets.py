@@ -15,7 +15,19 @@ def set_keys(folder, **keys):
     file = folder / "market.toml"
     top, bracket, tables = file.read_text().partition("\n[")
     kept = [line for line in top.splitlines() if line.partition("=")[0].strip() not in keys]
-    file.write_text("\n".join([*(f"{key} = {value!r}" for key, value in keys.items()), *kept]) + bracket + tables)
+    file.write_text(
+        "\n".join(
+            [
+                *(
+                    f"{key} = {str(value).lower() if isinstance(value, bool) else repr(value)}"
+                    for key, value in keys.items()
+                ),
+                *kept,
+            ]
+        )
+        + bracket
+        + tables
+    )
 
 
 def stretch_ramp(folder, first, count, step=QUARTER, loads=None):

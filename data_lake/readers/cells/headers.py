@@ -42,6 +42,9 @@ _ALIASES = {
     "technical_link": "technicallinkid linkedbidsidentification",
     "metered_mw": "metered measured meterreading reading | netdemand demand consumption | power energy value",
     "baseline_mw": "baseline",
+    "turn_down_mwh": "turndown turndownenergy turndownroom",
+    "turn_up_mwh": "turnup turnupenergy turnuproom",
+    "efficiency": "roundtrip roundtripefficiency rte wirkungsgrad",
     "order_id": "| order",
     "accepted": "accept | response status",
     "version": "orderversion revision revisionnumber",
@@ -72,6 +75,7 @@ _QUALIFIERS = {
     "bids": (*_USUAL_QUALIFIERS, "currency", "status", "indivisible"),
     "generators": ("timezone", "currency"),
     "branches": ("timezone",),
+    "energy": ("unit", "timezone"),  # a battery's "duration" is not how long its row holds
     "responses": ("timezone",),
 }
 TIMES = ("start", "end", "issued_at", "document_created_at")

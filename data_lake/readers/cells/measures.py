@@ -18,6 +18,9 @@ _MEASURES = {
     "min_quantity_mw": ("power", "energy"),
     "metered_mw": ("power", "energy"),
     "baseline_mw": ("power", "energy"),
+    "turn_down_mwh": ("energy",),
+    "turn_up_mwh": ("energy",),
+    "efficiency": ("share",),
     "price": ("price",),
     "probability": ("share",),
     "rating_mva": ("apparent", "power"),
@@ -26,12 +29,14 @@ _MEASURES = {
 }
 _EXAMPLES = {
     "power": "MW or kW",
+    "energy": "MWh or kWh",
     "reactive": "Mvar or kvar",
     "price": "a price per MWh or per kWh",
     "share": "a fraction or %",
     "apparent": "MVA or kVA",
     "ramp": "MW/h or MW/min",
 }
+SIZELESS = ("price", "probability", "efficiency")
 _OF_SIZE = ("power", "energy", "reactive", "reactive_energy")
 _TITLE_UNIT = re.compile(r"(?<![/\w])(?<!per )(?:kWh?|[MG]Wh|GW)\b")
 
@@ -48,11 +53,12 @@ def read_measure(
         raise refusal(message, sheet.name, sheet.header_row, "unit")
     values, in_cells = parse_numbers(sheet, layout.places[field], decimal, faults)
     beside = _units_beside(sheet, layout, field, allowed, faults)
-    if not (header.unit or in_cells or beside) and "power" in allowed and (said := _TITLE_UNIT.search(sheet.title)):
+    bare = not (header.unit or in_cells or beside)
+    if bare and {"power", "energy"} & set(allowed) and (said := _TITLE_UNIT.search(sheet.title)):
         message = f"the title speaks of {said[0]}, but {quoted(header.text)} has no unit. Put the unit in the header."
         raise refusal(message, sheet.name, sheet.header_row, "unit")
 
-    if not (header.unit or in_cells or beside) and field not in ("price", "probability"):
+    if bare and field not in SIZELESS:
         others = (other for other in layout.headers.values() if other.unit and other.unit.measure in _OF_SIZE)
         if odd := next((o for o in others if o.unit not in (Unit("power"), Unit("reactive"))), None):
             message = f"{quoted(odd.text)} is not in MW, and {quoted(header.text)} has no unit. Put one in its header."
@@ -71,7 +77,7 @@ def read_measure(
         if currency and unit.currency and not same_currency(unit.currency, currency):
             faults.add(rows, other_currency(unit.currency, currency))
         values[wrong], factor[rows], energy[rows] = np.nan, unit.factor, is_energy
-    return _times(values, np.nan_to_num(factor, nan=1.0)), energy
+    return _times(values, np.nan_to_num(factor, nan=1.0)), energy & (allowed[0] != "energy")
 
 
 def other_currency(written: str, currency: str) -> str:

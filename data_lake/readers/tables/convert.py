@@ -11,7 +11,7 @@ from flexclear.data_lake.decoding.technology import technology
 from flexclear.data_lake.microseconds import HOUR_US, MINUTE_US
 from flexclear.data_lake.readers.cells.headers import DURATIONS
 from flexclear.data_lake.readers.cells.layout import CONSTANTS, Layout
-from flexclear.data_lake.readers.cells.measures import other_currency, read_measure
+from flexclear.data_lake.readers.cells.measures import SIZELESS, other_currency, read_measure
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet
 from flexclear.data_lake.readers.cells.units import same_currency
 from flexclear.data_lake.readers.cells.words import (
@@ -103,7 +103,7 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
     for name, (values, rows) in measured.items():
         values = _per_hour(values, rows, times, conversion, faults)
         with np.errstate(over="ignore"):
-            values = values if name in ("price", "probability") else values * spec.scale
+            values = values if name in SIZELESS else values * spec.scale
         faults.add(np.isinf(values), f"Its {name} is too large to be a number. Check it.")
         frame[name] = (
             np.where(np.isinf(values), np.nan, np.where(other_sign & (name == "price"), -values, values)) + 0.0
@@ -184,8 +184,8 @@ def _check_whole_answers(whole: np.ndarray, sheet: Sheet, layout: Layout, faults
 def _complete_ends(
     sheet: Sheet, times: dict[str, np.ndarray], keys: pd.DataFrame, conversion: Conversion, energy: bool
 ) -> None:
-    """A series' row holds for the series' step. Any other row holds for one interval."""
-    if ((times["start"] != NO_TIME) & (times["end"] == NO_TIME)).any():
+    """A series' row holds for its step. An energy limit has no end, and any other row holds for one interval."""
+    if conversion.table.name != "energy" and ((times["start"] != NO_TIME) & (times["end"] == NO_TIME)).any():
         if conversion.is_series:
             fill_ends(times, implied_lengths(sheet, times["start"], keys, energy=energy))
         elif conversion.table.name == "meters":

@@ -17,7 +17,7 @@ from flexclear.data_lake.errors import FlexclearError, InputError, Problem
 from flexclear.data_lake.messages.orders import Order, orders_of
 from flexclear.data_lake.messages.receipts import document_facts
 from flexclear.data_lake.microseconds import DAY_US, FOREVER, LONG_AGO, instant
-from flexclear.data_lake.schemas.input_tables import BIDS, METERS, RESPONSES
+from flexclear.data_lake.schemas.input_tables import BIDS, ENERGY, METERS, RESPONSES
 from flexclear.data_lake.schemas.journal_tables import ORDERS
 from flexclear.data_lake.schemas.receipts import Receipt, ReceiptLine, shown_name
 from flexclear.data_lake.sources.fetch import ends_mid_line
@@ -27,7 +27,7 @@ from flexclear.data_lake.store.journal import Journal
 from flexclear.data_lake.store.received import Archive, Delivery, LostDelivery, Record, Register
 from flexclear.data_lake.store.snapshot import Snapshot, as_frame, as_part, in_micros, records
 from flexclear.expectations.engine import LISTED_ROWS, Validator
-from flexclear.tasks.intake.inbox import market_rules
+from flexclear.tasks.intake.inbox import energy_rules, market_rules
 from flexclear.tasks.intake.inbox.arrivals import Taken
 from flexclear.tasks.intake.inbox.reading_rules import note_doubtful
 from flexclear.tasks.intake.inbox.wording import refusal_lines, row_lines
@@ -163,6 +163,8 @@ class Judge:
             self._against_earlier_bids(rows, earlier)
         elif table == RESPONSES.name:
             market_rules.reject_unasked(rows, self._orders_since(arrived - _ANSWERABLE_US), arrived)
+        elif table == ENERGY.name and len(rows):
+            energy_rules.judge_limits(rows, arrived, settings)
         elif table == METERS.name and len(rows):
             note_doubtful(rows, self._orders_since(arrived - _USUALLY_READ_US), arrived)
 
@@ -182,6 +184,8 @@ class Judge:
         valid = int(rows["reason"].isna().sum())
         entry = replace(case.entry, rows=valid, rejected=len(rows) - valid)
         entry = replace(entry, first_start=int(first), last_end=int(max(last, first + 1)))
+        if table == ENERGY.name:
+            entry = energy_rules.described(entry, rows)
         case.entry = with_warnings(entry, warnings if valid else ())
         return part, lines
 

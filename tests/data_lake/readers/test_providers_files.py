@@ -41,8 +41,10 @@ def readings(header, *cells):
         (json.dumps([{"order_id": ORDER, "bid_id": "b", "accepted": False}]), "responses"),
         (bid_document(bid()), "bids"),
         (saved(workbook(Sheet1=[["order_id", "accepted"], [ORDER, True]])), "responses"),
+        ("resource,start,turn_down_mwh,turn_up_mwh\nR,2026-03-02T10:00Z,1,1\n", "energy"),
+        ("Resource;Start;Turn down (kWh);Turn up (kWh)\nR;02.03.2026 10:00;1;1\n", "energy"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_a_files_table_is_told_from_its_content(text, table):
     assert table_held(text if isinstance(text, bytes) else text.encode(), "f", SourceSpec(path="f")) == table
@@ -51,7 +53,7 @@ def test_a_files_table_is_told_from_its_content(text, table):
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("resource,start,turn_down_mwh,turn_up_mwh\nR,2026-03-02T10:00Z,1,1\n", "energy limits"),
+        (BID.format(",turn_down_mwh,turn_up_mwh", ",1,1"), "both bids and energy limits"),
         ("name,age\nAnn,3\n", "neither bids"),
         ("<GL_MarketDocument/>", "ReserveBid_MarketDocument"),
     ],
