@@ -15,6 +15,8 @@ from flexclear.data_lake.times import Time, parse_span, show_time
 from flexclear.flows.hosting.observer import Observer, observed_by
 from flexclear.flows.hosting.runtime import prefect_session, start_early
 from flexclear.models import tolerances
+from flexclear.models.clearing.designs import DESIGNS
+from flexclear.tasks.results.settlement_rows import RAISED_BILL, TO_COMPENSATE
 from flexclear.tasks.run.options import intervals_between
 from flexclear.terminal.limit_words import checked_linearly, limit_name
 from flexclear.terminal.printing import count, print_table, say
@@ -36,14 +38,15 @@ _TOTALS = f"""
         sum(shed_mw * hours) AS shed_mwh, sum(spilled_mw * hours) AS spilled_mwh,
         count(*) FILTER (NOT secure) AS insecure_intervals,
         count(*) FILTER (status = 'time_limit') AS time_limit_intervals,
-        count(*) FILTER (status = 'failed') AS failed_intervals
+        count(*) FILTER (status = 'failed') AS failed_intervals, bool_or(compensate_dso) IS TRUE AS compensate_dso
     FROM chosen GROUP BY label, model, look_ahead ORDER BY list_position($labels, label)"""
 # A change of under half a cent is the linearisation's, and not the TSO's doing.
 _BILLS = f"""
     SELECT label, feeder, sum(dso_alone_cost) AS dso_alone_cost, sum(dso_cost) AS dso_cost,
         sum(dso_cost - dso_alone_cost) AS dso_bill_change,
         count(*) FILTER (dso_cost > dso_alone_cost + {tolerances.HALF_A_CENT}) AS bill_raised_intervals,
-        count(*) FILTER (dso_cost < dso_alone_cost - {tolerances.HALF_A_CENT}) AS bill_lowered_intervals
+        count(*) FILTER (dso_cost < dso_alone_cost - {tolerances.HALF_A_CENT}) AS bill_lowered_intervals,
+        coalesce(sum(compensation), 0) AS compensation
     FROM exchanges WHERE {_CHOSEN} GROUP BY label, feeder ORDER BY feeder, list_position($labels, label)"""
 _DELIVERY = f"""
     WITH delivered AS (
@@ -64,12 +67,23 @@ _LEFT = f"""
     QUALIFY row_number() OVER (
         PARTITION BY label ORDER BY intervals DESC, max(abs(value / nullif("limit", 0) - 1)) DESC, element, outage) = 1
     ORDER BY list_position($labels, label)"""
+_ENERGY = f"""
+    SELECT label, sum(turn_down_mwh) FILTER (start = $last) AS energy_left_mwh, sum(given) AS energy_given_mwh
+    FROM (FROM energy_levels WHERE {_CHOSEN}) LEFT JOIN (
+        SELECT label, start, provider, resource, sum(mw * interval_minutes / 60) AS given
+        FROM activations JOIN runs USING (label, start) WHERE {_CHOSEN} AND direction = 'turn_down' GROUP BY ALL
+    ) USING (label, start, provider, resource) GROUP BY label"""
+# A label goes on from its own dispatch in the interval before, and from all that it has taken of an energy limit.
+_CONTINUED = """
+    SELECT label FROM runs WHERE list_contains($labels, label) AND start < $first AND start >= (
+        SELECT least($before, min(counted_from)) FROM energy_levels
+        WHERE list_contains($labels, label) AND start = $first)"""
 _LONGEST = f"SELECT label, max(seconds) FROM runs WHERE {_CHOSEN} AND status = 'time_limit' GROUP BY label"
 _NOTES = f"""
     SELECT note, min(start) AS start, arg_min(label, start) AS label
     FROM (SELECT label, start, unnest(string_split(concat_ws(chr(10), degraded_reason, notes), chr(10))) AS note
           FROM runs WHERE {_CHOSEN})
-    WHERE note <> '' GROUP BY note ORDER BY start, note"""
+    WHERE note <> '' AND NOT starts_with(note, $raised) GROUP BY note ORDER BY start, note"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +96,14 @@ class Comparison:
     warnings: tuple[str, ...]
     delivery: pd.DataFrame | None = None  # indexed by label, in a market with meters
     left: tuple[Row, ...] = ()  # for each label, the limit that it most often left passed
+    energy: pd.DataFrame | None = None  # indexed by label, in a market with energy limits
+
+    @property
+    def gains(self) -> pd.Series:
+        """By label, how much less it costs in all than the same model does with look-ahead 1."""
+        totals = self.totals.set_index("label")
+        myopic = totals["total_cost"].where(totals["look_ahead"] == 1)
+        return myopic.groupby([totals["model"], totals["compensate_dso"]]).transform("max") - totals["total_cost"]
 
     def to_frame(self) -> pd.DataFrame:
         """One row for each label, with each DSO's figures in columns such as `dso_bill_change:town`."""
@@ -89,12 +111,17 @@ class Comparison:
 
         labels, figures = self.totals["label"], self.bills.set_index("label")
         summed = figures[["dso_alone_cost", "dso_bill_change"]].groupby("label").sum()
-        parts = [summed.reindex(labels, fill_value=0.0).astype(float)]
+        totals = self.totals.set_index("label")
+        parts = [totals.drop(columns="compensate_dso"), summed.reindex(labels, fill_value=0.0).astype(float)]
         for feeder, own in figures.groupby("feeder"):
-            parts.append(own.drop(columns="feeder").reindex(labels).add_suffix(f":{feeder}"))
+            parts.append(own.drop(columns=["feeder", "compensation"]).reindex(labels).add_suffix(f":{feeder}"))
         if self.delivery is not None:
             parts.append(self.delivery)
-        return pd.concat([self.totals.set_index("label"), *parts], axis=1).reset_index().round(6)
+        paid = figures["compensation"].groupby("label").sum().reindex(labels, fill_value=0.0).astype(float)
+        parts += [totals["compensate_dso"], paid, self.gains.rename("look_ahead_gain")]
+        if self.energy is not None:
+            parts.append(self.energy)
+        return pd.concat(parts, axis=1).reset_index().round(6)
 
 
 def compare_models(
@@ -109,6 +136,7 @@ def compare_models(
     workers: int = 1,
     dask: str | None = None,
     verbose: bool = False,
+    compensation: bool = False,
 ) -> Comparison:
     settings = load_settings(folder)
     first, last = intervals_between(*parse_span(start, end, settings.timezone), settings)
@@ -123,6 +151,7 @@ def compare_models(
             "force": force,
             "workers": workers,
             "dask": dask,
+            "compensation": compensation,
         }
         backfills = arrangements(folder, **asked)
         span = (first.isoformat(), (last + settings.interval).isoformat())
@@ -137,8 +166,8 @@ def compare_models(
 def tabulate(lake: Lake, settings: Settings, labels: list[str], first: datetime, last: datetime) -> Comparison:
     chosen = {"labels": labels, "first": first, "last": last}
     totals = lake.query(_TOTALS, chosen)
-    before = {"labels": labels, "first": first - settings.interval, "last": first - settings.interval}
-    continued = set(lake.query(f"SELECT label FROM runs WHERE {_CHOSEN}", before)["label"])
+    before = {"labels": labels, "first": first, "before": first - settings.interval}
+    continued = set(lake.query(_CONTINUED, before)["label"])
     totals["continued"] = totals["label"].isin(continued)
 
     warnings = _unlike_starts(labels, continued)
@@ -156,7 +185,7 @@ def tabulate(lake: Lake, settings: Settings, labels: list[str], first: datetime,
                 f"{row.label}: no optimum was proven in {count(row.time_limit_intervals, 'interval')}, so its row may "
                 f"be too dear. {advice}"
             )
-    notes = lake.arrow(_NOTES, chosen).to_pylist()
+    notes = lake.arrow(_NOTES, chosen | {"raised": RAISED_BILL}).to_pylist()
     warnings += [f"{n['label']}, {show_time(n['start'], settings.timezone)}: {n['note']}" for n in notes[:_NOTES_SHOWN]]
     if len(notes) > _NOTES_SHOWN:
         warnings.append(f"The runs have {count(len(notes) - _NOTES_SHOWN, 'more note')}: see the view runs.")
@@ -164,23 +193,31 @@ def tabulate(lake: Lake, settings: Settings, labels: list[str], first: datetime,
     if settings.has_meters:
         delivery = lake.query(_DELIVERY, chosen).set_index("label").reindex(totals["label"]).astype(float).fillna(0.0)
     left = tuple(lake.arrow(_LEFT, chosen).to_pylist())
-    return Comparison(settings, first, last, totals, lake.query(_BILLS, chosen), tuple(warnings), delivery, left)
+    levels = lake.query(_ENERGY, chosen).set_index("label")
+    energy = None if levels.empty else levels.reindex(totals["label"]).astype(float).fillna(0.0)
+    return Comparison(
+        settings, first, last, totals, lake.query(_BILLS, chosen), tuple(warnings), delivery, left, energy
+    )
 
 
 def _unlike_starts(labels: Sequence[str], continued: set[str]) -> list[str]:
-    """A label's ramps start from its own dispatch in the interval before, if it has one."""
     if not continued:
         return []
     which = ", ".join(label for label in labels if label in continued)
     fact = f"results of {which} reach" if len(continued) < len(labels) else "earlier results of every label reach"
     return [
-        f"The rows may not start alike: the {fact} up to this span, and each goes on from its own dispatch. "
-        "For a common start, give a new --prefix."
+        f"The rows may not start alike: the {fact} up to this span, and each goes on from its own dispatch "
+        "and energy levels. For a common start, give a new --prefix."
     ]
 
 
 def print_comparison(comparison: Comparison) -> None:
     settings, totals = comparison.settings, comparison.totals
+    if totals["compensate_dso"].nunique() > 1:
+        with_dsos = totals["model"].map(lambda model: not DESIGNS[model].single_buyer)
+        totals = totals.assign(
+            model=totals["model"].mask(totals["compensate_dso"] & with_dsos, lambda m: m + ", compensated")
+        )
     zone, currency = settings.timezone, settings.currency
     span = f"{show_time(comparison.first, zone)} to {show_time(comparison.last + settings.interval, zone)}"
     say(f"{settings.name}, {span} ({count(int(totals['intervals'].max()), 'interval')}), in {currency}", "bold")
@@ -201,8 +238,12 @@ def print_comparison(comparison: Comparison) -> None:
         say(checked_linearly(1, 1))
     if comparison.left:
         _print_left(comparison.left)
+    if comparison.energy is not None:
+        _print_gains(totals.join(comparison.energy, on="label").join(comparison.gains.rename("gain"), on="label"))
     if not comparison.bills.empty:
-        _print_bills(comparison.bills.merge(totals[["label", "model", "look_ahead"]], on="label", how="left"))
+        _print_bills(
+            comparison.bills.merge(totals[["label", "model", "look_ahead", "compensate_dso"]], on="label", how="left")
+        )
     if comparison.delivery is not None:
         _print_delivery(totals.join(comparison.delivery, on="label"))
 
@@ -211,6 +252,17 @@ def _print_left(left: Sequence[Row]) -> None:
     rows = [(r["label"], r["limits"], r["network"], limit_name(r), r["kind"], r["intervals"]) for r in left]
     say()
     print_table(("label", "limits", "network", "most often", "problem", "intervals"), rows, "Left beyond their limits")
+
+
+def _print_gains(totals: pd.DataFrame) -> None:
+    rows = [
+        (row.model, row.look_ahead, _money(row.gain), f"{row.energy_given_mwh:,.3f}", f"{row.energy_left_mwh:,.3f}")
+        for row in totals.itertuples()
+    ]
+    say()
+    print_table(("model", "look-ahead", "gain", "given, MWh", "left, MWh"), rows, "What looking ahead gains")
+    say("The gain is against look-ahead 1, from ramps as well as from energy limits.")
+    say("Given and left are the turn_down of the resources with such a limit. What is left has no value in the totals.")
 
 
 def _print_delivery(totals: pd.DataFrame) -> None:
@@ -230,16 +282,24 @@ def _print_delivery(totals: pd.DataFrame) -> None:
 
 def _print_bills(bills: pd.DataFrame) -> None:
     columns = ("feeder", "model", "look-ahead", "acting alone", "with the TSO", "change")
+    compensated = bool(bills["compensate_dso"].any())
     rows = [
         (
             *(row.feeder, row.model, row.look_ahead, _money(row.dso_alone_cost), _money(row.dso_cost)),
             *(_money(row.dso_bill_change, "+"), row.bill_raised_intervals, row.bill_lowered_intervals),
+            *[_money(row.compensation)] * compensated,
         )
         for row in bills.itertuples()
     ]
     say()
-    print_table((*columns, "intervals dearer", "intervals cheaper"), rows, "Each DSO's bill")
+    print_table(
+        (*columns, "intervals dearer", "intervals cheaper", *["compensation"] * compensated), rows, "Each DSO's bill"
+    )
     say("Below 0, the DSO rides on what the TSO buys. Above 0, the TSO leaves it more to pay.")
+    if compensated:
+        say("Compensation goes from the TSO to the DSO. It changes no total, and the costs are shown without it.")
+    elif bills["bill_raised_intervals"].any():
+        say(f"{TO_COMPENSATE} --compensation shows both.")
     say("In the common market one buyer pays for everything, and that is shown as the TSO's cost.")
 
 

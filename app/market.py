@@ -106,8 +106,12 @@ class Market:
         force: bool = False,
         workers: int = 1,
         dask: str | None = None,
+        compensation: bool = False,
     ) -> pd.DataFrame:
-        """Backfills a span under each model, with and without looking ahead, and gives a row of totals for each."""
+        """Backfills a span under each model, with and without looking ahead, and gives a row of totals for each.
+
+        With `compensation`, it does so both with and without `compensate_dso`.
+        """
         from flexclear.comparison import compare_models
 
         return compare_models(
@@ -120,6 +124,7 @@ class Market:
             force=force,
             workers=workers,
             dask=dask,
+            compensation=compensation,
         ).to_frame()
 
     def query(self, sql: str, parameters: Parameters = None) -> pd.DataFrame:

@@ -15,24 +15,39 @@ from flexclear.tasks.run.options import RunOptions, intervals_between, run_optio
 
 
 def arrangements(
-    folder: str | Path, *, look_ahead: int | None, prefix: str | None, force: bool, workers: int, dask: str | None
+    folder: str | Path,
+    *,
+    look_ahead: int | None,
+    prefix: str | None,
+    force: bool,
+    workers: int,
+    dask: str | None,
+    compensation: bool = False,
 ) -> list[RunOptions]:
-    """Each model with look-ahead 1, and with the one asked for or else the market's."""
+    """Each model with look-ahead 1, and with the one asked for or else the market's.
+
+    With `compensation`, each that has DSOs also with the opposite of the market's `compensate_dso`.
+    """
     settings = load_settings(folder)
     longest = run_options(folder, settings=settings, look_ahead=look_ahead).settings.look_ahead
     before = "" if prefix is None else f"{check_label(prefix)}-"
+    endings = {settings.compensate_dso: ""}
+    if compensation:
+        endings[not settings.compensate_dso] = "-uncompensated" if settings.compensate_dso else "-compensated"
     return [
         run_options(
             folder,
             settings=settings,
             model=model,
             look_ahead=length,
-            label=f"{before}{model}-{length}",
+            label=f"{before}{model}-{length}{ending}",
             force=force,
             workers=workers,
             dask=dask,
-        )
-        for model in DESIGNS
+        ).compensating(compensated)
+        for model, design in DESIGNS.items()
+        for compensated, ending in sorted(endings.items())
+        if not (ending and design.single_buyer)
         for length in sorted({1, longest})
     ]
 
@@ -47,11 +62,15 @@ def compare(
     force: bool = False,
     workers: int = 1,
     dask: str | None = None,
+    compensation: bool = False,
 ) -> None:
     """The sources are read once, so that every backfill sees the same inputs even if a file changes meanwhile."""
-    backfills = arrangements(folder, look_ahead=look_ahead, prefix=prefix, force=force, workers=workers, dask=dask)
+    backfills = arrangements(
+        folder, look_ahead=look_ahead, prefix=prefix, force=force, workers=workers, dask=dask, compensation=compensation
+    )
     longest, pipeline, observer = backfills[-1], Pipeline(), current_observer()
     first, last = intervals_between(*parse_span(start, end, longest.settings.timezone), longest.settings)
     snapshot = take_in(pipeline, longest, longest.input_span(first, last), observer).snapshot
     for options in backfills:
-        pipeline.run_flow(backfill, start=start, end=end, snapshot=snapshot, **options.flow_parameters())
+        asked = options.flow_parameters() | {"compensate_dso": options.settings.compensate_dso}
+        pipeline.run_flow(backfill, start=start, end=end, snapshot=snapshot, **asked)

@@ -28,7 +28,9 @@ def verdict(bid: Row) -> str:
 
 
 def reasons(bid: Row, others: Sequence[Row]) -> list[str]:
-    """`bid` also has design, status, alone and anticipated_share. `others` are the rest of its network's bids."""
+    """`bid` also has design, status, alone and anticipated_share; its resource's `level`, if it has one; and the times
+    `room_ends_at` and `makes_room_at`, as they are shown. `others` are the rest of its network's bids.
+    """
     said = []
     if bid["quantity_mw"] < bid["offered_mw"] - EXPLAINED_MW:
         cut = f"Trimmed from {figure(bid['offered_mw'])} MW to {figure(bid['quantity_mw'])} MW"
@@ -60,17 +62,26 @@ def _transmission_limits(bid: Row) -> Iterator[str]:
 
 
 def _why_bought(bid: Row) -> Iterator[str]:
-    if bid["dso_mw"] > EXPLAINED_MW:
+    for_later = bid["makes_room_for"]
+    if bid["dso_mw"] > EXPLAINED_MW and for_later and not bid["relieves"]:
+        yield f"The DSO bought {figure(bid['dso_mw'])} MW."
+    elif bid["dso_mw"] > EXPLAINED_MW:
         purpose = f"to keep within {bid['relieves']}" if bid["relieves"] else "to keep its feeder within limits"
         yield f"The DSO bought {figure(bid['dso_mw'])} MW {purpose}."
     if bid["tso_mw"] > EXPLAINED_MW:
         bought = f"{_buyer(bid)[0].upper()}{_buyer(bid)[1:]} bought {figure(bid['tso_mw'])} MW"
         if bid["tso_value"] >= bid["price"] - HALF_A_CENT:
             yield f"{bought}, worth {figure(bid['tso_value'])} per MWh to it at the margin."
+        elif for_later:
+            yield f"{bought}."
         elif bid["design"].guesses_dso:
             yield f"{bought}, on a plan made before the DSO's purchases were known."
         else:
             yield f"{bought} as part of its cheapest plan, although the last MW alone is worth less than the bid."
+    if for_later and bought_mw(bid) > EXPLAINED_MW:
+        other = "turn_up" if bid["direction"] == "turn_down" else "turn_down"
+        plan = f'the plan uses all the {other} of resource "{bid["resource"]}" by {bid["makes_room_at"]}'
+        yield f"It makes room for a later interval: {plan}."
 
 
 def _why_left(bid: Row, others: Sequence[Row]) -> Iterator[str]:
@@ -80,7 +91,11 @@ def _why_left(bid: Row, others: Sequence[Row]) -> Iterator[str]:
 
     if _has_dso(bid) and not _reaches(bid, bid["dso_alone_mw"]):
         yield _displaced_by_tso(bid, others)
-    if best < price - HALF_A_CENT:
+    dear = best < price - HALF_A_CENT
+    if bid["room_ends"] == 0 or (bid["room_ends"] and not dear):
+        yield _out_of_room(bid)
+        return
+    if dear:
         yield _too_dear(bid, bought)
         return
 
@@ -112,6 +127,16 @@ def _why_left(bid: Row, others: Sequence[Row]) -> Iterator[str]:
         yield _marginal(bid, _buyer(bid), bid["tso_mw"])
     elif _has_dso(bid) and bid["relieves"] and abs(to_dso - price) <= HALF_A_CENT and to_tso < price:
         yield _marginal(bid, "the DSO", bid["dso_mw"])
+
+
+def _out_of_room(bid: Row) -> str:
+    resource, direction = f'resource "{bid["resource"]}"', bid["direction"]
+    if not bid["room_ends"]:
+        return f"Held back by its energy limit: {resource} has no {direction} left."
+    return (
+        f"Held back for a later interval: {resource} has {figure(bid['level'][f'{direction}_mwh'])} MWh of {direction} "
+        f"left, and the plan uses all of it by {bid['room_ends_at']}."
+    )
 
 
 def _planned_without(bid: Row) -> str:
@@ -168,10 +193,7 @@ def _shape(bid: Row, others: Sequence[Row], worth: float) -> Iterator[str]:
     cheaper = [
         one for one in group("multipart") if one["price"] < bid["price"] and not _reaches(one, one["quantity_mw"])
     ]
-    shaped = bid["min_quantity_mw"] or any(bid[f"{kind}_group"] for kind in ("exclusive", "inclusive", "multipart"))
-    if shaped and _has_dso(bid) and max(bid["direct_value"], bid["tso_value"]) < bid["price"] - HALF_A_CENT:
-        yield f"{lead} only the DSO has a use for it, and a DSO buys a minimum or a group only to avoid shedding."
-    elif rivals:
+    if rivals:
         yield f'{lead} one bid of exclusive group "{bid["exclusive_group"]}" can be taken, and {names(rivals)} was.'
     elif cheaper:
         yield f'{lead} in multipart group "{bid["multipart_group"]}", {names(cheaper)} must first be taken in full.'

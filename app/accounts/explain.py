@@ -167,7 +167,19 @@ class _Record:
         units = "FROM dispatch WHERE label = $label AND start = $start LIMIT 1"
         alone = not self.market.rows(units, label=self.label, start=run["start"])  # there was no transmission
         facts = {"design": design, "status": run["status"], "alone": alone, "anticipated_share": share}
-        return reasons(outcome | facts, others)
+        return reasons(outcome | facts | self._energy(outcome, run), others)
+
+    def _energy(self, outcome: Row, run: Row) -> Row:
+        """Its resource's level, and the ends of the intervals in which the plan leaves it no room."""
+        levels = self.market.rows(
+            """FROM energy_levels
+            WHERE label = $label AND start = $start AND provider = $provider AND resource = $resource""",
+            **{key: outcome[key] for key in ("label", "start", "provider", "resource")},
+        )
+        step, zone = timedelta(minutes=run["interval_minutes"]), self.market.timezone
+        ends = {"room_ends_at": outcome["room_ends"], "makes_room_at": outcome["makes_room_for"]}
+        shown = {name: show_time(run["start"] + ((offset or 0) + 1) * step, zone) for name, offset in ends.items()}
+        return shown | {"level": next(iter(levels), None)}
 
     def _limits_with_margins(self, outcome: Row, run: Row) -> Row:
         """A limit that kept a margin is met that much sooner, so its name alone would mislead."""

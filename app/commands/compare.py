@@ -12,6 +12,9 @@ Prefix = Annotated[
     str | None,
     typer.Option("--prefix", metavar="NAME", help="Keep the results under NAME-MODEL-LOOKAHEAD, not MODEL-LOOKAHEAD."),
 ]
+Compensation = Annotated[
+    bool, typer.Option("--compensation", help="Clear each model both with and without compensate_dso.")
+]
 Csv = Annotated[bool, typer.Option("--csv", help="Write CSV, with one row for each model and look-ahead.")]
 
 
@@ -21,6 +24,7 @@ def command(
     end: To,
     csv: Csv = False,
     look_ahead: LookAhead = None,
+    compensation: Compensation = False,
     prefix: Prefix = None,
     force: Force = False,
     workers: Workers = 1,
@@ -38,6 +42,7 @@ def command(
         end,
         TerminalObserver(),
         look_ahead=look_ahead,
+        compensation=compensation,
         prefix=prefix,
         force=force,
         workers=workers,

@@ -42,6 +42,7 @@ gate_closure_minutes = 15    # a window sees the rows issued at least this long 
 currency = "EUR"
 value_of_lost_load = 10000   # per MWh
 pricing = "pay_as_bid"       # or pay_as_clear
+compensate_dso = true        # a TSO pays a DSO any rise in its bill that it causes
 
 {networks}
 [sources]                    # each a file, a glob or a URL, or a list of them
@@ -49,6 +50,7 @@ pricing = "pay_as_bid"       # or pay_as_clear
 bids = "bids.csv"
 # forecasts = "forecasts.csv"  # start, network, bus, kind, p_mw. With none, the grid file's loads hold
 # branches = "branches.csv"    # ratings, outages and switching
+# energy = "energy.csv"        # how much a battery can give and take, in MWh
 """
 _ALONE = "# There is no [transmission], so each DSO buys alone. With one, give each feeder its pcc_bus.\n"
 

@@ -59,6 +59,8 @@ def simbench_market() -> Draft:
     bids = bids.assign(end=(starts[-1] + timedelta(minutes=15)).isoformat())
     files["bids.csv"] = bids.to_csv(index=False, lineterminator="\n").encode()
     start = _most_stressed_week(series, starts)
+    rooms = pd.DataFrame([room for name, grid in networks.items() for room in _rooms(name, grid)])
+    files["energy.csv"] = rooms.assign(start=first.isoformat()).to_csv(index=False, lineterminator="\n").encode()
     end = start + pd.DateOffset(days=7)
     files["market.toml"] = _settings(pcc_buses, start, end).encode()
     return Draft(files, start.tz_convert("UTC").to_pydatetime(), end.tz_convert("UTC").to_pydatetime())
@@ -143,7 +145,7 @@ def _forecast_files(series: dict[_SeriesKey, np.ndarray], starts: pd.DatetimeInd
 def _bids(name: str, grid: _PandapowerNet) -> Iterator[dict[str, Any]]:
     """Standing bids at full size. The market trims those of PV and wind to the forecast at their bus."""
     sizes = grid.sgen.groupby(["type", "bus"])["p_mw"].sum()
-    storage = grid.storage[grid.storage["sn_mva"] >= _LEAST_STORAGE_MW].groupby("bus")["sn_mva"].sum()
+    storage = _storages(grid)["sn_mva"].sum()
     none = pd.Series(dtype=float)
     for band, offers in {
         "wind": sizes.get("wind", none),
@@ -161,8 +163,27 @@ def _bids(name: str, grid: _PandapowerNet) -> Iterator[dict[str, Any]]:
                 "kind": kind,
                 "direction": direction or "turn_up",
                 "quantity_mw": round(mw, 3),
+                "resource": f"{kind}-{bus}",
                 "band": band,
             }
+
+
+def _storages(grid: _PandapowerNet) -> Any:
+    """Those that bid, grouped by bus."""
+    return grid.storage[grid.storage["sn_mva"] >= _LEAST_STORAGE_MW].groupby("bus")
+
+
+def _rooms(name: str, grid: _PandapowerNet) -> Iterator[dict[str, Any]]:
+    """Each starts half full."""
+    for bus, own in _storages(grid):
+        half_mwh, efficiency = own["max_e_mwh"].sum() / 2, own["efficiency_percent"].min()
+        yield {
+            "provider": f"{name} battery",
+            "resource": f"battery-{bus}",
+            "turn_down_mwh": round(half_mwh, 3),
+            "turn_up_mwh": round(half_mwh / efficiency, 3),
+            "efficiency": efficiency,
+        }
 
 
 def _most_stressed_week(series: dict[_SeriesKey, np.ndarray], starts: pd.DatetimeIndex) -> pd.Timestamp:
@@ -187,6 +208,7 @@ def _settings(pcc_buses: dict[str, int], start: pd.Timestamp, end: pd.Timestamp)
     return (
         f"# Grids and profiles: SimBench {_CODE} (simbench.de), under the Open Database License.\n"
         f"# Its most stressed week: flexclear backfill . --from {start:%Y-%m-%d} --to {last_day:%Y-%m-%d}\n"
-        f'name = "SimBench"\ntimezone = "{_ZONE}"\n\n[transmission]\ngrid = "grids/transmission.json"\n\n{feeders}'
-        '[sources]\nforecasts = "forecasts/*.parquet"\nbids = "bids.csv"\n'
+        f'name = "SimBench"\ntimezone = "{_ZONE}"\ncompensate_dso = true\n\n'
+        f'[transmission]\ngrid = "grids/transmission.json"\n\n{feeders}'
+        '[sources]\nforecasts = "forecasts/*.parquet"\nbids = "bids.csv"\nenergy = "energy.csv"\n'
     )

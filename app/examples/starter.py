@@ -17,6 +17,7 @@ currency = "EUR"
 value_of_lost_load = 10000   # per MWh
 model = "embedded"           # or exogenous, sequential, common
 pricing = "pay_as_bid"       # or pay_as_clear
+compensate_dso = true        # the TSO pays a DSO any rise in its bill that it causes
 # confidence = 0.95          # that limits hold despite forecast error; needs actuals under [sources]
 
 [transmission]
@@ -39,6 +40,7 @@ forecasts = "forecasts.csv"
 bids = "bids.csv"
 generators = "generators.csv"
 # branches = "branches.csv"  # ratings, outages and switching
+# energy = "energy.csv"      # how much a battery can give and take, in MWh
 # actuals = "actuals.csv"    # measurements, in the forecasts' columns
 """
 

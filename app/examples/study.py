@@ -59,6 +59,8 @@ class Study:
     wind_farms_mw: Mapping[int, float] = field(default_factory=dict)  # firm, at transmission buses
     price_factors: tuple[float, float] = (1.0, 1.0)  # each bid's price is multiplied by a draw from this range
     anticipated_share: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    energy: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # columns of that table, by provider
+    compensate_dso: bool = False
 
     def start(self, interval: int) -> datetime:
         return START + interval * timedelta(minutes=self.interval_minutes)
@@ -96,6 +98,8 @@ def study_market(study: Study) -> Draft:
         "branches.csv": _csv(list(_ratings(study))),
         "market.toml": _settings(study).encode(),
     }
+    if study.energy:
+        files["energy.csv"] = _csv(list(_energy(study)))
     return Draft(files, START, study.start(study.intervals))
 
 
@@ -162,7 +166,14 @@ def bid_rows(study: Study) -> Iterator[Row]:
                 "direction": unit.direction,
                 "quantity_mw": unit.size_mw * study.profiles.share(unit.kind, at),
                 "price": round(prices[at] * draws.uniform(*study.price_factors), 2),
+                "resource": unit.name if unit.provider in study.energy else None,
             }
+
+
+def _energy(study: Study) -> Iterator[Row]:
+    names, (_, start) = {unit.provider: unit.name for unit in study.resources}, study.stamps()[0]
+    for provider, room in study.energy.items():
+        yield {"provider": provider, "resource": names[provider], "start": start, **room}
 
 
 def _generators(study: Study, transmission: GridTables, feeders: Mapping[str, GridTables]) -> Iterator[Row]:
@@ -203,6 +214,7 @@ def _settings(study: Study) -> str:
         f"interval_minutes = {study.interval_minutes}",
         f"look_ahead = {len(study.profiles.load) - study.intervals + 1}",
         f'currency = "{study.currency}"',
+        *["compensate_dso = true"] * study.compensate_dso,
         '\n[transmission]\ngrid = "transmission.m"',
         f'physics = "{study.physics}"',
         *study.outage_settings,
@@ -211,5 +223,6 @@ def _settings(study: Study) -> str:
         lines.append(f'\n[[feeder]]\nname = "{name}"\ngrid = "{name.lower()}.m"\npcc_bus = {bus}')
         if shares := study.anticipated_share.get(name):
             lines.append(f"anticipated_share = {{ {', '.join(f'{way} = {share}' for way, share in shares.items())} }}")
-    lines += ["\n[sources]", *(f'{table} = "{table}.csv"' for table in ("forecasts", "bids", "generators", "branches"))]
+    tables = ("forecasts", "bids", "generators", "branches", *["energy"] * bool(study.energy))
+    lines += ["\n[sources]", *(f'{table} = "{table}.csv"' for table in tables)]
     return "\n".join(lines) + "\n"

@@ -9,6 +9,7 @@ from flexclear.data_lake.schemas.table import Row
 from flexclear.report.figures import amount, local_time, quantity
 from flexclear.report.orders import ORDERS_WITHIN
 from flexclear.report.scope import WITHIN, Scope
+from flexclear.tasks.results.settlement_rows import TO_COMPENSATE
 from flexclear.terminal.limit_words import UNCONFIRMED, limit_name, percent
 from flexclear.terminal.printing import count
 
@@ -100,11 +101,12 @@ def _money(scope: Scope, summary: dict[str, Any]) -> Iterator[Item]:
         yield Item("grave", "A ledger has an unreconciled line. Do not pay on it yet.", section="payments")
     if len(currencies := sorted({run["currency"] for run in scope.runs})) > 1:
         yield Item("grave", f"The totals add up different currencies: {', '.join(currencies)}. Report on less.")
-    dearer = [row for row in summary["bills"] if (row["change"] or 0) >= 0.01]
+    dearer = [row for row in summary["bills"] if (row["change"] or 0) - row["compensation"] >= 0.01]
     if dearer:
-        extra = amount(sum(row["change"] for row in dearer))
+        extra = amount(sum(row["change"] - row["compensation"] for row in dearer))
         whose = f"the bill of the DSO of {dearer[0]['feeder']}" if len(dearer) == 1 else f"{len(dearer)} DSOs' bills"
-        yield Item("note", f"The TSO's purchases raised {whose} by {extra} {summary['currency']}.", section="payments")
+        text = f"The TSO's purchases raised {whose} by {extra} {summary['currency']}."
+        yield Item("note", text if summary["compensated"] else f"{text} {TO_COMPENSATE}", section="payments")
 
 
 def _orders(scope: Scope, summary: dict[str, Any]) -> Iterator[Item]:

@@ -157,6 +157,12 @@ const TIME_CHARTS = {
     return drawOverTime(view, element, [...others.filter(({ y }) => apart(y)), median], axis(unit, { nticks: 7 }), { showlegend: true });
   },
 
+  async levels(view, element) {
+    const [down, up] = (await unpack(view.data.levels[view.resource].mwh, 2)).map((layer) => listed(layer));
+    const traces = [steps("Room to turn down", down, TSO, "MWh"), steps("Room to turn up", up, GREY, "MWh")];
+    return drawOverTime(view, element, traces, axis("MWh", { rangemode: "tozero" }));
+  },
+
   violations(view, element) {
     const [before, after] = view.data.violations;
     const most = Math.max(1, ...before, ...after);

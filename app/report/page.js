@@ -15,7 +15,7 @@ function inTurn(job) {
 class View {
   constructor(element, data) {
     Object.assign(this, { element, data, timezone: REPORT.timezone });
-    Object.assign(this, { slot: data.first_slot, feeder: data.first_feeder, network: -1, range: null });
+    Object.assign(this, { slot: data.first_slot, feeder: data.first_feeder, network: -1, resource: 0, range: null });
     this.slots = data.when.flatMap((when, slot) => (when ? [slot] : []));
 
     const feeders = data.networks.slice(1);
@@ -28,6 +28,12 @@ class View {
       this.network = network;
       inTurn(() => this.drawOverTime(["bought", "prices"]));
     });
+    if (data.levels.length) {
+      this.offer(".resource", data.levels.map(({ name }, index) => [name, index]), (resource) => {
+        this.resource = resource;
+        inTurn(() => this.drawOverTime(["levels"]));
+      });
+    }
     this.find(".earlier").onclick = () => this.pick(this.slots[this.slots.indexOf(this.slot) - 1]);
     this.find(".later").onclick = () => this.pick(this.slots[this.slots.indexOf(this.slot) + 1]);
     for (const link of element.querySelectorAll("a[data-slot]")) {

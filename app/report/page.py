@@ -18,6 +18,7 @@ from flexclear.data_lake.times import Time, parse_end, parse_span, parse_time
 from flexclear.published import Published
 from flexclear.report import figures
 from flexclear.report.attention import attention
+from flexclear.report.energy import level_series
 from flexclear.report.orders import order_lists
 from flexclear.report.scope import Scope
 from flexclear.report.series import chart_data
@@ -64,8 +65,10 @@ def write_page(market: Published, target: Path, scopes: list[Scope], remark: str
         views=views,
         comparison=side_by_side(scopes) if len(scopes) > 1 else None,
         data=[
-            chart_data(scope, BUS_STATES // len(scopes)) | {"orders": order_lists(scope, ORDER_LINES // len(scopes))}
-            for scope in scopes
+            chart_data(scope, BUS_STATES // len(scopes))
+            | {"orders": order_lists(scope, ORDER_LINES // len(scopes))}
+            | {"levels": level_series(scope, view["energy"][:ROWS_SHOWN])}
+            for scope, view in zip(scopes, views, strict=True)
         ],
         written=datetime.now(UTC),
         version=version("flexclear"),

@@ -5,6 +5,7 @@ from statistics import median
 from typing import Any
 
 from flexclear.data_lake.schemas.table import Row
+from flexclear.report.energy import limited_resources
 from flexclear.report.limits import transmission_limits
 from flexclear.report.margins import margins
 from flexclear.report.orders import delivery
@@ -81,7 +82,8 @@ FROM settlement WHERE {WITHIN} AND item = 'redispatch'
 """
 # A fallback does not work out the DSO's bill alone, and so counts as no change.
 _BILLS = f"""
-SELECT feeder, sum(dso_cost) AS cost, sum(coalesce(dso_alone_cost, dso_cost)) AS alone, cost - alone AS change
+SELECT feeder, sum(dso_cost) AS cost, sum(coalesce(dso_alone_cost, dso_cost)) AS alone, cost - alone AS change,
+    coalesce(sum(compensation), 0) AS compensation
 FROM exchanges WHERE {WITHIN} GROUP BY ALL ORDER BY cost DESC, feeder
 """
 # A bid whose time could not be read may have been meant for any interval.
@@ -135,6 +137,8 @@ def summary(scope: Scope) -> dict[str, Any]:
         "has_transmission": scope.has_transmission,
         "provisional": sum(run["provisional"] for run in runs),
         "bills": scope.rows(_BILLS),
+        "compensated": any(run["compensate_dso"] for run in runs),
+        "energy": limited_resources(scope),
         "rejected": rejected,
         "rejected_count": sum(row["times"] for row in rejected),
         "optimal": sum(run["status"] == "optimal" for run in runs),

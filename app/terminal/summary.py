@@ -8,6 +8,8 @@ from flexclear.data_lake.config.settings import TRANSMISSION, Settings
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.times import show_time
+from flexclear.models.tolerances import HALF_A_CENT
+from flexclear.tasks.results.settlement_rows import RAISED_BILL, raised_bill
 from flexclear.tasks.run.finality import is_provisional
 from flexclear.tasks.run.options import LIVE, RunOptions
 from flexclear.tasks.window.label_history import LabelHistory
@@ -30,6 +32,9 @@ _ALL_WITHIN = "Nothing was beyond its limits."
 _LOSSES = {"load": "is shed", "generation": "is spilled"}
 _OUTAGES = f"""SELECT bool_or(splits) AS splits, bool_or(collapses) AS collapses, bool_or({OVERLOADS}) AS overloads
 FROM (SELECT *, {COLLAPSES} AS collapses FROM outages WHERE {{}}) JOIN runs USING (label, start) GROUP BY outage"""
+_RAISED = f"""SELECT feeder, sum(dso_cost - dso_alone_cost) AS rise, count(*) AS intervals
+FROM exchanges JOIN (SELECT label, start FROM runs WHERE compensate_dso IS NOT TRUE) USING (label, start)
+WHERE {{}} AND dso_cost > dso_alone_cost + {HALF_A_CENT} GROUP BY feeder ORDER BY rise DESC, feeder"""
 _AGAIN = {
     "provisional": "in place of a provisional result",
     "refusal": "cleared again after a refusal",
@@ -66,11 +71,13 @@ def print_interval(options: RunOptions, start: datetime) -> bool:
         chosen = (row for row in shedding if bool(row["cut_off"]) == cut_off)
         lost = [(row["network"], row["bus"], row["kind"], f"{row['mw']:,.3f}") for row in chosen]
         _print_some(title, ("network", "bus", "kind", "MW"), lost, "shedding", None)
+    _print_levels(history.rows("energy_levels", start))
     if run["label"] == LIVE and options.settings.providers:
         _print_orders(history.lake, start)
 
     say()
     say(_costs(run["tso_cost"], run["dso_cost"], currency, options.settings))
+    _print_compensation(sum(row["compensation"] or 0 for row in history.rows("exchanges", start)), currency)
     _print_margin_cost([run], currency)
     flows = [row for row in history.rows("flows", start) if row["network"] == TRANSMISSION]
     if lost_mw := round(sum(row["loss_mw"] or 0 for row in flows), 3):
@@ -145,12 +152,15 @@ def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) 
     )
     columns = ("buyer", "network", "direction", "intervals", "MWh", f"cost, {currency}")
     _print_some("Bought", columns, [tuple(row.values()) for row in bought], "activations", "No flexibility was bought.")
+    history = LabelHistory(lake, options.label)
+    _print_levels(history.rows("energy_levels", last))
 
     tso, dso = (sum(run[name] for run in runs) for name in ("tso_cost", "dso_cost"))
     lost = ask("SELECT cut_off IS TRUE, sum(mw) FROM shedding WHERE {} AND kind = 'load' GROUP BY 1 ORDER BY 1")
     statuses = Counter(run["status"] for run in runs)
     say()
     say(_costs(tso, dso, currency, settings))
+    _print_compensation(ask("SELECT sum(compensation) AS paid FROM exchanges WHERE {}")[0]["paid"] or 0, currency)
     _print_margin_cost(runs, currency)
     [losses] = ask("SELECT sum(loss_mw) AS mw FROM flows WHERE {} AND network = 'transmission'")
     if round(losses["mw"] or 0, 3):
@@ -169,7 +179,14 @@ def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) 
     _print_outages(ask(_OUTAGES))
     if early := sum(bool(run["provisional"]) for run in runs):
         say(f"{count(early, 'interval')} provisional: each is cleared again once its gate has closed.", "bold")
-    _warn_of_span(runs, LabelHistory(lake, options.label), zone)
+    for run in runs:  # these are added up instead
+        run["notes"] = "\n".join(text for text in _notes(run) if not text.startswith(RAISED_BILL))
+    _warn_of_span(runs, history, zone)
+    raised = ask(_RAISED)
+    for row in raised[:WARNINGS]:
+        warn(raised_bill(row["feeder"], row["rise"], currency, f", in {count(row['intervals'], 'interval')}"))
+    if len(raised) > WARNINGS:
+        printing.note(f"  … and those of {count(len(raised) - WARNINGS, 'more DSO')}: see the view exchanges.")
     return not statuses["failed"]
 
 
@@ -199,6 +216,16 @@ def _warn_of_span(runs: list[Row], history: LabelHistory, timezone: str) -> None
 def _costs(tso: float, dso: float, currency: str, settings: Settings) -> str:
     above = f"TSO {tso:,.2f} {currency} (generation and flexibility), " if settings.transmission else ""
     return f"Cost: {above}DSOs {dso:,.2f} {currency}."
+
+
+def _print_levels(levels: list[Row]) -> None:
+    rows = [(r["provider"], r["resource"], f"{r['turn_down_mwh']:,.3f}", f"{r['turn_up_mwh']:,.3f}") for r in levels]
+    _print_some("Energy left", ("provider", "resource", "turn_down, MWh", "turn_up, MWh"), rows, "energy_levels", None)
+
+
+def _print_compensation(paid: float, currency: str) -> None:
+    if paid > HALF_A_CENT:
+        say(f"The TSO also pays the DSOs {paid:,.2f} {currency}, for the rise in their bills.")
 
 
 def _print_margin_cost(runs: list[Row], currency: str) -> None:
