@@ -41,9 +41,12 @@ class Channel(BaseModel):
     timezone: str | None = None
     date_order: Literal["day_first", "month_first"] | None = None
     resolution_minutes: int | None = Field(default=None, ge=1, le=1440)  # how long a row without an end holds
+    stamps: Literal["start", "end"] | None = None  # which end of its interval a row's one time marks
+    first_period: Literal[0, 1] | None = None  # the number of a day's first period
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    records: str | None = None  # where the rows are in nested JSON, as "result.records"
 
     # For a URL.
     token_env: str | None = Field(
@@ -87,3 +90,7 @@ class SourceSpec(Channel):
     @classmethod
     def _from_path(cls, value: Any) -> Any:
         return {"path": value} if isinstance(value, str) else value
+
+    @property
+    def wanted_series(self) -> tuple[str, ...]:
+        return (self.series,) if isinstance(self.series, str) else self.series or ()

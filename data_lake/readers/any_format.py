@@ -1,7 +1,7 @@
 """The one reader of tables. A file's format is told from its content, not from its name."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from math import inf
 
 import numpy as np
@@ -23,12 +23,13 @@ from flexclear.data_lake.readers.documents.periods import wrong_document
 from flexclear.data_lake.readers.documents.reserve_bids import read_reserve_bids
 from flexclear.data_lake.readers.documents.responses import read_responses
 from flexclear.data_lake.readers.documents.xml_tree import Element, declared_encoding, parse_xml
-from flexclear.data_lake.readers.tables.convert import Conversion, convert
+from flexclear.data_lake.readers.tables.convert import Conversion, Understanding, convert
 from flexclear.data_lake.readers.tables.delimited import read_delimited
 from flexclear.data_lake.readers.tables.records import PARQUET_MARK, read_json, read_parquet
 from flexclear.data_lake.readers.tables.resample import average_finer, fault_off_grid
 from flexclear.data_lake.readers.tables.sender import Sender, as_sent_by
-from flexclear.data_lake.readers.tables.series import add_up, read_series
+from flexclear.data_lake.readers.tables.series import read_series
+from flexclear.data_lake.readers.tables.sums import add_up, choose_resolution
 from flexclear.data_lake.readers.tables.withdrawals import NEEDED_TO_WITHDRAW, only_withdraws
 from flexclear.data_lake.readers.tables.workbook import XLS_MARK, read_workbook
 from flexclear.data_lake.schemas.input_tables import BIDS, ENERGY, INPUT_TABLES, METERS, RESPONSES
@@ -52,6 +53,7 @@ class ReadTable:
 
     frame: pd.DataFrame
     problems: list[Problem]  # warnings
+    understood: Understanding
 
 
 def read_table(
@@ -74,6 +76,8 @@ def read_table(
         spec = spec.model_copy(update={"provider": sender.name})
     if sender and table == ENERGY.name:  # that length is meant for its bids, and would lift the limit
         spec = spec.model_copy(update={"resolution_minutes": None})
+    if table in (ENERGY.name, RESPONSES.name):  # their times are moments, and not those of an interval
+        spec = spec.model_copy(update={"stamps": None})
     conversion = Conversion(INPUT_TABLES[table], spec, timezone, interval_minutes, currency)
     vocabulary = Vocabulary(conversion.table, spec.columns)
     warnings: list[Problem] = []
@@ -90,7 +94,12 @@ def read_table(
         frame = fault_off_grid(frame, interval_minutes)
     if sender:
         frame = as_sent_by(frame, sender, in_document=not isinstance(content, Sheet))
-    return ReadTable(frame, warnings)
+    facts = zip(*map(astuple, conversion.understood), strict=True)
+    understood = Understanding(*("; ".join(dict.fromkeys(filter(None, texts))) for texts in facts))
+    if not isinstance(content, Sheet):
+        unit = re.sub(r'"\w+" in ', "", understood.unit)
+        understood = Understanding("the document's periods", "UTC (document)", unit)
+    return ReadTable(frame, list(dict.fromkeys(warnings)), understood)
 
 
 def table_held(data: bytes, name: str, spec: SourceSpec) -> str:
@@ -141,10 +150,9 @@ def _open(
     text = decode_text(data, name, spec.encoding or declared_encoding(data), warnings)
     if re.match(r"\s*<[?!\w]", text):
         return parse_xml(text, name)
-    if re.match(r'\s*(\{\s*(["}]|$)|\[\s*([\[\]{]|$))', text):
-        return read_json(text, name)
-    if name.lower().endswith((".json", ".jsonl")) and re.match(r"\s*[/#`]", text):  # for JSON's own message
-        return read_json(text, name)
+    commented = name.lower().endswith((".json", ".jsonl")) and re.match(r"\s*[/#`]", text)  # for JSON's own message
+    if commented or re.match(r'\s*(\{\s*(["}]|$)|\[\s*([\[\]{]|$))', text):
+        return read_json(text, name, spec.records, series="p_mw" in vocabulary.fields)
     return read_delimited(text, name, vocabulary)
 
 
@@ -153,8 +161,8 @@ def _needed(conversion: Conversion, has_resources: bool = False) -> set[str]:
     spec = conversion.spec
     needed = {column.name for column in conversion.table.columns if column.required}
     if conversion.interval_minutes is None:
-        return needed - {"network", "bus", "kind", "provider", "bid_id"}
-    if has_resources:
+        needed -= {"network", "bus", "kind", "provider", "bid_id"}
+    elif has_resources:
         needed -= {"bus", *(name for name in needed if any(getattr(r, name, None) for r in spec.resources.values()))}
     return needed - {name for name in CONSTANTS if getattr(spec, name) is not None}
 
@@ -172,7 +180,8 @@ def _from_sheet(sheet: Sheet, vocabulary: Vocabulary, conversion: Conversion, wa
     if conversion.table.name == "bids" and only_withdraws(sheet, layout):
         needed &= NEEDED_TO_WITHDRAW
     check_layout(sheet, layout, vocabulary, needed)
-    ignored = [sheet.headers[index] for index in layout.unused if _holds_figures(sheet.columns[index])]
+    unread = sorted(set(layout.unused) - layout.times.places)  # times have a warning of their own
+    ignored = [sheet.headers[index] for index in unread if _holds_figures(sheet.columns[index])]
     # These tables' columns are optional, so one under an unknown name would go unnoticed.
     if any(ignored) and conversion.table.name != "bids":
         message = f"the values under {listed(filter(None, ignored))} are not read. If they should be, use `columns`."
@@ -188,6 +197,8 @@ def _holds_figures(column: Cells) -> bool:
 def _from_xml(root: Element, name: str, conversion: Conversion, warnings: list[Problem]) -> pd.DataFrame:
     # The standard fixes these, whatever the source says of its other files.
     fixed: dict[str, object] = {"columns": {}, "convention": "entsoe", "decimal": ".", "resolution_minutes": None}
+    fixed |= {"stamps": None}
+    minutes = conversion.spec.resolution_minutes
     conversion = replace(conversion, spec=conversion.spec.model_copy(update=fixed))
     if root.tag == "gl_marketdocument" and conversion.is_series:
         sheets = read_generation_load(root, name, conversion.spec)
@@ -217,4 +228,7 @@ def _from_xml(root: Element, name: str, conversion: Conversion, warnings: list[P
     if missing and not all(sheet.faults.all() or only_withdraws(sheet, layout) for sheet, layout, _ in laid_out):
         message = f"the document does not say its {' or '.join(sorted(missing))}. Give that in the source, as in"
         raise refusal(f'{message} {{ path = "...", {min(missing)} = "..." }}.', name, code="columns")
-    return add_up([convert(sheet, layout, conversion, kind) for sheet, layout, kind in laid_out])
+    frames = [convert(sheet, layout, conversion, kind) for sheet, layout, kind in laid_out]
+    if conversion.is_series:
+        frames = [choose_resolution(frame, minutes, name, warnings, stated=True) for frame in frames]
+    return add_up(frames, name)

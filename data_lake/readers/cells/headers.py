@@ -1,23 +1,16 @@
-"""Which of our columns a header names, and in what unit or time zone."""
+"""Which of our columns a header names, and in what unit."""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import tzinfo
 
-from flexclear.data_lake.readers.cells.stamps import has_date, parse_zone
+from flexclear.data_lake.readers.cells.stamps import has_date
+from flexclear.data_lake.readers.cells.time_headers import read_time_header
 from flexclear.data_lake.readers.cells.units import Unit, folded, parse_unit, unit_in, unit_of_duration
 from flexclear.data_lake.schemas.table import Table
 
 # Other names, folded and without a unit. A tier after a "|" is used only if none before it is in the file.
 _ALIASES = {
-    "start": "starttime startdate startdatetime starttimestamp begin intervalstart periodstart deliverystart validfrom"
-    " mtustart datetimefrom datefrom timefrom datumvon beginn anfang startzeit | from von mtu deliveryperiod"
-    " deliverytime deliverydate | datetime timestamp zeitstempel timeinterval | time zeit uhrzeit interval period hour"
-    " | date datum day",
-    "end": "endtime enddate enddatetime endtimestamp intervalend periodend deliveryend validto validuntil mtuend"
-    " datetimeto dateto timeto datumbis ende endzeit | to until bis",
-    "issued_at": "issued issuetime issuedtime",
     "network": "networkname netz | feeder grid",
     "bus": "busid busnumber busno busnr | node nodeid knoten",
     "kind": "| type technology resourcetype assettype",
@@ -62,8 +55,7 @@ _ALIASES = {
     "rating_mva": "rating ratea",
     "in_service": "| status available online",
     "probability": "prob",
-    "unit": "units uom einheit quantityunit",
-    "timezone": "tz",
+    "unit": "units uom einheit quantityunit measurementunit quantitymeasurementunitname valueunits unitofmeasure",
     "resolution": "resolutioncode resolutionminutes duration durationmin durationminutes",
     "status": "availability available",
     "indivisible": "allornothing",
@@ -79,6 +71,7 @@ _QUALIFIERS = {
     "responses": ("timezone",),
 }
 TIMES = ("start", "end", "issued_at", "document_created_at")
+TIME_FIELDS = (*TIMES, "date", "period", "timezone")  # their headers are read word by word
 DURATIONS = ("max_duration_minutes", "resting_minutes")
 _BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 
@@ -91,8 +84,7 @@ class Header:
     field: str
     rank: int = 0  # 0 for our own name or one that the source maps, higher for looser names
     unit: Unit | None = None
-    zone: tzinfo | None = None
-    doubt: str | None = None  # a part that may be a unit or a zone, and is not understood or contradicts the rest
+    doubt: str | None = None  # a part that may be a unit, and is not understood or contradicts the rest
 
 
 class Vocabulary:
@@ -100,7 +92,7 @@ class Vocabulary:
 
     def __init__(self, table: Table, renamed: Mapping[str, str]) -> None:
         self.table = table
-        self.fields = (*table.names, *_QUALIFIERS.get(table.name, _USUAL_QUALIFIERS))
+        self.fields = (*table.names, *_QUALIFIERS.get(table.name, _USUAL_QUALIFIERS), "date", "period")
         self._numbers = {column.name for column in table.columns if column.type == "number"} - set(DURATIONS)
         self._renamed = {folded(theirs): ours for ours, theirs in renamed.items()}
         self._names: dict[str, tuple[str, int]] = {}
@@ -110,22 +102,26 @@ class Vocabulary:
                     self._names.update(dict.fromkeys(tier.split(), (field, rank)))
         if table.name == "branches":
             self._names.update({"from": ("from_bus", 2), "to": ("to_bus", 2)})
-        self._names.update({folded(field): (field, 0) for field in self.fields if field not in renamed})
+        own = (field for field in self.fields if field not in (*renamed, "date", "period"))
+        self._names.update({folded(field): (field, 0) for field in own})
 
     def read(self, text: str) -> Header | None:
         if len(text) > 200:
             return None
         notes = [note.strip() for note in _BRACKETS.findall(text) if note.strip()]
         if field := self._renamed.get(folded(text)):
-            zones = (parse_zone(part) for part in (*notes, *re.split(r"[\s_]", text)))
             unit = unit_in(text) if field in self._numbers else None
             if field == "price" and unit and unit.measure == "energy":
                 unit = Unit("price", 1 / unit.factor)
-            return Header(text, field, 0, unit, next(filter(None, zones), None))
+            return Header(text, field, 0, unit)
         header = self._by_name(text, _BRACKETS.sub(" ", text))
         for note in notes:
             header = header and self._with_note(header, note)
         return header
+
+    def is_own_name(self, text: str) -> bool:
+        header = self.read(text)
+        return header is not None and header.rank == 0
 
     def _by_name(self, text: str, base: str) -> Header | None:
         key = folded(base.replace("/", " per "))
@@ -138,30 +134,21 @@ class Vocabulary:
             if field in self._numbers and (unit := parse_unit(key[cut:], price=field == "price")):
                 named = unit_in(field) if rank == 0 else None
                 return Header(text, field, max(rank, 1), unit, doubt=key[cut:] if named not in (None, unit) else None)
-        for gap in re.finditer(r"[\s_,-]+|(?<=[a-z])(?=[A-Z])", base):
-            for name, rest in ((base[: gap.start()], base[gap.end() :]), (base[gap.end() :], base[: gap.start()])):
-                field, rank = self._names.get(folded(name), ("", 0))
-                if field in TIMES and ((zone := parse_zone(rest)) or folded(rest) in ("local", "localtime")):
-                    return Header(text, field, rank, zone=zone)
+        if (timed := read_time_header(text)).of_the_row and timed.telling and not timed.words & {"zone", "summer"}:
+            return Header(text, timed.role or "start", 2)
         return None
 
     def _with_note(self, header: Header, note: str) -> Header:
-        unit, zone, doubt = header.unit, header.zone, header.doubt
+        unit, doubt = header.unit, header.doubt
         if header.field in self._numbers and folded(note) not in ("optional", "required"):
             noted = parse_unit(note, price=header.field == "price")
             if noted is None or (unit and (unit.measure, unit.factor) != (noted.measure, noted.factor)):
                 doubt = note
             unit = noted
-        elif header.field in TIMES:
-            zone = parse_zone(note) or zone
-            if zone is None and re.search(r"\b(?:[A-Z]{1,3}T|UTC|[A-Z][a-z]+/[A-Z][a-z]+)\b", note):
-                doubt = note
-            if header.field == "start" and re.search(r"\bend", note, re.IGNORECASE):
-                doubt = note
         elif header.field in ("resolution", *DURATIONS) and folded(note) not in ("min", "mins", "minutes"):
             known = folded(note) == "optional" or unit_of_duration(note) not in (None, "min")
             doubt = None if header.field in DURATIONS and known else note
-        return Header(header.text, header.field, header.rank, unit, zone, doubt)
+        return Header(header.text, header.field, header.rank, unit, doubt)
 
     def score(self, cells: Sequence[object]) -> tuple[int, int]:
         """How much a row looks like the header: the columns that it names, then its width."""

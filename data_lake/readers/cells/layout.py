@@ -2,33 +2,29 @@
 
 import difflib
 import re
-from dataclasses import dataclass, field, replace
-from datetime import UTC
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import listed, quoted, refusal
 from flexclear.data_lake.errors import InputError, Problem
-from flexclear.data_lake.readers.cells.headers import Header, Vocabulary
+from flexclear.data_lake.readers.cells.headers import TIME_FIELDS, TIMES, Header, Vocabulary
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, as_text
-from flexclear.data_lake.readers.cells.stamps import has_date, is_clock, parse_range
+from flexclear.data_lake.readers.cells.stamps import has_date
+from flexclear.data_lake.readers.cells.time_columns import TimeLayout, find_times
 from flexclear.data_lake.readers.cells.units import folded, unit_in
-from flexclear.data_lake.readers.cells.words import bus_of_series
+from flexclear.data_lake.readers.cells.words import bus_of_series, is_forecast_kind
 
 CONSTANTS = ("network", "bus", "kind", "provider", "direction")
-_COUNTERS = ("hourending", "he", "position", "quarter", "quarterhour", "isp", "settlementperiod", "stunde")
-_ENDS = {"from_bus": "start", "to_bus": "end"}  # a branch's "from" and "to" may be buses or times
-_PANDAS_INDEX = "__index_level_0__"
-_OTHER_TIME = re.compile(r"end|issue|creat|publi|updat|\bfin\b|\bbis\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Layout:
     headers: dict[str, Header]  # by our name for the column
     places: dict[str, int]
-    clocks: dict[str, int] = field(default_factory=dict)  # the times of day, where they stand apart from the dates
-    unused: tuple[int, ...] = ()
+    times: TimeLayout
+    unused: tuple[int, ...]
 
     def with_column(self, header: Header, place: int) -> "Layout":
         headers, places = self.headers | {header.field: header}, self.places | {header.field: place}
@@ -59,94 +55,46 @@ def find_layout(sheet: Sheet, vocabulary: Vocabulary, spec: SourceSpec) -> Layou
     found: dict[str, list[tuple[int, Header]]] = {}
     for index, text in enumerate(sheet.headers):
         header = vocabulary.read(text)
-        if header and header.rank > 1 and header.field in _ENDS and _holds_dates(sheet.columns[index]):
-            header = Vocabulary(vocabulary.table, {_ENDS[header.field]: text}).read(text)
-        if header and not (header.rank > 1 and header.field in CONSTANTS and getattr(spec, header.field) is not None):
+        if header and header.field not in TIME_FIELDS and _holds(sheet.columns[index], header, vocabulary, spec):
             found.setdefault(header.field, []).append((index, header))
-    headers, places, clocks, taken = {}, {}, {}, set()
+    headers, places = {}, {}
     for name, candidates in found.items():
-        if name in ("start", "end"):
-            timed = [(index, header) for index, header in candidates if _all_clocks(sheet.columns[index])]
-            dated = [(index, header) for index, header in candidates if (index, header) not in timed]
-            candidates = [pair for pair in dated if pair[1].rank < 2 or _mostly_times(sheet.columns[pair[0]])]
-            if timed and (not candidates or _all_dates(sheet.columns[_best(sheet, candidates)[0]])):
-                clocks[name], headers[name] = _best(sheet, timed)
-            taken |= {index for index, _ in timed + candidates}
-        if candidates:
-            places[name], header = _best(sheet, candidates)
-            zone = header.zone or (headers[name].zone if name in headers else None)
-            headers[name] = replace(header, zone=zone)
-    unused = tuple(index for index in range(len(sheet.headers)) if index not in taken | set(places.values()))
-    layout = Layout(headers, places, clocks, unused)
-    if "start" not in places and "p_mw" in vocabulary.fields:
-        layout = _with_leading_times(sheet, layout, vocabulary)
-    _check_dates(sheet, layout, [index for index, _ in found.get("start", ())])
-    return layout
+        places[name], headers[name] = _best(sheet, candidates)
+    series = set(map(folded, spec.wanted_series))
+    free = [index for index, text in enumerate(sheet.headers) if index not in places.values()]
+    times = find_times(sheet, (index for index in free if folded(sheet.headers[index]) not in series), vocabulary, spec)
+    for name, timing in zip(TIMES, (times.lead, times.end, times.issued, times.created), strict=True):
+        if timing:
+            places[name] = timing.columns[0].place
+            headers[name] = Header(timing.header.text, name, timing.rank, doubt=timing.header.doubt)
+    taken = times.taken
+    return Layout(headers, places, times, tuple(index for index in free if index not in taken))
 
 
-def _with_leading_times(sheet: Sheet, layout: Layout, vocabulary: Vocabulary) -> Layout:
-    """A series' times may stand first under any header, or be the index that pandas wrote."""
-    place = sheet.headers.index(_PANDAS_INDEX) if _PANDAS_INDEX in sheet.headers else 0
-    text = sheet.headers[place]
-    if place not in layout.unused or not _holds_dates(sheet.columns[place]) or _OTHER_TIME.search(text):
-        return layout
-    header = Vocabulary(vocabulary.table, {"start": text}).read(text)
-    return layout.with_column(header or Header(text, "start"), place)
+def _holds(column: Cells, header: Header, vocabulary: Vocabulary, spec: SourceSpec) -> bool:
+    """Whether a column holds what its header may stand for. A loose name needs more than itself."""
+    if header.rank <= 1:
+        return True
+    if header.field in CONSTANTS and getattr(spec, header.field) is not None:
+        return False
+    sample = column.sample()
+    if header.field == "kind" and "p_mw" in vocabulary.fields:  # a series' "type" may be "actual" or "forecast"
+        return not sample or any(map(is_forecast_kind, sample))
+    # A branch's "from" and "to" may be buses or times.
+    return 2 * sum(isinstance(value, str) and has_date(value) for value in sample) <= len(sample)
 
 
 def _best(sheet: Sheet, candidates: list[tuple[int, Header]]) -> tuple[int, Header]:
     rank = min(header.rank for _, header in candidates)
     best = [(index, header) for index, header in candidates if header.rank == rank]
-    zoned = [(index, header) for index, header in best if header.zone]
-    zoned = [pair for pair in zoned if pair[1].zone is UTC] or zoned
-    if len(best) > 1 and len(zoned) == 1:  # the same time twice, as in "Start (UTC)" beside "Start (local)"
-        return zoned[0]
     if len(best) > 1:
         name = best[0][1].field
         message = (
             f"several columns could be {name}: {listed(header.text for _, header in best)}. "
-            f'Remove one, or choose in the source, as in columns = {{ {name} = "..." }}.'
+            f"Remove one, or choose in the source, as in columns = {{ {name} = {quoted(best[0][1].text)} }}."
         )
         raise refusal(message, sheet.name, sheet.header_row, "columns")
     return best[0]
-
-
-def _all_clocks(column: Cells) -> bool:
-    sample = column.sample()
-    return 2 * sum(map(is_clock, sample)) > len(sample)
-
-
-def _mostly_times(column: Cells) -> bool:
-    sample = column.sample()
-    return 2 * sum(parse_range(value)[0] is not None for value in sample) >= len(sample)
-
-
-def _holds_dates(column: Cells) -> bool:
-    sample = column.sample()
-    return 2 * sum(isinstance(value, str) and has_date(value) for value in sample) > len(sample)
-
-
-def _all_dates(column: Cells) -> bool:
-    """Whether a column has dates with no time of day. A spreadsheet's dates stand at midnight."""
-    return not any(
-        stamp and (stamp.clock or stamp.zone) for stamp in (parse_range(value)[0] for value in column.sample())
-    )
-
-
-def _check_dates(sheet: Sheet, layout: Layout, named_like_start: list[int]) -> None:
-    if "start" in layout.clocks and "start" not in layout.places:
-        message = f"{quoted(layout.headers['start'].text)} has times of day but no date. Add a column named date."
-        raise refusal(message, sheet.name, sheet.header_row, "columns")
-    if "start" not in layout.places or "start" in layout.clocks or not len(sheet.rows):
-        return
-    for index in layout.unused:
-        counts = index in named_like_start or folded(sheet.headers[index]) in _COUNTERS
-        if counts and _all_dates(sheet.columns[layout.places["start"]]):
-            message = (
-                f"{quoted(sheet.headers[index])} does not hold times of day, and numbers may count from 0 or from 1. "
-                "Write each interval's start instead, such as 10:00."
-            )
-            raise refusal(message, sheet.name, sheet.header_row, "columns")
 
 
 def _absent(sheet: Sheet, header: str, setting: str) -> InputError:
@@ -159,7 +107,7 @@ def _check_renamed(sheet: Sheet, vocabulary: Vocabulary, spec: SourceSpec) -> No
         if ours not in vocabulary.fields:
             message = (
                 f"the source's `columns` names {quoted(ours)}, which is not a column of {vocabulary.table.name}. "
-                f'Write columns = {{ our_name = "their header" }}, with one of {", ".join(vocabulary.table.names)}.'
+                f'Write columns = {{ our_name = "their header" }}, with one of {", ".join(vocabulary.fields)}.'
             )
             raise refusal(message, sheet.name, code="columns")
         if folded(theirs) not in map(folded, sheet.headers):
@@ -195,7 +143,7 @@ def check_layout(sheet: Sheet, layout: Layout, vocabulary: Vocabulary, needed: s
     for header in layout.headers.values():
         if header.doubt:
             messages.append(
-                f"in the header {quoted(header.text)}, {quoted(header.doubt)} is not a known unit or time zone, or "
+                f"in the header {quoted(header.text)}, {quoted(header.doubt)} is not a known unit, or "
                 'contradicts the rest. Write it as in "quantity (kW)", "price (EUR/MWh)" or "start (UTC)".'
             )
     if messages:

@@ -6,9 +6,9 @@ import numpy as np
 
 from flexclear.data_lake.decoding.messages import Faults, quoted, refusal
 from flexclear.data_lake.readers.cells.layout import Layout
-from flexclear.data_lake.readers.cells.numbers import is_blank, parse_numbers
+from flexclear.data_lake.readers.cells.numbers import is_blank, parse_numbers, read_number
 from flexclear.data_lake.readers.cells.sheet import Sheet
-from flexclear.data_lake.readers.cells.units import Unit, parse_unit, same_currency
+from flexclear.data_lake.readers.cells.units import Unit, parse_unit, same_currency, unit_name
 
 # What each column may be given in. Any other is in MW.
 _MEASURES = {
@@ -78,6 +78,19 @@ def read_measure(
             faults.add(rows, other_currency(unit.currency, currency))
         values[wrong], factor[rows], energy[rows] = np.nan, unit.factor, is_energy
     return _times(values, np.nan_to_num(factor, nan=1.0)), energy & (allowed[0] != "energy")
+
+
+def unit_read(sheet: Sheet, layout: Layout, scale: float) -> str:
+    """In words, the column that holds a table's power or energy, and its unit."""
+    field = next((name for name in _MEASURES if name in layout.places and name not in SIZELESS), None)
+    if field is None:
+        return ""
+    header, allowed = layout.headers[field], _MEASURES[field]
+    beside = _units_beside(sheet, layout, field, allowed, Faults(sheet.faults))
+    in_cells = (read_number(value).unit for value in sheet.columns[layout.places[field]].sample())
+    units = filter(None, (header.unit, *(unit for unit, _ in beside), *in_cells))
+    names = " and ".join(dict.fromkeys(map(unit_name, units))) or f"{unit_name(Unit(allowed[0]))} (assumed)"
+    return f"{quoted(header.text)} in {names}" + (f", times {scale:g}" if scale != 1 else "")
 
 
 def other_currency(written: str, currency: str) -> str:

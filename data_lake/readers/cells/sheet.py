@@ -16,6 +16,7 @@ from flexclear.data_lake import limits
 from flexclear.data_lake.decoding.messages import beyond_limit, refusal
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.readers.cells.headers import Vocabulary
+from flexclear.data_lake.readers.cells.margins import are_two_header_rows, is_footer, joined_headers
 from flexclear.data_lake.readers.cells.stamps import has_date
 from flexclear.data_lake.readers.cells.units import parse_unit
 
@@ -66,7 +67,7 @@ class Sheet:
     rows: np.ndarray
     faults: np.ndarray  # None, or what is wrong with a row as a whole
     header_row: int | None = None
-    title: str = ""  # what stands above the header
+    title: str = ""  # what stands above the header, and below the rows
     points: bool = False  # the format suggests that a point is a decimal mark
     warnings: list[Problem] = field(default_factory=list)
 
@@ -162,14 +163,17 @@ def sheet_of_rows(
         raise refusal("the file is empty. It needs at least a row of headers.", name, code="empty")
     at, _ = find_header(top, vocabulary)
     headers = [_header(cell) for cell in top[at][1]]
-    written, body = list(headers), top[at + 1 :]
+    written, body, above = list(headers), top[at + 1 :], top[:at]
+    series = "p_mw" in vocabulary.fields
+    if series:
+        headers, above, body = _with_second_row(headers, above, body, vocabulary)
     if body and _is_unit_row(body[0][1]):
         for index, cell in enumerate(body.pop(0)[1][: len(headers)]):
             if (unit := plain(cell)) not in (None, "-"):
                 headers[index] += f" [{str(unit).strip('[]()')}]"
     gathered = bulk(body[0][0], len(headers)) if bulk and len(top) == HEADER_SEARCH_ROWS and body else None
     numbers, widths, columns = gathered or _gather(name, chain(body, rows), len(headers))
-    title = " ".join(str(cell) for _, cells in top[:at] for cell in cells if cell)
+    title = " ".join(str(cell) for _, cells in above for cell in cells if cell)
     sheet = Sheet(name, headers, columns, numbers, np.full(len(numbers), None), top[at][0], title)
     keep = _holds_data(columns, written, widths)
     if keep.any() and _is_totals_row(columns, last := np.flatnonzero(keep)[-1]):
@@ -177,7 +181,51 @@ def sheet_of_rows(
             sheet.faults[last] = "It looks like a row of totals. Remove it, or move a row of that name higher up."
         else:
             keep[last] = False
-    return sheet.take(keep), widths[keep]
+    footer = _footer(columns, np.flatnonzero(keep), series)
+    keep[list(footer)] = False
+    return replace(sheet, title=" ".join((title, *footer.values()))).take(keep), widths[keep]
+
+
+def _with_second_row(
+    headers: list[str], above: list[NumberedRow], body: list[NumberedRow], vocabulary: Vocabulary
+) -> tuple[list[str], list[NumberedRow], list[NumberedRow]]:
+    """The headers of a wide table, joined with the row above or below them if that names its columns too."""
+
+    def texts(row: NumberedRow) -> list[str]:
+        return [_header(cell) for cell in row[1]]
+
+    def only_names(row: NumberedRow) -> bool:
+        return not any(_NUMBER.match(text) or has_date(text) for text in texts(row))
+
+    index_name = ""
+    if len(above) > 1 and not any(headers[1:]):  # pandas names the index in a row of its own
+        index_name, headers, above = headers[0], texts(above[-1]), above[:-1]
+    if body and only_names(body[0]) and not _is_unit_row(body[0][1]):
+        lower = [*texts(body[0]), *[""] * len(headers)][: max(len(headers), len(body[0][1]))]
+        if are_two_header_rows(headers, lower):
+            headers, body = joined_headers(headers, lower), body[1:]
+    elif above and only_names(above[-1]) and not any(vocabulary.is_own_name(text) for text in headers[1:]):
+        upper = texts(above[-1])
+        headers = headers + [""] * (len(upper) - len(headers))
+        if are_two_header_rows(upper, headers):
+            headers, above = joined_headers(upper, headers), above[:-1]
+    if len(body) > 1 and only_names(body[0]) and not any(texts(body[0])[1:]) and not headers[0]:
+        index_name, body = texts(body[0])[0], body[1:]
+    return [index_name or headers[0], *headers[1:]], above, body
+
+
+def _footer(columns: list[Cells], rows: np.ndarray, series: bool) -> dict[int, str]:
+    """The last rows, as far as they are notes, each with its text."""
+
+    def texts(index: int) -> list[str]:
+        return [as_text(column.values[column.codes[index]]) or "" for column in columns]
+
+    footer = {}
+    for index in rows[:0:-1][:HEADER_SEARCH_ROWS]:
+        if not is_footer(texts(index), texts(rows[0]), series=series):
+            break
+        footer[index] = " ".join(texts(index))
+    return footer
 
 
 def _is_totals_row(columns: list[Cells], index: int) -> bool:

@@ -18,6 +18,16 @@ _ABBREVIATIONS = {
     "WEST": ("Europe/Lisbon", 1),
     "BST": ("Europe/London", 1),
 }
+# Elsewhere, a zone's two seasons are not called by one name: EST is five hours behind UTC, in summer too.
+_FIXED = {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "JST": 9}
+_FIXED |= {"AEST": 10, "AEDT": 11, "AWST": 8, "NZST": 12, "NZDT": 13}
+_PREVAILING = {
+    "EPT": "America/New_York",
+    "CPT": "America/Chicago",
+    "MPT": "America/Denver",
+    "PPT": "America/Los_Angeles",
+}
+ZONE_WORDS = frozenset(("UTC", "GMT", "CST", "IST", *_ABBREVIATIONS, *_FIXED, *_PREVAILING))
 _MONTH_NAMES = (
     "january januar|february februar|march märz mrz|april|may mai|june juni|july juli|august|september sept"
     "|october oktober|november|december dezember"
@@ -45,8 +55,14 @@ _CLOCK_ONLY = re.compile(rf"{_CLOCK}(?:{_ZONE})?", re.IGNORECASE | re.ASCII)
 _BASIC = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T ]?(\d\d):?(\d\d)(?::?(\d\d))?(Z|[+-]\d{4})?)?", re.ASCII)
 _RANGE_MARK = re.compile(r" ?(?:[–—/]|--?|\.\.) ?| (?:to|bis) ")
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d\d?)(?::?(\d\d))?", re.ASCII)
-_CLOCKS = re.compile(r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?:Z| ?[-+–] ?\d\d?:\d\d(?::\d\d)?)?", re.ASCII)
+_CLOCKS = re.compile(
+    r"\d\d?[:h]\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?:Z| ?[-+–] ?\d\d?:\d\d(?::\d\d)?)?", re.ASCII
+)
 _EXCEL_EPOCH = datetime(1899, 12, 30)
+_HOUR_ALONE = re.compile(r"(\d{4}-\d\d-\d\dT\d\d)(Z|[+-]\d\d(?::?\d\d)?)?", re.ASCII)
+# How exports tell the two passes of the repeated hour apart: 2A:00 and 2B:00, or 02:00 and 02:00 DST.
+_REPEAT_MARK = re.compile(r"(?<=\d)[AB](?=:\d\d)|(?<=:\d\d) ?(?:DST|\*)(?=$| -)", re.IGNORECASE)
+SEASONS = (datetime(2025, 1, 1), datetime(2025, 7, 1))
 
 
 class Stamp(NamedTuple):
@@ -69,7 +85,12 @@ def parse_zone(text: str) -> tzinfo | None:
         return UTC
     if (match := _OFFSET.fullmatch(key)) and int(match[2]) <= 14 and int(match[3] or 0) < 60:
         return timezone(timedelta(hours=int(match[2]), minutes=int(match[3] or 0)) * (-1 if match[1] == "-" else 1))
+    if key in _FIXED:
+        return timezone(timedelta(hours=_FIXED[key]), key)
     parts = re.split("[/_ -]+", key.replace("(S)", ""))
+    prevailing = {re.sub("^([ECMP])[SD]?T$", r"\1PT", part) for part in parts if key != "CST"}
+    if len(prevailing) == 1 and prevailing <= _PREVAILING.keys():
+        return ZoneInfo(_PREVAILING[prevailing.pop()])
     if parts[-1] in _ABBREVIATIONS and all(part in _ABBREVIATIONS or part == "GMT" for part in parts):
         return ZoneInfo(_ABBREVIATIONS[parts[-1]][0])
     if re.fullmatch(r"[A-Z]+(/[A-Z_-]+){1,2}", key):
@@ -79,6 +100,18 @@ def parse_zone(text: str) -> tzinfo | None:
             except (KeyError, ValueError, OSError):
                 continue
     return None
+
+
+def zone_named(text: str, home: tzinfo) -> tzinfo | None:
+    """As `parse_zone`. An abbreviation with several meanings, such as CST, has the one that it has at `home`."""
+    return parse_zone(text) or next(
+        (
+            timezone(home.utcoffset(day) or timedelta(), text.upper())
+            for day in SEASONS
+            if home.tzname(day) == text.strip().upper()
+        ),
+        None,
+    )
 
 
 def abbreviation_offset(zone: str | None) -> timedelta | None:
@@ -93,7 +126,16 @@ def has_date(text: str) -> bool:
 
 def is_clock(cell: object) -> bool:
     """Whether a cell is a time of day, or a range of two, with no date."""
-    return isinstance(cell, str) and bool(_CLOCKS.fullmatch(cell))
+    return isinstance(cell, str) and bool(_CLOCKS.fullmatch(_REPEAT_MARK.sub("", cell)))
+
+
+def is_marked_as_repeated(cell: object) -> bool:
+    return isinstance(cell, str) and bool(_REPEAT_MARK.search(cell))
+
+
+def is_hour_alone(cell: object) -> bool:
+    """As 2026-03-02T10, which names an hour and not an instant."""
+    return isinstance(cell, str) and bool(_HOUR_ALONE.fullmatch(cell))
 
 
 def parse_range(cell: object) -> tuple[Stamp | None, Stamp | None]:
@@ -104,7 +146,11 @@ def parse_range(cell: object) -> tuple[Stamp | None, Stamp | None]:
     if len(text) > 120:
         return None, None
     if stamp := _parse_stamp(text):
-        return stamp, None
+        return (stamp._replace(zone=None) if (stamp.zone or "").upper() == "DST" else stamp), None
+    if hour := _HOUR_ALONE.fullmatch(text):
+        return _parse_stamp(f"{hour[1]}:00{hour[2] or ''}"), None
+    if _REPEAT_MARK.search(text):
+        return parse_range(_REPEAT_MARK.sub("", text))
     for mark in _RANGE_MARK.finditer(text, 12):
         start, rest = _parse_stamp(text[: mark.start()]), text[mark.end() :]
         if not start or start.clock is None:

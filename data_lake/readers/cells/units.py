@@ -82,6 +82,12 @@ def _price(key: str) -> Unit | None:
     return Unit("price" if prefix is None or hours else "capacity_price", factor, currency)
 
 
+def unit_name(unit: Unit) -> str:
+    base = {"energy": "Wh", "reactive": "var", "reactive_energy": "varh", "apparent": "VA", "ramp": "W/h"}
+    prefix = {1e-6: "", 1e-3: "k", 1.0: "M", 1e3: "G", 1e6: "T"}.get(unit.factor, f"units of {unit.factor:g} M")
+    return prefix + base.get(unit.measure, "W")
+
+
 def unit_in(header: str) -> Unit | None:
     """The unit anywhere in a series' header, as in "Photovoltaik [MWh] Originalauflösungen" or "load_kw"."""
     for inside in re.findall(r"[(\[]([^()\[\]]*)[)\]]", header):

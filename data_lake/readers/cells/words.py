@@ -32,6 +32,7 @@ _FLAGS_OF = {
     | dict.fromkeys(("refused", "refuse", "rejected", "reject", "declined", "unavailable", "a11"), False),
 }
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|REF!|VALUE!|WERT!|BEZUG!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|#{3,})")
+_CONSUMPTION = r"consum|consomm|verbrauch|verbruik|forbrug|forbruk|pumping|\bcharging"
 _SERIES_WORDS = {
     "pv": r"\bpv\b|solar|photovolta",
     "wind": r"\bwind",
@@ -84,6 +85,10 @@ def parse_kinds(column: Cells, faults: Faults, *, bids: bool) -> np.ndarray:
     return _checked(column, kinds, f"is not a known kind. Use {', '.join(known[:-1])} or {known[-1]}.", faults)
 
 
+def is_forecast_kind(value: Cell) -> bool:
+    return _look_up(value, _FORECAST_KIND_WORDS) is not None
+
+
 def parse_directions(column: Cells, convention: str | None, faults: Faults) -> tuple[np.ndarray, np.ndarray]:
     """Our directions, and the rows that are ENTSO-E's down bids, whose price has the other sign."""
     words = {"turnup": "turn_up", "turndown": "turn_down"}
@@ -116,6 +121,17 @@ def kind_of_series(header: str) -> str | None:
     text = re.sub(r"[_\s]+", " ", header.casefold())
     kinds = [kind for kind, pattern in _SERIES_WORDS.items() if re.search(pattern, text)]
     return kinds[0] if len(kinds) == 1 else None
+
+
+def is_consumption(value: Cell) -> bool:
+    return bool(re.fullmatch(r"(actual ?)?(consumption|consommation|verbrauch|pumping)", str(value).casefold()))
+
+
+def is_own_consumption(header: str) -> bool:
+    """Whether a series is what a plant draws, as "Solar - Actual Consumption" is."""
+    text = re.sub(r"[_\s]+", " ", header.casefold())
+    plant = any(re.search(_SERIES_WORDS[kind], text) for kind in ("pv", "wind"))
+    return bool(re.search(_CONSUMPTION, text)) and (plant or bool(re.search(r"\S - |actual ?consumption", text)))
 
 
 def bus_of_series(header: str) -> int | None:

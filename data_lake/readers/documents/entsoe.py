@@ -1,8 +1,12 @@
 """ENTSO-E's generation and load documents (GL_MarketDocument)."""
 
+from typing import cast
+
 from flexclear.data_lake.config.source_spec import SourceSpec
-from flexclear.data_lake.decoding.messages import quoted, refusal
+from flexclear.data_lake.decoding.messages import listed, quoted, refusal
+from flexclear.data_lake.readers.cells.numbers import read_number
 from flexclear.data_lake.readers.cells.sheet import Sheet
+from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.readers.documents.periods import BadPeriod, count_intervals, sheet_of_records, timed_points
 from flexclear.data_lake.readers.documents.xml_tree import Element
 from flexclear.data_lake.readers.tables.series import Choice, choose_series
@@ -22,6 +26,7 @@ def read_generation_load(root: Element, name: str, spec: SourceSpec) -> list[tup
     written = [series for series in root.all("TimeSeries") if series.get("cancelledTS") != "A01"]
     if not written:
         raise refusal("the document holds no data: it has no TimeSeries. Check the request.", name, code="no_data")
+    written = _selected(written, spec, name)
     several_areas = len(set(map(_area, written))) > 1
     parts: dict[Choice, list[Element]] = {}
     for series in written:
@@ -30,6 +35,48 @@ def read_generation_load(root: Element, name: str, spec: SourceSpec) -> list[tup
     chosen = [choices[index] for index in choose_series(choices, spec, name)]
     count_intervals([series for choice in chosen for series in parts[choice]], name)
     return [(_sheet(parts[choice], name), choice.kind) for choice in chosen]
+
+
+def _facts(series: Element) -> dict[str, str]:
+    """What tells a time series from another of its type, under the names that `where` takes."""
+    found = {
+        "businessType": series.get("businessType"),
+        "area": _area(series),
+        "psrType": series.get("MktPSRType", "psrType"),
+        "objectAggregation": series.get("objectAggregation"),
+        "resolution": series.get("Period", "resolution"),
+        "mRID": series.get("mRID"),
+    }
+    return {key: value or "" for key, value in found.items()}
+
+
+def _selected(written: list[Element], spec: SourceSpec, name: str) -> list[Element]:
+    """By `where`. Its other keys are the headers of the source's other files."""
+    keys = {folded(key): key for key in _facts(written[0])}
+    for header, wanted in spec.where.items():
+        if key := keys.get(folded(header)):
+            held = [_facts(series)[key] for series in written]
+            written = [one for one, value in zip(written, held, strict=True) if folded(value) == folded(str(wanted))]
+            if not written:
+                message = f"no series has {quoted(wanted)} as its {key}. There are {listed(dict.fromkeys(held))}."
+                raise refusal(message, name, code="where")
+    return written
+
+
+def _refuse_overlap(records: list[dict[str, object]], pieces: list[Element], name: str) -> None:
+    """Of two series that give different values for one interval, the source must choose."""
+    first: dict[object, dict[str, object]] = {}
+    for record in records:
+        other = first.setdefault((record["start"], record["end"]), record)
+        if other["piece"] != record["piece"] and read_number(str(other["p"])) != read_number(str(record["p"])):
+            ours, theirs = (_facts(pieces[cast(int, one["piece"])]) for one in (other, record))
+            remedy = "Keep one of them."
+            if key := next((key for key in ours if ours[key] != theirs[key]), None):
+                remedy = (
+                    f"Choose in the source, as in where = {{ {key} = {quoted(ours[key])} }}, or {quoted(theirs[key])}."
+                )
+            message = f"two series give different values for the same interval. {remedy}"
+            raise refusal(message, name, cast(int, record["line"]), "series")
 
 
 def _area(series: Element) -> str | None:
@@ -51,14 +98,14 @@ def _describe(root: Element, series: Element, several_areas: bool) -> Choice:
     )
     label = " ".join(filter(None, (code, word, *details)))
     if consumes:
-        return Choice(label, None)
+        return Choice(label, None, consumes=True)
     names = (code, word, " ".join(reversed((word or "").split())), *details)
     return Choice(label, kind, tuple(filter(None, names)))
 
 
 def _sheet(pieces: list[Element], name: str) -> Sheet:
     records: list[dict[str, object]] = []
-    for series in pieces:
+    for piece, series in enumerate(pieces):
         unit = series.get("quantity_Measure_Unit.name") or "MAW"
         if unit not in ("MAW", "MWH", "KWT", "KWH", "GWH"):
             raise refusal(f"the unit {quoted(unit)} is not one of power or energy, such as MAW.", name, series.line)
@@ -66,9 +113,12 @@ def _sheet(pieces: list[Element], name: str) -> Sheet:
             for point, start, end in timed_points(series):
                 quantity = point.get("quantity")
                 fault = None if quantity else "The point has no quantity."
-                records.append(dict(start=start, end=end, p=quantity, unit=unit, line=point.line, fault=fault))
+                records.append(
+                    dict(start=start, end=end, p=quantity, unit=unit, line=point.line, fault=fault, piece=piece)
+                )
         except BadPeriod as error:
             raise refusal(str(error), name, error.line, "xml") from None
     if not records:
         raise refusal("the series holds no data: it has no points. Check the request.", name, code="no_data")
+    _refuse_overlap(records, pieces, name)
     return sheet_of_records(name, records, _HEADERS)

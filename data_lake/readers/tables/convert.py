@@ -1,6 +1,7 @@
 """A sheet of raw cells to one of our tables: typed, in UTC and in MW."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from flexclear.data_lake.decoding.technology import technology
 from flexclear.data_lake.microseconds import HOUR_US, MINUTE_US
 from flexclear.data_lake.readers.cells.headers import DURATIONS
 from flexclear.data_lake.readers.cells.layout import CONSTANTS, Layout
-from flexclear.data_lake.readers.cells.measures import SIZELESS, other_currency, read_measure
+from flexclear.data_lake.readers.cells.measures import SIZELESS, other_currency, read_measure, unit_read
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet
 from flexclear.data_lake.readers.cells.units import same_currency
 from flexclear.data_lake.readers.cells.words import (
@@ -28,14 +29,16 @@ from flexclear.data_lake.readers.tables.withdrawals import (
     warn_of_unread_statuses,
     withdrawal_times,
     withdrawn_as,
+    without_withdrawal_times,
 )
-from flexclear.data_lake.readers.times.row_spans import (
+from flexclear.data_lake.readers.times.row_spans import RowFacts, read_times
+from flexclear.data_lake.readers.times.steps import (
     SERIES_KEYS,
     check_bid_steps,
     fill_ends,
     implied_lengths,
-    read_times,
     reading_lengths,
+    series_lengths,
 )
 from flexclear.data_lake.readers.times.to_utc import NO_TIME
 from flexclear.data_lake.schemas.table import Table
@@ -51,6 +54,15 @@ _KEYS = {
 
 
 @dataclass(frozen=True)
+class Understanding:
+    """How a file was read, in words."""
+
+    times: str = ""  # the columns, and what they mark
+    zone: str = ""
+    unit: str = ""
+
+
+@dataclass(frozen=True)
 class Conversion:
     """What to read, and for which market. Outside a market there is no interval, and columns may stay empty."""
 
@@ -59,6 +71,7 @@ class Conversion:
     timezone: str
     interval_minutes: int | None
     currency: str | None
+    understood: list[Understanding] = field(default_factory=list)  # gains one for each series that is read
 
     @property
     def is_series(self) -> bool:
@@ -85,21 +98,27 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
 
     names = [column.name for column in table.columns if column.required and column.type in ("text", "integer")]
     keys = frame[SERIES_KEYS if conversion.is_series else _KEYS.get(table.name, names)]
-    times = read_times(sheet, layout, spec, conversion.timezone, keys, vital)
-    faults.add_each(vital.texts)
-    if table.name == "bids":
-        withdrawn_at = withdrawal_times(sheet, layout, spec, conversion.timezone, keys)
-        times["issued_at"] = np.where(times["issued_at"] == NO_TIME, withdrawn_at, times["issued_at"])
     measured = {
         column.name: read_measure(sheet, layout, column.name, spec.decimal, conversion.currency, faults)
         for column in table.columns
         if column.type == "number" and column.name in layout.places and column.name not in DURATIONS
     }
+    energy = any(rows.any() for _, rows in measured.values())
+    filled = ~np.isnan(measured["p_mw"][0]) if "p_mw" in measured else np.ones(len(frame), dtype=bool)
+    complete = partial(_complete_ends, sheet, keys, filled, conversion, energy)
+    facts = RowFacts(keys, filled, conversion.is_series, complete)
+    timed = without_withdrawal_times(layout) if table.name == "bids" else layout
+    spans = read_times(sheet, timed, spec, conversion.timezone, facts, vital)
+    times = spans.times
+    faults.add_each(vital.texts)
+    conversion.understood.append(Understanding(spans.columns, spans.zone, unit_read(sheet, layout, spec.scale)))
+    if table.name == "bids":
+        withdrawn_at = withdrawal_times(sheet, layout, spec, conversion.timezone, keys)
+        times["issued_at"] = np.where(times["issued_at"] == NO_TIME, withdrawn_at, times["issued_at"])
     if table.name == "responses":
         _start_from_order(frame["order_id"], times, faults)
         _check_whole_answers(frame["bid_id"].isna().to_numpy(), sheet, layout, faults)
-    energy = any(rows.any() for _, rows in measured.values())
-    _complete_ends(sheet, times, keys, conversion, energy)
+        complete(times)
     for name, (values, rows) in measured.items():
         values = _per_hour(values, rows, times, conversion, faults)
         with np.errstate(over="ignore"):
@@ -182,12 +201,17 @@ def _check_whole_answers(whole: np.ndarray, sheet: Sheet, layout: Layout, faults
 
 
 def _complete_ends(
-    sheet: Sheet, times: dict[str, np.ndarray], keys: pd.DataFrame, conversion: Conversion, energy: bool
+    sheet: Sheet,
+    keys: pd.DataFrame,
+    filled: np.ndarray,
+    conversion: Conversion,
+    energy: bool,
+    times: dict[str, np.ndarray],
 ) -> None:
     """A series' row holds for its step. An energy limit has no end, and any other row holds for one interval."""
     if conversion.table.name != "energy" and ((times["start"] != NO_TIME) & (times["end"] == NO_TIME)).any():
         if conversion.is_series:
-            fill_ends(times, implied_lengths(sheet, times["start"], keys, energy=energy))
+            fill_ends(times, series_lengths(sheet, times["start"], keys, filled, energy=energy))
         elif conversion.table.name == "meters":
             interval = (conversion.interval_minutes or 0) * MINUTE_US
             fill_ends(times, reading_lengths(sheet, times["start"], keys, interval, energy=energy))

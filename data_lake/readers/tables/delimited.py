@@ -35,7 +35,8 @@ def read_delimited(text: str, name: str, vocabulary: Vocabulary) -> Sheet:
     bulk = None if '"' in text else partial(_in_bulk, text, delimiter, name)
     sheet, widths = sheet_of_rows(name, _rows(text, delimiter, wrapped, name), vocabulary, bulk)
     if len(widths) and (widths == len(sheet.headers) + 1).all():
-        rows = (cells for number, cells in _rows(text, delimiter, wrapped, name) if number >= sheet.rows[0])
+        first, last = sheet.rows[[0, -1]]
+        rows = (cells for number, cells in _rows(text, delimiter, wrapped, name) if first <= number <= last)
         if not any(cells[-1] for cells in rows):  # every row but the header ends with a delimiter
             widths = widths - 1
     return replace(_check_widths(sheet, widths, ended=text.endswith(("\n", "\r"))), points=delimiter == ",")

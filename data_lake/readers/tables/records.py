@@ -10,13 +10,13 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from flexclear.data_lake import limits
-from flexclear.data_lake.decoding.messages import beyond_limit, listed, quoted, refusal
+from flexclear.data_lake.decoding.messages import beyond_limit, quoted, refusal
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, check_shape, plain, sheet_of_columns
+from flexclear.data_lake.readers.tables.nested import find_rows, flattened, rows_at
 from flexclear.data_lake.schemas.input_tables import LINK_SEPARATOR
 
 PARQUET_MARK = b"PAR1"
-_SHARED_KEYS = ("provider", "network", "bus", "kind", "issued_at", "unit", "currency", "timezone")
 _NOT_A_TABLE = 'the JSON is not a table. Write a list of rows, as in [{"start": "2026-03-02T10:00Z", ...}, ...].'
 
 
@@ -64,8 +64,8 @@ def _flat(value: object) -> object:
     return str(value) if isinstance(value, dict | bool) else value
 
 
-def read_json(text: str, name: str) -> Sheet:
-    """A list of rows, bare, under a key or one a line; or an object of columns; or `columns` beside `data`."""
+def read_json(text: str, name: str, path: str | None, *, series: bool) -> Sheet:
+    """A list of rows, bare, nested or one a line; or an object of columns; or `columns` beside `data`."""
     if text.count(",") > limits.MAX_CELLS or text.count("{") + text.count("[") > limits.MAX_ROWS:
         raise beyond_limit(limits.MAX_ROWS, f"rows or {limits.MAX_CELLS:,} cells", name)
 
@@ -84,7 +84,15 @@ def read_json(text: str, name: str) -> Sheet:
             documents.append(document)
             while at < len(text) and text[at].isspace():
                 at += 1
-        records = _records(documents[0] if len(documents) == 1 else documents, name)
+        document = documents[0] if len(documents) == 1 else documents
+        path = path or (None if _is_split(document) else find_rows(document, name, series=series))
+        tables = rows_at(document, path, name) if path else [({}, document)]
+        records: list[dict[str, Any]] = []
+        for shared, table in tables:
+            rows = _records(table, name)
+            check_shape(len(records) + len(rows), len(shared), name)
+            records += [shared | row for row in rows] if shared else rows
+        records = flattened(records) if series else records
         headers = list(dict.fromkeys(key for record in records for key in record))
         check_shape(len(records), len(headers), name)
         columns = [Cells.of(_flat(record.get(header)) for record in records) for header in headers]
@@ -97,6 +105,10 @@ def read_json(text: str, name: str) -> Sheet:
     return sheet_of_columns(name, headers, columns, np.arange(1, len(records) + 1))
 
 
+def _is_split(document: Any) -> bool:
+    return isinstance(document, dict) and all(isinstance(document.get(key), list) for key in ("columns", "data"))
+
+
 def _records(document: Any, name: str) -> list[dict[str, Any]]:
     if isinstance(document, list):
         if all(isinstance(row, dict) for row in document):
@@ -107,17 +119,10 @@ def _records(document: Any, name: str) -> list[dict[str, Any]]:
                 return [dict(zip(headers, row, strict=True)) for row in document[1:]]
     if not isinstance(document, dict):
         raise refusal(_NOT_A_TABLE, name)
-    if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
+    if _is_split(document):
         rows = document["data"]
         return _records(rows if rows and isinstance(rows[0], dict) else [document["columns"], *rows], name)
     values = list(document.values())
-    tables = [key for key, rows in document.items() if isinstance(rows, list) and rows and isinstance(rows[0], dict)]
-    if len(tables) > 1:
-        raise refusal(f"the JSON holds several tables: {listed(tables)}. Put each in a file of its own.", name)
-    if tables:
-        # What stands beside the rows, such as a provider or a unit, holds for each of them.
-        shared = {key: value for key, value in document.items() if key in _SHARED_KEYS}
-        return [shared | row for row in _records(document[tables[0]], name)]
     if values and all(isinstance(column, dict) for column in values):
         if all(key.isdigit() for key in document):
             return values

@@ -8,11 +8,11 @@ from flexclear.data_lake.decoding.messages import refusal
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.microseconds import MINUTE_US
 from flexclear.data_lake.readers.tables.convert import to_timestamps
-from flexclear.data_lake.readers.times.row_spans import SERIES_KEYS
+from flexclear.data_lake.readers.times.steps import SERIES_KEYS
 from flexclear.data_lake.readers.times.to_utc import NO_TIME
 
 
-def _ticks(times: pd.Series) -> np.ndarray:
+def to_ticks(times: pd.Series) -> np.ndarray:
     return times.to_numpy(dtype="datetime64[us]").astype(np.int64)
 
 
@@ -21,10 +21,10 @@ def _usable(frame: pd.DataFrame) -> np.ndarray:
 
 
 def _off_grid(frame: pd.DataFrame, step: int) -> np.ndarray:
-    return _usable(frame) & ((_ticks(frame["start"]) % step != 0) | (_ticks(frame["end"]) % step != 0))
+    return _usable(frame) & ((to_ticks(frame["start"]) % step != 0) | (to_ticks(frame["end"]) % step != 0))
 
 
-def _repeat(frame: pd.DataFrame, counts: np.ndarray, name: str) -> tuple[pd.DataFrame, np.ndarray]:
+def repeat_rows(frame: pd.DataFrame, counts: np.ndarray, name: str) -> tuple[pd.DataFrame, np.ndarray]:
     """Each row as often as its count, and each copy's number from 0."""
     if counts.sum() > limits.MAX_ROWS:
         message = f"the rows cover more than the limit of {limits.MAX_ROWS:,} intervals in all. Check this row's end."
@@ -53,7 +53,7 @@ def average_finer(frame: pd.DataFrame, interval_minutes: int, name: str, warning
     frame, off = frame[keep].reset_index(drop=True), off[keep]
     if not off.any():
         return frame
-    start, end = _ticks(frame["start"]), _ticks(frame["end"])
+    start, end = to_ticks(frame["start"]), to_ticks(frame["end"])
     # A 15-minute row at 10:07 is more likely a slip than a series of its own.
     length = np.where(off, end - start, 1)
     astray = (
@@ -65,13 +65,13 @@ def average_finer(frame: pd.DataFrame, interval_minutes: int, name: str, warning
     off &= ~astray
     if not off.any():
         return frame
-    pieces, number = _repeat(frame[off], (end[off] - 1) // step - start[off] // step + 1, name)
-    slot = (_ticks(pieces["start"]) // step + number) * step
+    pieces, number = repeat_rows(frame[off], (end[off] - 1) // step - start[off] // step + 1, name)
+    slot = (to_ticks(pieces["start"]) // step + number) * step
     pieces = pieces.assign(
         slot=slot,
-        begin=np.maximum(_ticks(pieces["start"]), slot),
-        finish=np.minimum(_ticks(pieces["end"]), slot + step),
-        issued=_ticks(pieces["issued_at"]),
+        begin=np.maximum(to_ticks(pieces["start"]), slot),
+        finish=np.minimum(to_ticks(pieces["end"]), slot + step),
+        issued=to_ticks(pieces["issued_at"]),
         cell=lambda rows: rows.groupby([*SERIES_KEYS, "slot"], dropna=False, sort=False).ngroup(),
     )
     means = _means(_versions(pieces, name), step)

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
+from itertools import filterfalse
 
 import numpy as np
 import pandas as pd
@@ -10,16 +12,16 @@ import pandas as pd
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults, quoted
 from flexclear.data_lake.errors import InputError, Problem
-from flexclear.data_lake.readers.cells.headers import Vocabulary
 from flexclear.data_lake.readers.cells.layout import Layout
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
 from flexclear.data_lake.readers.cells.stamps import has_date
+from flexclear.data_lake.readers.cells.time_columns import Timing
 from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.readers.cells.words import FLAGS, meanings
-from flexclear.data_lake.readers.times.row_spans import read_times
+from flexclear.data_lake.readers.times.clocks import Clocks
 from flexclear.data_lake.readers.times.to_utc import NO_TIME
-from flexclear.data_lake.schemas.input_tables import BIDS, OUTSIDE_VALIDITY, UNAVAILABLE
+from flexclear.data_lake.schemas.input_tables import OUTSIDE_VALIDITY, UNAVAILABLE
 
 NEEDED_TO_WITHDRAW = {"bid_id", "provider", "start"}
 
@@ -82,13 +84,23 @@ def warn_of_unread_statuses(sheet: Sheet, layout: Layout, offered: np.ndarray) -
 
 def withdrawal_times(sheet: Sheet, layout: Layout, spec: SourceSpec, timezone: str, keys: pd.DataFrame) -> np.ndarray:
     """What a column such as cancelled_at gives, in microseconds. A time that is unclear is left out."""
-    for index in layout.unused:
-        text = sheet.headers[index]
-        if _TIMES_OF_WITHDRAWAL.match(folded(text)) and (header := Vocabulary(BIDS, {"issued_at": text}).read(text)):
-            dated = layout.with_column(header, index)
-            with suppress(InputError):
-                return read_times(sheet, dated, spec, timezone, keys, Faults(sheet.faults))["issued_at"]
+    for timing in filter(_is_of_withdrawal, layout.times.others):
+        with suppress(InputError):
+            clocks = Clocks(sheet, replace(layout.times, issued=timing), spec, timezone, keys)
+            lead = clocks.read(layout.times.lead) if layout.times.lead else None
+            moments = clocks.read(timing, zone=lead.zone if lead else None).moments
+            return np.where(moments.early == moments.late, moments.early, NO_TIME)
     return np.full(len(sheet.rows), NO_TIME)
+
+
+def without_withdrawal_times(layout: Layout) -> Layout:
+    """They are read apart from a row's other times."""
+    others = tuple(filterfalse(_is_of_withdrawal, layout.times.others))
+    return replace(layout, times=replace(layout.times, others=others))
+
+
+def _is_of_withdrawal(timing: Timing) -> bool:
+    return bool(timing.day and _TIMES_OF_WITHDRAWAL.match(folded(timing.header.text)))
 
 
 def _meaning(text: str, known: dict[str, str]) -> str | None:

@@ -1,219 +1,267 @@
 """From when to when each row of a sheet holds."""
 
 import re
-from datetime import datetime, tzinfo
-from zoneinfo import ZoneInfo
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import tzinfo
 
 import numpy as np
 import pandas as pd
 
 from flexclear.data_lake.config.source_spec import SourceSpec
-from flexclear.data_lake.decoding.messages import Faults, quoted, refusal
-from flexclear.data_lake.errors import InputError, Problem
-from flexclear.data_lake.microseconds import FOREVER, HOUR_US, MINUTE_US
+from flexclear.data_lake.decoding.messages import Faults, quoted
+from flexclear.data_lake.microseconds import DAY_US, HOUR_US, MINUTE_US
 from flexclear.data_lake.readers.cells.headers import TIMES
 from flexclear.data_lake.readers.cells.layout import Layout
-from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
-from flexclear.data_lake.readers.cells.stamps import parse_range, parse_zone
+from flexclear.data_lake.readers.cells.sheet import Sheet, as_text
+from flexclear.data_lake.readers.cells.stamps import is_hour_alone
+from flexclear.data_lake.readers.cells.time_columns import BARE_STAMP, CHOSEN, NAMED, Timing, clock_text
+from flexclear.data_lake.readers.times.clocks import Clocks, Told
+from flexclear.data_lake.readers.times.cross_check import CrossCheck, edge_by_periods
 from flexclear.data_lake.readers.times.durations import parse_duration
-from flexclear.data_lake.readers.times.to_utc import (
-    NO_TIME,
-    Moments,
-    Ranges,
-    month_comes_first,
-    parse_column,
-    resolve_ends,
-    resolve_starts,
-    to_moments,
-)
+from flexclear.data_lake.readers.times.numbered import numbered_spans
+from flexclear.data_lake.readers.times.steps import fill_ends, mend_ends
+from flexclear.data_lake.readers.times.to_utc import NO_TIME, Moments, on_the_clock, resolve_ends, shifted
 
-SERIES_KEYS = ["network", "bus", "kind", "scenario"]
-_STEPS = np.array([1, 2, 3, 5, 10, 15, 20, 30, 60]) * MINUTE_US
-_METER_STEPS = np.r_[np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30]) * MINUTE_US // 60, _STEPS]
-_STEPS_OF_A_SERIES = 3
-_SMARD = re.compile(r"(original|berechnete).?auflösungen|(original|calculated).?resolutions", re.IGNORECASE)
-_TITLE_ZONE = re.compile(r"(?<!:\d\d )\b(?:(?:UTC|GMT)(?:[+-]\d\d?)?|[CEW]ET|MEZ|Europe/[A-Z][a-z]+)\b")
-_ENTSOE = re.compile(r"MTU ?\(.*\)|Time ?\([CEW]ET/[CEW]EST\)", re.IGNORECASE)
+_END_OF_DAY = re.compile(r"(?<![:\d])24:00")
+
+_Times = dict[str, np.ndarray]
 
 
-def read_times(
-    sheet: Sheet, layout: Layout, spec: SourceSpec, timezone: str, keys: pd.DataFrame, faults: Faults
-) -> dict[str, np.ndarray]:
-    """start, end and issued_at in microseconds of UTC, as far as the file gives them."""
-    columns = {name: column for name in TIMES if (column := _time_column(sheet, layout, name))}
-    parsed = {name: parse_column(column) for name, column in columns.items()}
-    # ENTSO-E writes the day first, and SMARD German local time, though their files do not say so.
-    entsoe = _ENTSOE.fullmatch(layout.headers["start"].text) if "start" in layout.headers else None
-    order = spec.date_order or ("day_first" if entsoe and any(end for _, end in parsed["start"]) else None)
-    month_first = month_comes_first(sheet, [(columns[name], parsed[name]) for name in columns], order)
-    implied = "Europe/Berlin" if any(map(_SMARD.search, sheet.headers)) else timezone
-    stated = next(
-        filter(None, (layout.headers[name].zone for name in ("start", "end") if name in layout.headers)), None
-    )
-    zone = stated or _zone_column(sheet, layout) or ZoneInfo(spec.timezone or implied)
+@dataclass(frozen=True)
+class RowFacts:
+    """What the times of a table's rows depend on, beside their own columns."""
 
-    if not (stated or spec.timezone or "timezone" in layout.places):
-        _check_title(sheet, zone, parsed.get("start", []))
-
-    moments: dict[str, Moments] = {}
-    for name, column in columns.items():
-        header = layout.headers[name]
-        moments[name], ends = to_moments(column, parsed[name], header.text, header.zone or zone, month_first, faults)
-        if name == "start" and "end" not in columns:
-            moments["end"] = ends
-    times = {name: np.full(len(sheet.rows), NO_TIME) for name in TIMES}
-    for name in ("issued_at", "document_created_at"):
-        if issued := moments.get(name):
-            doubtful = issued.early != issued.late
-            faults.add(doubtful, f"Its {name} is ambiguous: it falls in a clock change. Add its UTC offset.")
-            times[name] = np.where(doubtful, NO_TIME, issued.early)
-    if "start" in moments:
-        bids = "bid_id" in keys
-        series = keys[[name for name in keys if name != "bid_id"]]
-        identity = keys[["bid_id"] if bids else []].assign(issued_at=times["issued_at"])
-        times["start"] = resolve_starts(moments["start"], series, identity, faults)
-    if ends := moments.get("end"):  # type: ignore[assignment]
-        times["end"] = resolve_ends(ends, moments.get("start", ends), times["start"])
-    if "resolution" in layout.places:
-        column = sheet.columns[layout.places["resolution"]]
-        lengths = column.spread((parse_duration(as_text(value)) or 0 for value in column.values), np.int64)
-        unread = column.filled() & (lengths == 0) & (times["end"] == NO_TIME)
-        heading = quoted(layout.headers["resolution"].text)
-        faults.add(unread, f'Its {heading} is not a length of time. Write minutes, or one such as "PT15M" or "1 h".')
-        fill_ends(times, lengths)
-    if spec.resolution_minutes:
-        fill_ends(times, spec.resolution_minutes * MINUTE_US)
-    backwards = (times["end"] != NO_TIME) & (times["end"] <= times["start"])
-    faults.add(backwards, "Its end is not after its start. Mend one of them.")
-    times["end"][backwards] = NO_TIME
-    return times
+    keys: pd.DataFrame  # what tells one run of rows in time from another
+    filled: np.ndarray  # the rows that have a value
+    series: bool  # forecasts or actuals
+    complete: Callable[[_Times], None]  # gives an end to each row that has only a start
 
 
-def _check_title(sheet: Sheet, zone: tzinfo, starts: Ranges) -> None:
-    """A zone in the title may be that of the rows' times, unless it only follows a time in the title itself."""
-    said = _TITLE_ZONE.search(sheet.title)
-    named = parse_zone(said[0]) if said else None
-    if said and named and any(start and not start.zone for start, _ in starts):
-        seasons = (datetime(2025, 1, 1), datetime(2025, 7, 1))
-        if any(named.utcoffset(day) != zone.utcoffset(day) for day in seasons):
-            message = (
-                f"the title speaks of {said[0]}, but the times would be read in {zone}. Set timezone in the source."
-            )
-            raise refusal(message, sheet.name, sheet.header_row, "timezone")
+@dataclass(frozen=True)
+class Spans:
+    times: _Times  # start, end and issued_at in microseconds of UTC
+    columns: str = ""  # which were used, in words
+    zone: str = ""
 
 
-def fill_ends(times: dict[str, np.ndarray], length: np.ndarray | int) -> None:
-    open_ended = (times["start"] != NO_TIME) & (times["end"] == NO_TIME) & (length > 0)
-    times["end"] = np.where(open_ended, times["start"] + length, times["end"])
+def read_times(sheet: Sheet, layout: Layout, spec: SourceSpec, timezone: str, rows: RowFacts, faults: Faults) -> Spans:
+    return _SpanReader(Clocks(sheet, layout.times, spec, timezone, rows.keys), layout, rows, faults).read()
 
 
-def _time_column(sheet: Sheet, layout: Layout, name: str) -> Cells | None:
-    """A column of times. Where dates and times of day stand apart, they are joined."""
-    if name not in layout.clocks:
-        return sheet.columns[layout.places[name]] if name in layout.places else None
-    if name not in layout.places and "start" not in layout.places:
-        raise refusal(f"{quoted(layout.headers[name].text)} has times of day but no date.", sheet.name, code="columns")
-    dates, clocks = sheet.columns[layout.places.get(name, layout.places.get("start", 0))], layout.clocks[name]
-    days = dates.spread(map(_date_text, dates.values))
-    hours = sheet.columns[clocks].spread(sheet.columns[clocks].values)
-    if name not in layout.places:  # an end at 00:00 on its start's date is that day's midnight
-        hours = np.where(np.isin(hours.astype(str), ("00:00", "0:00", "00:00:00")), "24:00", hours)
-    if name == "end":
-        return Cells.of(f"{day} {hour}" if hour else None for day, hour in zip(days, hours, strict=True))
-    return Cells.of(
-        f"{day} {hour or '(no time)'}" if day or hour else None for day, hour in zip(days, hours, strict=True)
-    )
+class _SpanReader:
+    def __init__(self, clocks: Clocks, layout: Layout, rows: RowFacts, faults: Faults) -> None:
+        self._clocks, self._layout, self._rows, self._faults = clocks, layout, rows, faults
+        self._times = {name: np.full(len(clocks.sheet.rows), NO_TIME) for name in TIMES}
+        self._others = list(layout.times.others)
 
-
-def _date_text(value: Cell) -> str:
-    stamp = parse_range(value)[0] if value is not None else None
-    if stamp and not stamp.mark:
-        return f"{stamp.year:04}-{stamp.month:02}-{stamp.day:02}"
-    return re.sub(r"[ T]\d\d?:\d\d.*", "", as_text(value) or "")
-
-
-def _zone_column(sheet: Sheet, layout: Layout) -> tzinfo | None:
-    if "timezone" not in layout.places:
-        return None
-    column = sheet.columns[layout.places["timezone"]]
-    zones = {parse_zone(str(value)) for value in column.values if value is not None}
-    if len(zones) > 1 or None in zones:
-        message = "the time zone column must name one known zone, such as Europe/Berlin. Or put offsets in the times."
-        raise refusal(message, sheet.name, sheet.header_row, "timezone")
-    return zones.pop() if zones else None
-
-
-def unclear_interval(sheet: Sheet, index: int) -> InputError:
-    message = (
-        "the values are energy per interval, but the rows' steps leave it unclear how long an interval is. "
-        "Add an end column, or set resolution_minutes in the source."
-    )
-    return refusal(message, sheet.name, sheet.rows[index], "resolution")
-
-
-def check_bid_steps(sheet: Sheet, start: np.ndarray, interval_minutes: int, *, energy: bool) -> None:
-    """A bid without an end holds for one interval, which may not be meant if the file's bids come once an hour."""
-    starts = np.unique(start[start != NO_TIME])
-    if interval_minutes < 60 and len(starts) > 1 and np.diff(starts).min() == HOUR_US:
-        if energy:
-            raise unclear_interval(sheet, 0)
-        message = (
-            f"the bids start an hour apart and have no end, so each holds for {interval_minutes} minutes only. "
-            "If they are for whole hours, add an end column, or set resolution_minutes = 60 in the source."
-        )
-        sheet.warnings.append(Problem(message, sheet.name, int(sheet.rows[0]), "resolution", "warning"))
-
-
-def implied_lengths(
-    sheet: Sheet, start: np.ndarray, keys: pd.DataFrame, *, energy: bool, usual: np.ndarray = _STEPS
-) -> np.ndarray:
-    """How long each row of a series holds: the series' shortest step, if that is a usual one. Else 0."""
-    lengths = np.zeros(len(start), dtype=np.int64)
-    rows = keys.assign(start=start)[start != NO_TIME]
-    groups = rows.groupby(list(keys.columns), dropna=False, sort=False).indices
-    for members in groups.values():
-        starts = np.unique(rows["start"].to_numpy()[members])
-        steps = np.diff(starts)
-        if not len(steps):
-            continue
-        step = steps.min()
-        longer = (steps[:-2] > step) & (steps[:-2] == steps[1:-1]) & (steps[:-2] == steps[2:])
-        if energy and (step not in usual or (longer & np.isin(steps[:-2], usual)).any()):
-            raise unclear_interval(sheet, rows.index[members[0]])
-        # Rows at 10:15 and 11:15 are two lone rows, where those at 10:00 and 11:00 are an hourly series.
-        if step in usual and (energy or not (starts % min(step, 30 * MINUTE_US)).any() or len(steps) > 2):
-            lengths[rows.index[members]] = step
-    if energy and lengths.any() and not lengths[rows.index].all():  # a lone row among longer series
-        if len(set(lengths[lengths > 0])) > 1:
-            raise unclear_interval(sheet, rows.index[np.argmin(lengths[rows.index])])
-        lengths[:] = lengths.max()
-    return lengths
-
-
-def reading_lengths(sheet: Sheet, start: np.ndarray, keys: pd.DataFrame, interval: int, *, energy: bool) -> np.ndarray:
-    """How long each meter reading holds. Two that lie far apart may have a gap between, which must not be filled."""
-    gaps = np.diff(np.unique(start[start != NO_TIME]))
-    by_seconds = 2 * (gaps < MINUTE_US).sum() > len(gaps)  # one stray reading makes no such series
-    lengths = implied_lengths(sheet, start, keys, energy=energy, usual=_METER_STEPS if by_seconds else _STEPS)
-    for members in keys.groupby(list(keys.columns), dropna=False, sort=False).indices.values():
-        step, steps = lengths[members].max(), np.diff(np.unique(start[members]))
-        timed = members[start[members] != NO_TIME]
-        if interval and not step and (start[timed] % interval).any():  # they cannot be a whole interval each
-            if energy:
-                raise unclear_interval(sheet, timed[0])
-            starts = np.r_[np.unique(start[timed]), FOREVER]
-            following = starts[starts.searchsorted(start[timed], side="right")]
-            lengths[timed] = np.minimum(following, (start[timed] // interval + 1) * interval) - start[timed]
-        if step <= interval:
-            continue
-        if (steps == step).sum() >= _STEPS_OF_A_SERIES:
-            message = f"readings with no end were taken to hold for their step of {step // MINUTE_US} minutes. "
-        elif energy:
-            raise unclear_interval(sheet, members[0])
+    def read(self) -> Spans:
+        clocks, layout, times = self._clocks, self._layout.times, self._times
+        lead = clocks.read(layout.lead) if layout.lead else None
+        issued = self._read_issue_times(lead)
+        if not lead:
+            if layout.end:
+                times["end"] = clocks.read(layout.end, self._faults).moments.early
+            return Spans(times)
+        lead, end, edge = self._choose(lead, clocks.read(layout.end) if layout.end else None)
+        lead = clocks.read(lead.timing, self._faults, lead.zone)
+        clocks.check_zone(lead)
+        if lead.timing.periods:
+            lengths = self._stated_lengths(np.ones(len(lead.known), bool))
+            times["start"], times["end"] = numbered_spans(clocks, lead, lengths, self._rows.filled, self._faults)
+        elif edge == "end":
+            self._from_ends(lead)
         else:
-            lengths[members] = 0
-            message = f"readings with no end were taken to hold for {interval // MINUTE_US} minutes only. "
-        if not any(warning.message.startswith(message) for warning in sheet.warnings):
-            message += "If they do not, add an end column."
-            sheet.warnings.append(Problem(message, sheet.name, int(sheet.rows[members[0]]), "resolution", "warning"))
-    return lengths
+            self._from_starts(lead, end and clocks.read(end.timing, self._faults, end.zone))
+        self._rows.complete(times)
+        CrossCheck(clocks, lead, edge, times).run(self._others)
+
+        used = {"periods" if lead.timing.periods else f"{edge}s": lead.timing, "issue times": issued}
+        used |= {"ends": end.timing} if end else {}
+        columns = ", ".join(f"{what} in {timing.label}" for what, timing in used.items() if timing)
+        by_row = lead.moments.marked.any()
+        zone = f"from {lead.zone_from or 'each time that has one'}" if by_row else str(lead.zone)
+        origin = lead.zone_from or (clocks.home_from if lead.zone is clocks.home else "header")
+        return Spans(times, columns, zone if by_row else f"{zone} ({origin})")
+
+    def _read_issue_times(self, lead: Told | None) -> Timing | None:
+        clocks, layout = self._clocks, self._layout.times
+        issued = layout.issued or (self._stamp_of_issue(lead) if lead and self._rows.series else None)
+        for name, timing in (("issued_at", issued), ("document_created_at", layout.created)):
+            if timing:
+                moments = clocks.read(timing, self._faults, self._zone_beside(timing, lead)).moments
+                doubtful = moments.early != moments.late
+                if timing.rank < NAMED or "issue" in timing.header.words:
+                    reason = f"Its {name} is ambiguous: it falls in a clock change. Add its UTC offset."
+                    self._faults.add(doubtful, reason)
+                    self._times[name] = np.where(doubtful, NO_TIME, moments.early)
+                else:  # by the later reading, no row is known too soon
+                    self._times[name] = np.maximum(moments.early, moments.late)
+        clocks.issued = self._times["issued_at"]
+        return issued
+
+    def _stamp_of_issue(self, lead: Told) -> Timing | None:
+        """Beside a column that names the interval, a bare "timestamp" with other times says when the row was made."""
+        timing = next((other for other in self._others if other.rank == BARE_STAMP), None)
+        if not timing or lead.timing.role or lead.timing.periods:
+            return None
+        stamp = self._clocks.read(timing)
+        lag = (stamp.moments.early - lead.moments.early)[stamp.known & lead.known]
+        if stamp.zoned != lead.zoned or 2 * np.count_nonzero(lag) <= len(lag):
+            return None
+        if np.median(lag) >= HOUR_US or lag.min() == lag.max() > 0:
+            return None
+        self._others.remove(timing)
+        return timing
+
+    def _zone_beside(self, timing: Timing, other: Told | None) -> tzinfo | None:
+        """A time that names no zone is in the one that the header beside it names."""
+        return other.zone if other and other.zoned and "local" not in timing.header.words else None
+
+    def _choose(self, lead: Told, end: Told | None) -> tuple[Told, Told | None, str]:
+        """The times that place the rows, those that end them, and which end of its interval the first marks."""
+        timing, stamps = lead.timing, self._clocks.spec.stamps
+        if end and timing.periods and end.timing.rank > CHOSEN:
+            self._others.append(end.timing)
+            end = None
+        if timing.periods or (lead.ends.wall != NO_TIME).any():
+            return lead, end and self._in_step(lead, end)[1], "start"
+        if not end or not end.known.any():
+            return lead, None, stamps or self._edge(lead)
+        both = lead.known & end.known
+        same = (lead.moments.early == end.moments.early) | (lead.moments.late == end.moments.early)
+        same |= (lead.zoned == end.zoned) & (lead.moments.wall == end.moments.wall) & (lead.zone == end.zone)
+        if not timing.role and (stamps == "end" or (not stamps and 2 * same[both].sum() > both.sum())):
+            return self._by_ends(lead, end)
+        if end.timing.header.hour_ending and (lead.moments.wall[both] % HOUR_US).any():
+            self._others.append(end.timing)  # of the hour that a shorter row lies in
+            return lead, None, stamps or self._edge(lead)
+        start, finish = self._in_step(lead, end)
+        if self._rows.series and end.zoned and not lead.zoned and not timing.role and not stamps:
+            step = _step(end)
+            if step and _length(start, finish) != step:  # the times are on some other clock
+                return self._by_ends(lead, end)
+        return start, finish, "start"
+
+    def _by_ends(self, lead: Told, end: Told) -> tuple[Told, None, str]:
+        used, other = (lead, end) if lead.zoned and not end.zoned else (end, lead)
+        self._others.append(other.timing)
+        return used, None, "end"
+
+    def _in_step(self, start: Told, end: Told) -> tuple[Told, Told]:
+        """Where only one of the two names its zone the other shares it, unless the rows fit together without that."""
+        if start.zoned == end.zoned or (self._rows.series and _length(start, end) == _step(start) != 0):
+            return start, end
+        bare, zoned = (end, start) if start.zoned else (start, end)
+        shared = self._clocks.read(bare.timing, zone=self._zone_beside(bare.timing, zoned))
+        return (start, shared) if start.zoned else (shared, end)
+
+    def _edge(self, lead: Told) -> str:
+        """Of a row's one time, when the source does not say."""
+        clocks, timing = self._clocks, lead.timing
+        if timing.role:
+            if timing.role != (said := timing.header.role or timing.role) and timing.rank == CHOSEN:
+                message = f"{timing.label} was read as the rows' {timing.role}s, against its header. "
+                clocks.warn(f'{message}If they are their {said}s, set stamps = "{said}" in the source.', "stamps")
+            return timing.role
+        if not lead.known.any():
+            return "start"
+        wall = lead.moments.wall
+        lengths = self._stated_lengths(np.zeros(len(wall), bool))
+        if edge := edge_by_periods(clocks, lead, np.where(lengths > 0, lengths, _step(lead))):
+            return edge
+        remedy = 'set stamps = "end" or stamps = "start" in the source.'
+        cells = clocks.sheet.columns[timing.columns[-1].place]
+        if len(timing.columns) == 1 and any(map(is_hour_alone, cells.sample())):
+            message = f"{timing.label} names hours, which may begin or end at the time that is written. To say which, "
+            raise clocks.refusal(message + remedy, "stamps")
+        midnights = lead.known & (wall % DAY_US == 0)
+        late = cells.spread((bool(_END_OF_DAY.search(clock_text(value) or "")) for value in cells.values), bool)
+        if midnights.any() and late[midnights].all():
+            message = (
+                f"{timing.label} has 24:00 and no 00:00, so its times were read as the ends of intervals. "
+                'Set stamps = "end" in the source, as a file that stops sooner would not show it.'
+            )
+            clocks.warn(message, "stamps")
+            return "end"
+        first, last, step = wall[lead.known].min(), wall[lead.known].max(), _step(lead)
+        like_ends = 0 < step == first % DAY_US <= HOUR_US and (not last % DAY_US or "settlement" in timing.header.words)
+        if like_ends and "bid_id" not in clocks.keys:
+            message = (
+                f"the times under {timing.label} were read as starts, but begin one step after midnight, as the ends "
+                f"of intervals would. To say which they are, {remedy}"
+            )
+            clocks.warn(message, "stamps")
+        return "start"
+
+    def _stated_lengths(self, needed: np.ndarray) -> np.ndarray:
+        """By a column or by the source, else 0. It is a fault if one that is `needed` cannot be read."""
+        sheet, layout = self._clocks.sheet, self._layout
+        lengths = np.zeros(len(sheet.rows), np.int64)
+        if "resolution" in layout.places:
+            column = sheet.columns[layout.places["resolution"]]
+            lengths = column.spread((parse_duration(as_text(value)) or 0 for value in column.values), np.int64)
+            heading = quoted(layout.headers["resolution"].text)
+            reason = f'Its {heading} is not a length of time. Write minutes, or one such as "PT15M" or "1 h".'
+            self._faults.add(needed & column.filled() & (lengths == 0), reason)
+        return np.where(lengths > 0, lengths, (self._clocks.spec.resolution_minutes or 0) * MINUTE_US)
+
+    def _from_starts(self, lead: Told, end: Told | None) -> None:
+        clocks, times = self._clocks, self._times
+        times["start"] = clocks.place(lead.moments, lead.zone, self._faults)
+        times["end"] = resolve_ends(end.moments if end else lead.ends, lead.moments, times["start"])
+        fill_ends(times, self._stated_lengths(times["end"] == NO_TIME))
+        if self._rows.series:
+            mend_ends(clocks.sheet, times, clocks.keys.assign(issued_at=times["issued_at"]))
+        backwards = (times["end"] != NO_TIME) & (times["end"] <= times["start"])
+        self._faults.add(backwards, "Its end is not after its start. Mend one of them.")
+        times["end"][backwards] = NO_TIME
+
+    def _from_ends(self, lead: Told) -> None:
+        """An end is written by its own clock, or by that of its start. A day on which they change shows which."""
+        clocks, moments = self._clocks, _with_late_midnights(lead)
+        lengths = self._stated_lengths(lead.known)
+        if lead.timing.header.hour_ending and not (moments.wall[lead.known] % HOUR_US).any():
+            lengths = np.where(lengths > 0, lengths, HOUR_US)
+        # With time running backwards, an end is a start.
+        backwards = np.where(lead.known, -np.where(moments.marked, moments.early, moments.wall), NO_TIME)
+        mirror = {"start": backwards, "end": np.where(lengths > 0, shifted(backwards, lengths), NO_TIME)}
+        self._rows.complete(mirror)
+        lengths = np.where(mirror["end"] != NO_TIME, mirror["end"] - backwards, 0)
+        reason = "It has an end, but nothing says how long it lasts. Set resolution_minutes in the source."
+        self._faults.add(lead.known & (lengths == 0), reason)
+
+        by_own, by_start = clocks.no_faults(), clocks.no_faults()
+        start, faults = shifted(clocks.place(moments, lead.zone, by_own), -lengths), by_own
+        if not moments.marked.any():
+            other = clocks.place(on_the_clock(shifted(moments.wall, -lengths), lead.zone), lead.zone, by_start)
+            if by_start.texts.astype(bool).sum() <= by_own.texts.astype(bool).sum():
+                start, faults = other, by_start
+        self._faults.add_each(faults.texts)
+        self._times["start"] = np.where(lengths > 0, start, NO_TIME)
+        self._times["end"] = shifted(self._times["start"], lengths)
+
+
+def _with_late_midnights(ends: Told) -> Moments:
+    """A day's last end may be written as 00:00 under that day's date. The rows beside it show that."""
+    wall = ends.moments.wall
+    late, early = np.zeros(len(wall), bool), np.zeros(len(wall), bool)
+    for beside in (np.r_[NO_TIME, wall[:-1]], np.r_[wall[1:], NO_TIME]):
+        ahead = np.where(ends.known & (beside != NO_TIME), beside - wall, 0)
+        late |= (ahead >= DAY_US - HOUR_US) & (ahead < DAY_US)
+        early |= (ahead != 0) & (abs(ahead) <= HOUR_US)
+    late &= ~early & (wall % DAY_US == 0) & ~ends.moments.marked
+    if not late.any():
+        return ends.moments
+    return replace(on_the_clock(wall + late * DAY_US, ends.zone), marked=ends.moments.marked)
+
+
+def _step(told: Told) -> int:
+    """The commonest one between the times, or 0."""
+    steps, counts = np.unique(np.diff(np.unique(told.moments.early[told.known])), return_counts=True)
+    return int(steps[counts.argmax()]) if len(steps) else 0
+
+
+def _length(start: Told, end: Told) -> int:
+    both = start.known & end.known
+    return int(np.median((end.moments.early - start.moments.early)[both])) if both.any() else 0

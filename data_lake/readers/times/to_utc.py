@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from flexclear.data_lake.decoding.messages import Faults, quoted, refusal
 from flexclear.data_lake.microseconds import DAY_US, HOUR_US
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet
-from flexclear.data_lake.readers.cells.stamps import Stamp, abbreviation_offset, parse_range, parse_zone
+from flexclear.data_lake.readers.cells.stamps import Stamp, abbreviation_offset, parse_range, zone_named
 
 NO_TIME = np.iinfo(np.int64).min  # what NaT is as a number
 _WALL_EPOCH, _TICK = datetime(1970, 1, 1), timedelta(microseconds=1)
@@ -140,7 +140,7 @@ def _locate(stamp: Stamp, other: Stamp | None, zone: tzinfo, month_first: bool) 
     if wall.year < 1950:
         raise ValueError("is too long ago. Check its year")
     if named := stamp.zone or (other and other.zone):
-        if (found := parse_zone(named)) is None:
+        if (found := zone_named(named, zone)) is None:
             raise ValueError("has a time zone that is unknown or has several meanings. Write an offset such as +01:00")
         zone = found
     offsets = zone.utcoffset(wall), zone.utcoffset(wall.replace(fold=1))
@@ -152,6 +152,24 @@ def _locate(stamp: Stamp, other: Stamp | None, zone: tzinfo, month_first: bool) 
     ticks = (wall - _WALL_EPOCH) // _TICK
     early, late = (ticks - (offset or timedelta()) // _TICK for offset in offsets)
     return ticks, early, late, bool(stamp.zone)
+
+
+def on_the_clock(wall: np.ndarray, zone: tzinfo) -> Moments:
+    """Readings of a zone's clock."""
+    distinct, places = np.unique(wall, return_inverse=True)
+    known = distinct[distinct != NO_TIME]
+    times = [_WALL_EPOCH + int(ticks) * _TICK for ticks in known]
+    offsets = [[(zone.utcoffset(t.replace(fold=fold)) or timedelta()) // _TICK for t in times] for fold in (0, 1)]
+    early, late = (np.r_[distinct[distinct == NO_TIME], known - np.array(one, np.int64)][places] for one in offsets)
+    return Moments(wall, early, late, np.zeros(len(wall), bool))
+
+
+def wall_time(utc: np.ndarray, zone: tzinfo) -> np.ndarray:
+    return pd.DatetimeIndex(utc.astype("datetime64[us]"), tz=UTC).tz_convert(zone).tz_localize(None).asi8
+
+
+def shifted(times: np.ndarray, by: np.ndarray | int) -> np.ndarray:
+    return np.where(times == NO_TIME, NO_TIME, times + by)
 
 
 def resolve_starts(moments: Moments, series: pd.DataFrame, identity: pd.DataFrame, faults: Faults) -> np.ndarray:

@@ -196,7 +196,7 @@ def test_wide_tables():
         ("start,Load (GJ)", '"GJ" is not a known unit'),
         ("start,Load [1000 MW]", '"1000 MW" is not a known unit'),
         ("start,PV 500 kWp", '"500 kWp" is not a known unit'),
-        ("Hour (ending),Load", "ending"),
+        ("Start (hour ending),Load", "hour ending"),
         ("All times in UTC\nstart,Load", "title speaks of UTC"),
     ],
 )
