@@ -1,7 +1,7 @@
 """What is left of a declared room, after all that a label has bought since. Times are microseconds.
 
-It is counted from the activations, and not from the level that was last stored. So a gap, an interval that is cleared
-again and an order that is refused late all leave it right.
+It is counted from the activations, and from a stored level only if nothing before that has changed. So a gap, an
+interval that is cleared again and an order that is refused late all leave it right.
 """
 
 from collections import defaultdict
@@ -14,12 +14,13 @@ from typing import NamedTuple
 from flexclear.data_lake import tolerances
 from flexclear.data_lake.microseconds import HOUR_US, MINUTE_US, instant, micros
 from flexclear.data_lake.schemas.table import Row
-from flexclear.data_lake.times import floor_time
+from flexclear.data_lake.times import DAY, floor_time
 from flexclear.models.market.window import Room
 from flexclear.tasks.window.label_history import END_OF_TIME, History
 
 Resource = tuple[str, str]  # its provider, and its name
 _MWH_DECIMALS = 9
+_LONG_COUNT = timedelta(days=2)  # a shorter one is made afresh sooner than a stored level is checked
 
 
 class Count(NamedTuple):
@@ -75,6 +76,8 @@ def rooms_left(history: History, counts: Collection[Count], at: int, step: int) 
         until, known = history.carried.get(count.resource, (END_OF_TIME, (None, None)))
         fresh = floor_time(instant(count.start), timedelta(microseconds=step)), count.declared
         reached[count] = (until, known[1]) if known[0] == count and micros(until) <= at else fresh
+    if old := {count: until for count, (until, _) in reached.items() if instant(at) - until > _LONG_COUNT}:
+        reached |= _stored_levels(history, old, instant(at))
     since = min((until for until, _ in reached.values()), default=instant(at))
     uses = _uses(history, {count.resource for count in counts}, since, instant(at))
     rooms = {}
@@ -130,6 +133,18 @@ def level_row(count: Count, left: Room) -> Row:
     """For the table `energy_levels`."""
     declared = {"declared_down_mwh": count.declared.turn_down_mwh, "declared_up_mwh": count.declared.turn_up_mwh}
     return vars(left) | declared | {"counted_from": count.start}
+
+
+def _stored_levels(history: History, counts: Collection[Count], before: datetime) -> dict[Count, tuple[datetime, Room]]:
+    """The latest that is still right, and when it was reached, for those counts that have one."""
+    run = history.last_current(floor_time(instant(min(count.start for count in counts)), DAY), before)
+    if run is None or (end := run["start"] + timedelta(minutes=run["interval_minutes"])) > before:
+        return {}
+    return {
+        count: (end, replace(count.declared, turn_down_mwh=level["turn_down_mwh"], turn_up_mwh=level["turn_up_mwh"]))
+        for level in history.rows("energy_levels", run["start"])
+        if (count := _stored_count(level)) in counts
+    }
 
 
 def _stored_count(level: Row) -> Count:

@@ -20,6 +20,7 @@ from flexclear.data_lake.times import DAY, floor_time
 
 LIVE = "live"
 END_OF_TIME = datetime(9000, 1, 1, tzinfo=UTC)
+_RECORDED_WITHIN = timedelta(hours=1)  # of a refusal's arrival
 _CACHED_DAYS = 8  # of one table each
 
 
@@ -45,6 +46,9 @@ class History(Protocol):
 
     def lengths(self, since: datetime, until: datetime) -> list[tuple[datetime, int]]:
         """The start of each interval that was cleared in a span, in order, and its minutes."""
+
+    def last_current(self, since: datetime, until: datetime) -> Row | None:
+        """The latest run of a span that knew all that is now known of the span, up to its own end."""
 
     def standing(self, since: datetime) -> list[datetime]:
         """The starts of the intervals from some time on whose results will stay, whatever is cleared before them."""
@@ -80,6 +84,9 @@ class NoHistory:
 
     def lengths(self, since: datetime, until: datetime) -> list[tuple[datetime, int]]:
         return []
+
+    def last_current(self, since: datetime, until: datetime) -> Row | None:
+        return None
 
     def standing(self, since: datetime) -> list[datetime]:
         return []
@@ -163,6 +170,17 @@ class LabelHistory:
         else:
             runs = self.table("runs", since, until).select(["start", "interval_minutes"]).to_pylist()
         return [(run["start"], run["interval_minutes"]) for run in runs]
+
+    def last_current(self, since: datetime, until: datetime) -> Row | None:
+        runs = self.table("runs", since, until).select(["start", "interval_minutes", "cleared_at"]).to_pylist()
+        refusals = sorted((one["start"], one["at"] + _RECORDED_WITHIN) for one in self._refusals_between(since, until))
+        found, changed_at = None, datetime.min.replace(tzinfo=UTC)
+        for run in runs:
+            while refusals and refusals[0][0] <= run["start"]:
+                changed_at = max(changed_at, refusals.pop(0)[1])
+            if run["cleared_at"] >= changed_at:
+                found, changed_at = run, run["cleared_at"]
+        return found
 
     def standing(self, since: datetime) -> list[datetime]:
         """Under another label than `live`, a backfill clears again whatever starts from a changed past."""
