@@ -18,7 +18,7 @@ from flexclear.models import tolerances
 from flexclear.models.clearing.designs import DESIGNS
 from flexclear.tasks.results.settlement_rows import RAISED_BILL, TO_COMPENSATE
 from flexclear.tasks.run.options import intervals_between
-from flexclear.terminal.limit_words import checked_linearly, limit_name
+from flexclear.terminal.limit_words import bus_names, checked_linearly, limit_name
 from flexclear.terminal.printing import count, print_table, say
 
 if TYPE_CHECKING:
@@ -192,7 +192,8 @@ def tabulate(lake: Lake, settings: Settings, labels: list[str], first: datetime,
     delivery = None
     if settings.has_meters:
         delivery = lake.query(_DELIVERY, chosen).set_index("label").reindex(totals["label"]).astype(float).fillna(0.0)
-    left = tuple(lake.arrow(_LEFT, chosen).to_pylist())
+    names = bus_names(lake)
+    left = tuple(row | {"name": limit_name(row, names)} for row in lake.arrow(_LEFT, chosen).to_pylist())
     levels = lake.query(_ENERGY, chosen).set_index("label")
     energy = None if levels.empty else levels.reindex(totals["label"]).astype(float).fillna(0.0)
     return Comparison(
@@ -249,7 +250,7 @@ def print_comparison(comparison: Comparison) -> None:
 
 
 def _print_left(left: Sequence[Row]) -> None:
-    rows = [(r["label"], r["limits"], r["network"], limit_name(r), r["kind"], r["intervals"]) for r in left]
+    rows = [(r["label"], r["limits"], r["network"], r["name"], r["kind"], r["intervals"]) for r in left]
     say()
     print_table(("label", "limits", "network", "most often", "problem", "intervals"), rows, "Left beyond their limits")
 

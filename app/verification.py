@@ -7,6 +7,7 @@ from datetime import datetime, timedelta
 import pandas as pd
 
 from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.schemas.names import MarketNames
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import list_parts
@@ -81,10 +82,10 @@ def verify_market(
     return Verification(checks, violations, unmeasured, faults, settings.timezone, market.rows(_HELD, **span))
 
 
-def passed_limits(found: Verification) -> pd.DataFrame:
+def passed_limits(found: Verification, names: MarketNames) -> pd.DataFrame:
     """Each limit that was passed, with how often and its worst interval; the most frequent first."""
     rows = found.violations.assign(beyond=(found.violations["value"] - found.violations["limit"]).abs())
-    rows["element"] = [limit_name(row) for row in rows.fillna({"outage": ""}).to_dict("records")]
+    rows["element"] = [limit_name(row, names) for row in rows.fillna({"outage": ""}).to_dict("records")]
     by_limit = rows.sort_values("beyond", ascending=False, kind="stable").groupby(["network", "element", "kind"])
     worst = by_limit.agg(
         intervals=("start", "size"), worst=("value", "first"), limit=("limit", "first"), at=("start", "first")

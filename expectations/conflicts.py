@@ -16,7 +16,8 @@ _KEY_COLUMNS = {
     "forecasts": ["network", "bus", "kind", "scenario"],
     "actuals": ["network", "bus", "kind", "scenario"],
 }
-_NOT_TERMS = ("start", "end", "issued_at", "document_created_at", "divisible")  # an indivisible bid has its minimum
+# An indivisible bid has its minimum, and a bus its number.
+_NOT_TERMS = ("start", "end", "issued_at", "document_created_at", "divisible", "bus_name")
 BID_TERMS = [*(name for name in BIDS.names if name not in _NOT_TERMS), "reason"]
 
 

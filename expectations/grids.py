@@ -10,9 +10,12 @@ import pandas as pd
 
 from flexclear.data_lake import tolerances
 from flexclear.data_lake.errors import Problem
+from flexclear.data_lake.grids.separate_parts import supplied_parts
 from flexclear.data_lake.grids.topology import head_units, islands, name_buses, reference_buses, running_units
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.expectations.engine import great_expectations, new_context
+
+_SUPPLIES_NAMED = 8  # as many as name_buses lists
 
 
 @dataclass(frozen=True)
@@ -125,9 +128,8 @@ def check_grids(grids: Sequence[GridFile], context: Any = None) -> list[list[Pro
             )
     return [
         [
-            *sorted(problems, key=lambda problem: problem.row or 0),
-            *_whole_grid(grid),
-            *(replace(warning, file=grid.file) for warning in grid.tables.warnings),
+            replace(problem, message=grid.tables.named(problem.message), file=grid.file)
+            for problem in (*sorted(problems, key=lambda one: one.row or 0), *_whole_grid(grid), *grid.tables.warnings)
         ]
         for grid, problems in zip(grids, found, strict=True)
     ]
@@ -249,7 +251,8 @@ def _whole_grid(grid: GridFile) -> list[Problem]:
     heads = reference_buses(tables).tolist()
     if not heads:
         role = "head" if grid.feeder else "reference bus"
-        report(f"the grid has no {role}. Give one bus type 3 (MATPOWER), or an ext_grid (pandapower).", "no_reference")
+        remedy = "Give one bus type 3 (MATPOWER, PSS/E), an ext_grid (pandapower), or a unit in service (CGMES, UCTE)."
+        report(f"the grid has no {role}. {remedy}", "no_reference")
     for island in islands(tables, tables.branches, feeder=grid.feeder):
         report(
             f"the grid has an island: nothing in service connects {name_buses(island)} to bus "
@@ -260,15 +263,19 @@ def _whole_grid(grid: GridFile) -> list[Problem]:
     if grid.feeder and len(heads) > 1:
         units = tables.generators[tables.generators["in_service"] & tables.generators["bus"].isin(heads)]
         external = units["element"][units["kind"] == "external"]
+        apart = list(supplied_parts(tables))
+        remedy = (
+            f"Give each separate part a [[feeder]] of its own, with this grid and its head, as in "
+            f"head_bus = {apart[0]}. `flexclear init --grid` writes them."
+            if len(apart) > 1
+            else "Open a switch between them, or take all but one of these supplies out of service."
+        )
         if len(external) or units.drop_duplicates("bus")["v_set_pu"].nunique() > 1:
-            named = f" ({', '.join(external)})" if len(external) else " at different voltages"
-            report(
-                f"a feeder hangs from one point, but this one is supplied at {name_buses(heads)}{named}. "
-                "Split it into one file and one [[feeder]] for each.",
-                "several_heads",
-                bus=heads[1],
-            )
+            named = f", by {', '.join(external[:_SUPPLIES_NAMED])}" if len(external) else " at different voltages"
+            message = f"a feeder hangs from one point, but this one is supplied at {name_buses(heads)}{named}. {remedy}"
+            report(message, "several_heads", bus=heads[1])
         else:
             message = f"{name_buses(heads)} are all of type 3. They are taken as one head, at the feeder's pcc_bus."
+            message += f" If that is not meant: {remedy[0].lower()}{remedy[1:]}" * (len(apart) > 1)
             report(message, "several_heads", "warning", heads[1])
     return problems

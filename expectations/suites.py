@@ -1,13 +1,13 @@
 """What each row of each input table must satisfy."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
 from flexclear.data_lake.config.settings import TRANSMISSION, nearest
-from flexclear.data_lake.schemas.input_tables import BID_KINDS, DIRECTIONS, FORECAST_KINDS, INPUT_TABLES
+from flexclear.data_lake.schemas.input_tables import BID_KINDS, BUS_COLUMNS, DIRECTIONS, FORECAST_KINDS, INPUT_TABLES
+from flexclear.expectations.buses import Networks, network_name, not_a_bus
 from flexclear.expectations.engine import Rule
 
 MAX_MW = 1e7  # several times the world's demand
@@ -17,19 +17,17 @@ MIN_EFFICIENCY = 0.01  # what is given is divided by it
 MAX_DURATION_MINUTES = 7 * 24 * 60  # each is looked up in the results so far back
 FILL_IN = " Fill it in."
 FORECAST_GAP = "forecast_gap"  # the code of a forecast with no value, which is skipped
+_NOT_FOUND = -(10**15)  # the bus of a row whose name for it has no number
 
-
-@dataclass(frozen=True)
-class NetworkFacts:
-    """What the rules need to know of a grid."""
-
-    buses: frozenset[int]
-    spread_kinds: frozenset[str]  # those of which it has some, so that a total can be spread
-
-
-# None stands for a grid that could not be read: its rows are not judged against it.
-Networks = Mapping[str, NetworkFacts | None]
 Suite = tuple[pd.DataFrame, list[Rule]]
+_NAME_FITS = Rule(
+    "bus_name",
+    "expect_column_values_to_be_null",
+    {"column": "misnamed"},
+    "A bus's name and number agree.",
+    lambda row: f'"{row.misnamed}" is the name of another bus than the number beside it. The number was taken.',
+    "warning",
+)
 
 
 def suite(table: str, frame: pd.DataFrame, networks: Networks) -> Suite:
@@ -42,7 +40,10 @@ def suite(table: str, frame: pd.DataFrame, networks: Networks) -> Suite:
         "meters": _meters,
         "responses": _responses,
     }
+    buses = frame.columns.intersection(BUS_COLUMNS)
+    frame = frame.assign(**{c: frame[c].mask(frame[c].isna() & frame[f"{c}_name"].notna(), _NOT_FOUND) for c in buses})
     frame, rules = suites.get(table, _forecasts)(frame, networks)
+    rules += [_NAME_FITS] if "misnamed" in frame and frame["misnamed"].notna().any() else []
     frame["minutes"] = (frame["end"] - frame["start"]).dt.total_seconds() / 60
     readable = Rule(
         "unreadable_row", "expect_column_values_to_be_null", {"column": "fault"}, "Every row can be read.", _fault
@@ -64,7 +65,7 @@ def _fault(row: Any) -> str:
 
 def _bids(frame: pd.DataFrame, networks: Networks) -> Suite:
     frame = frame.assign(
-        place=_places(frame["network"], frame["bus"], networks),
+        place=_places(frame, "bus", networks),
         infeed_direction=frame["direction"].where(frame["kind"].isin(["pv", "wind"]), None),
     )
     return frame, [
@@ -91,7 +92,7 @@ def _forecasts(frame: pd.DataFrame, networks: Networks) -> Suite:
     readable = {name: facts for name, facts in networks.items() if facts}
     total = frame["bus"].isna() & frame["network"].isin(readable) & frame["kind"].isin(FORECAST_KINDS)
     frame = frame.assign(
-        place=_places(frame["network"], frame["bus"], networks),
+        place=_places(frame, "bus", networks),
         total_of=(frame["kind"][total] + " in " + frame["network"][total]).reindex(frame.index),
         infeed_mw=frame["p_mw"].where(frame["kind"].isin(["pv", "wind"])),
     )
@@ -106,8 +107,8 @@ def _forecasts(frame: pd.DataFrame, networks: Networks) -> Suite:
             {"column": "total_of", "value_set": spreadable or [""]},
             "A total is of a kind that its grid file has.",
             lambda row: (
-                f"the row has no bus, so it is a total, but the grid file of {_name(row.network)} has no {row.kind} "
-                "to spread it over. Give a bus, in the file or in its source."
+                f"the row has no bus, so it is a total, but the grid file of {network_name(row.network)} has no "
+                f"{row.kind} to spread it over. Give a bus, in the file or in its source."
             ),
         ),
         Rule(
@@ -134,7 +135,7 @@ def _forecasts(frame: pd.DataFrame, networks: Networks) -> Suite:
 
 def _generators(frame: pd.DataFrame, networks: Networks) -> Suite:
     frame = frame.assign(network=TRANSMISSION)
-    frame["place"] = _places(frame["network"], frame["bus"], networks)
+    frame["place"] = _places(frame, "bus", networks)
     return frame, [
         _known_bus(frame, networks, "place", "bus"),
         *(_between(column, -MAX_MW, MAX_MW) for column in ("p_min_mw", "p_max_mw", "initial_mw", "schedule_mw")),
@@ -146,8 +147,8 @@ def _generators(frame: pd.DataFrame, networks: Networks) -> Suite:
 
 def _branches(frame: pd.DataFrame, networks: Networks) -> Suite:
     frame = frame.assign(
-        from_place=_places(frame["network"], frame["from_bus"], networks),
-        to_place=_places(frame["network"], frame["to_bus"], networks),
+        from_place=_places(frame, "from_bus", networks),
+        to_place=_places(frame, "to_bus", networks),
     )
     return frame, [
         _known_network(networks),
@@ -238,40 +239,31 @@ def _known_network(networks: Networks) -> Rule:
     )
 
 
-def _places(network: pd.Series, bus: pd.Series, networks: Networks) -> pd.Series:
+def _places(frame: pd.DataFrame, column: str, networks: Networks) -> pd.Series:
     """Such as "bus 3 of town", where both are given and the network's grid is known."""
+    network, bus = frame["network"], frame[column]
     given = bus.notna() & network.isin([name for name, facts in networks.items() if facts])
-    return ("bus " + bus[given].astype(str) + " of " + network[given]).reindex(given.index)
+    buses = (
+        bus[given].astype(str).where(bus[given] != _NOT_FOUND, '"' + frame[f"{column}_name"][given].fillna("") + '"')
+    )
+    return ("bus " + buses + " of " + network[given]).reindex(given.index)
 
 
 def _known_bus(frame: pd.DataFrame, networks: Networks, place: str, bus: str) -> Rule:
-    def buses(network: str) -> frozenset[int]:
-        facts = networks.get(network)
-        return facts.buses if facts else frozenset()
+    def explain(row: Any) -> str:
+        given = getattr(row, f"{bus}_name" if getattr(row, bus) == _NOT_FOUND else bus)
+        return not_a_bus(given, row.network, named[row.network])
 
-    named = frame["network"].dropna().unique()
-    known = [f"bus {number} of {network}" for network in named for number in sorted(buses(network))]
+    named = {network: facts for network in frame["network"].dropna().unique() if (facts := networks.get(network))}
+    buses = {network: facts.buses if bus == "bus" else facts.buses | facts.outside for network, facts in named.items()}
+    known = [f"bus {number} of {network}" for network in named for number in sorted(buses[network])]
     return Rule(
         "unknown_bus",
         "expect_column_values_to_be_in_set",
         {"column": place, "value_set": known or [""]},
         f"{bus} is a bus of its network.",
-        _once_for(place, lambda row: not_a_bus(getattr(row, bus), row.network, buses(row.network))),
+        _once_for(place, explain),
     )
-
-
-def not_a_bus(bus: int, network: str, buses: frozenset[int]) -> str:
-    ordered = sorted(buses)
-    if ordered[-1] - ordered[0] + 1 == len(ordered):
-        known = f"its buses are {ordered[0]} to {ordered[-1]}"
-    else:
-        near = sorted(sorted(ordered, key=lambda number: abs(number - bus))[:3])
-        known = f"its nearest buses in service are {', '.join(map(str, near))}"
-    return f"bus {bus} is not in {_name(network)} ({known})."
-
-
-def _name(network: str) -> str:
-    return "the transmission network" if network == TRANSMISSION else f'feeder "{network}"'
 
 
 def _once_for(column: str, explain: Callable[[Any], str]) -> Callable[[Any], str]:

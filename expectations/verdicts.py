@@ -9,9 +9,10 @@ import pandas as pd
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS, PROVIDERS_TABLES
 from flexclear.data_lake.store.snapshot import records
+from flexclear.expectations.buses import Networks, with_numbers_and_names
 from flexclear.expectations.engine import LISTED_ROWS, Rule, Validator
 from flexclear.expectations.idle_bids import UNMATCHED_WITHDRAWAL
-from flexclear.expectations.suites import FILL_IN, FORECAST_GAP, Networks, suite
+from flexclear.expectations.suites import FILL_IN, FORECAST_GAP, suite
 
 # A withdrawal need only say which bid it withdraws.
 _FOR_WITHDRAWALS = {"unreadable_row", "missing_bid_id", "missing_start", "missing_provider", "bad_span"}
@@ -30,6 +31,7 @@ def judge(
         written = frame["network"].dropna().unique()
         frame["network"] = frame["network"].map({name: spelled.get(name.casefold(), name) for name in written})
         frame["network"] = frame["network"].astype(object)
+    frame = with_numbers_and_names(frame, networks)
     tested, rules = suite(table, frame, networks)
     rules += own
     failures = validator.failures(table, tested, rules)

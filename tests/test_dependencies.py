@@ -62,7 +62,7 @@ def test_what_is_required_is_used():
 
 
 def test_what_the_tests_import_is_declared():
-    declared = names([*REQUIRED, *EXTRAS["dev"], *EXTRAS["scip"], *EXTRAS["dask"]])
+    declared = names([*REQUIRED, *EXTRAS["dev"], *EXTRAS["scip"], *EXTRAS["dask"], *EXTRAS["powsybl"]])
     assert beyond(imported(["tests"]), declared) == {}
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from flexclear.data_lake.schemas.table import Row
 from flexclear.models.tolerances import EXPLAINED_MW, HALF_A_CENT, USED_UP_MW, USED_UP_SHARE
+from flexclear.terminal.limit_words import bus_label
 
 
 def figure(value: float) -> str:
@@ -102,7 +103,7 @@ def _why_left(bid: Row, others: Sequence[Row]) -> Iterator[str]:
     blocked = False
     if bid["opposed"]:
         blocked = True
-        yield f"Bus {bid['bus']} was turned the other way, and no bus turns up and down in one interval."
+        yield f"Bus {bus_label(bid)} was turned the other way, and no bus turns up and down in one interval."
     at_most = bid["deliverable_limit"] and _reaches(bid, bid["deliverable_mw"])
     if limit := (bid["deliverable_limit"] if at_most else bid["held_by"]):
         blocked = True

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from flexclear.accounts.bid_reasons import figure, reasons, verdict
 from flexclear.data_lake.config.settings import TRANSMISSION, nearest
@@ -17,7 +17,7 @@ from flexclear.expectations.versions import versions
 from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.physics.transmission_limits import LimitName
 from flexclear.published import Published
-from flexclear.terminal.limit_words import unit_of
+from flexclear.terminal.limit_words import bus_label, bus_names, unit_of
 
 IN_DETAIL = 8  # the latest intervals, where no time is given
 _UNSOLVED = {"plan": "an earlier window's plan", "merit_order": "the generators' merit order"}
@@ -78,6 +78,7 @@ class _Record:
 
     def __init__(self, market: Published, label: str, bid_id: str, provider: str | None) -> None:
         self.market, self.label, self.bid_id = market, label, bid_id
+        self._names = bus_names(market.lake)
         given = {"bid": bid_id, "provider": provider}
 
         def by_case(view: str) -> dict[Case, Row]:
@@ -190,9 +191,12 @@ class _Record:
             size = f"{figure(row['kept'])} {unit_of(row['kind'], row['network'], run['physics'])}"
             how = "less" if row["kind"] == "overload" else "tightened by"
             named[row["network"], name] = f"{name} ({how} a margin of {size} for forecast error)"
-        networks = dict.fromkeys(("relieves", "held_by", "deliverable_limit"), outcome["network"])
+        networks: dict[str, Any] = dict.fromkeys(
+            ("relieves", "held_by", "deliverable_limit", "trim_reason"), outcome["network"]
+        )
         networks |= dict.fromkeys(("tso_relieves", "tso_held_by"), TRANSMISSION)
-        return {field: named.get((network, outcome[field]), outcome[field]) for field, network in networks.items()}
+        texts = {field: named.get((network, outcome[field]), outcome[field]) for field, network in networks.items()}
+        return {field: text and self._names.named(networks[field], text) for field, text in texts.items()}
 
     def _never_weighed(
         self, start: datetime | None, provider: str | None, gate_closure: timedelta | None
@@ -297,7 +301,7 @@ def _describe(bid: Row, quantity: str) -> str:
         (bid["direction"], "{}"),
         (bid[quantity] is not None and figure(bid[quantity]), "{} MW"),
         (bid["price"] is not None and figure(bid["price"]), "for {} per MWh"),
-        (bid["bus"] is not None and str(bid["bus"]), "at bus {}"),
+        (bid["bus"] is not None and bus_label(bid), "at bus {}"),
         (bid["network"], "in {}"),
     )
     return " ".join(form.format(value) for value, form in parts if value)

@@ -72,6 +72,7 @@ def _print_bids(report: "CheckReport", everything: bool) -> None:
     bids = report.bids
     if bids.empty:
         return
+    bids = bids if bids["bus_name"].notna().any() else bids.drop(columns="bus_name")
     short = bids["deliverable_mw"] < bids["offered_mw"] - DELIVERABLE_MW
     title = f"Bids by interval: {len(bids):,} valid, of which {short.sum():,} cannot be delivered in full"
     shown = bids if everything or len(bids) <= ROWS_SHOWN else (bids[short] if short.any() else bids).head(ROWS_SHOWN)

@@ -13,9 +13,7 @@ def command(
     example: Annotated[
         str | None, typer.Option("--example", metavar="NAME", help=f"{', '.join(EXAMPLES)}. By default the first.")
     ] = None,
-    grid: Annotated[
-        Path | None, typer.Option("--grid", metavar="FILE", help="Start from your own MATPOWER or pandapower file.")
-    ] = None,
+    grid: Annotated[Path | None, typer.Option("--grid", metavar="FILE", help="Start from your own grid file.")] = None,
     role: Annotated[
         str | None,
         typer.Option("--role", metavar="ROLE", help="feeder or transmission. By default the grid file tells."),

@@ -19,8 +19,9 @@ def command(
     label: Label = "live",
 ) -> None:
     """Check cleared intervals against the actuals and what was delivered, by AC power flow."""
+    from flexclear.data_lake.store.lake import Lake
     from flexclear.terminal import printing
-    from flexclear.terminal.limit_words import percent
+    from flexclear.terminal.limit_words import bus_names, percent
     from flexclear.terminal.progress import TerminalObserver
     from flexclear.verification import passed_limits, verify_market
 
@@ -36,7 +37,7 @@ def command(
             f"The limits of {row['network']} held in {percent(row['held'] / row['intervals'])} of "
             f"{printing.count(row['intervals'], 'interval')}, where {percent(row['confidence'])} was asked for."
         )
-    if len(limits := passed_limits(found)):
+    if len(limits := passed_limits(found, bus_names(Lake(folder)))):
         printing.print_frame(limits.head(SHOWN), timezone=found.timezone)
         printing.note("The view actual_violations has every one.")
     if found.faults:

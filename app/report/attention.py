@@ -57,21 +57,22 @@ def _grid(scope: Scope, summary: dict[str, Any]) -> Iterator[Item]:
     for (kind, cut_off), rows in groups.items():
         worst = max(rows, key=lambda row: row["mw"])
         what = "cut off by an outage" if cut_off else "shed" if kind == "load" else "spilled"
-        cause = f", for {worst['run']['shed_for']}" if worst["run"]["shed_for"] and not cut_off else ""
+        limits = worst["run"]["shed_for"]
+        cause = f", for {scope.names.in_list(limits)}" if limits and not cut_off else ""
         text = (
             f"{quantity(sum(row['mw'] * row['run']['hours'] for row in rows))} MWh of {kind} {what} in "
             f"{count(len(rows), 'interval')}, at most {quantity(worst['mw'])} MW{cause}."
         )
         yield Item("grave", text, worst["run"], network=worst["network"])
     if left := [row for row in summary["violations"] if row["left"]]:
-        names = "; ".join(f"{row['kind']} at {_place(row)}" for row in left[:NAMED])
+        names = "; ".join(f"{row['kind']} at {_place(row, scope)}" for row in left[:NAMED])
         more = f"; and {len(left) - NAMED:,} more" if len(left) > NAMED else ""
         text = f"{count(summary['left'], 'violation')} left after clearing: {names}{more}."
         yield Item("grave", text, left[0]["run"], network=left[0]["network"])
 
 
-def _place(limit: Row) -> str:
-    return limit_name(limit | {"element": f"{limit['element']} of {limit['network']}"})
+def _place(limit: Row, scope: Scope) -> str:
+    return limit_name(limit | {"element": f"{limit['element']} of {limit['network']}"}, scope.names)
 
 
 def _security(scope: Scope, summary: dict[str, Any]) -> Iterator[Item]:

@@ -94,13 +94,13 @@ function drawStage(view, stage, feeder, buses, branches, scale) {
       mode: "markers", marker: { size: 8, opacity: 0 }, hoverinfo: "text",
       x: feeder.branches.map(([one, other], branch) => (known(flow[branch]) ? (x[one] + x[other]) / 2 : null)),
       y: feeder.branches.map(([one, other]) => (y[one] + y[other]) / 2),
-      hovertext: feeder.branches.map((_, branch) => `<b>${branchName(feeder, branch)}</b><br>${flow[branch].toFixed(3)} MW` +
+      hovertext: feeder.branches.map((_, branch) => `<b>${literal(branchLabel(feeder, branch))}</b><br>${flow[branch].toFixed(3)} MW` +
         (known(loading[branch]) ? `, ${percent(loading[branch])} of its rating` : "")),
     },
     {
       name: "buses", x: x.map((column, bus) => (known(volts[bus]) ? column : null)), y,
-      mode: spacing >= 4 + 5.5 * String(feeder.buses.at(-1)).length ? "markers+text" : "markers", hoverinfo: "text",
-      text: feeder.buses.map(String), textposition: "bottom center", textfont: { size: spacing > 22 ? 10.5 : 9, shadow: "0 0 3px #fff, 0 0 3px #fff, 0 0 2px #fff" },
+      mode: spacing >= 4 + 5.5 * longestTag(feeder) ? "markers+text" : "markers", hoverinfo: "text",
+      text: feeder.buses.map((_, bus) => literal(busTag(feeder, bus))), textposition: "bottom center", textfont: { size: spacing > 22 ? 10.5 : 9, shadow: "0 0 3px #fff, 0 0 3px #fff, 0 0 2px #fff" },
       hovertext: volts.map((v, bus) => busText(feeder, buses, bus, v, stage)),
       marker: {
         size, opacity: 1, color: listed(volts), cmin: scale[0], cmax: scale[1],
@@ -111,7 +111,7 @@ function drawStage(view, stage, feeder, buses, branches, scale) {
     },
     {
       name: "cut off", mode: "markers", x: dead.map((bus) => x[bus]), y: dead.map((bus) => y[bus]), hoverinfo: "text",
-      hovertext: dead.map((bus) => `<b>Bus ${feeder.buses[bus]}</b><br>Cut off by an outage` +
+      hovertext: dead.map((bus) => `<b>Bus ${literal(busLabel(feeder, bus))}</b><br>Cut off by an outage` +
         (buses.shed_mw[bus] > 0 ? `<br>${buses.shed_mw[bus].toFixed(3)} MW not served` : "")),
       marker: { size, symbol: "circle-x-open", color: BAD, line: { width: 1.5 } },
     },
@@ -123,7 +123,7 @@ function drawStage(view, stage, feeder, buses, branches, scale) {
     `${[...new Set([lowest, highest].map((bus) => volts[bus].toFixed(3)))].join(" to ")} pu` +
     (beyond.includes(true) ? `, with ${plural(beyond.filter(Boolean).length, "bus", "buses")} beyond the limits. ` : ". ") +
     (dead.length ? `${plural(dead.length, "bus is", "buses are")} cut off by an outage. ` : "") +
-    (fullest < 0 ? "No branch has a rating." : `${branchName(feeder, fullest)} is fullest, at ${percent(loading[fullest])}.`);
+    (fullest < 0 ? "No branch has a rating." : `${branchLabel(feeder, fullest)} is fullest, at ${percent(loading[fullest])}.`);
 
   const hidden = (range) => ({ visible: false, fixedrange: true, range });
   const side = 0.5 + Math.max(0, 6 - right) / 8;
@@ -145,7 +145,7 @@ function actionMarks(buses, x, y, size) {
 }
 
 function busText(feeder, buses, bus, volts, stage) {
-  const lines = [`<b>Bus ${feeder.buses[bus]}${bus === feeder.head ? " (head)" : ""}</b>`, `${volts.toFixed(4)} pu`];
+  const lines = [`<b>Bus ${literal(busLabel(feeder, bus))}${bus === feeder.head ? " (head)" : ""}</b>`, `${volts.toFixed(4)} pu`];
   if (stage === "after") {
     for (const [buyer, mw] of [["TSO", buses.tso_mw[bus]], ["DSO", buses.dso_mw[bus]]]) {
       if (mw) lines.push(`${buyer} turns ${mw > 0 ? "up" : "down"} ${Math.abs(mw).toFixed(3)} MW`);
@@ -159,6 +159,17 @@ function busText(feeder, buses, bus, volts, stage) {
 function branchName(feeder, branch) {
   const [one, other, circuit] = feeder.branches[branch];
   return `Branch ${feeder.buses[one]}-${feeder.buses[other]}${circuit > 1 ? ` circuit ${circuit}` : ""}`;
+}
+
+const busLabel = (grid, bus) => (grid.names[bus] ? `${grid.buses[bus]} (${grid.names[bus]})` : `${grid.buses[bus]}`);
+/** What a drawing writes at a bus: its number, unless that is a long one that was made from an identifier. */
+const busTag = (grid, bus) => (grid.buses[bus] >= 1e8 && grid.names[bus] ? clipped(grid.names[bus]) : `${grid.buses[bus]}`);
+const longestTag = (grid) => grid.buses.reduce((longest, _, bus) => Math.max(longest, busTag(grid, bus).length), 0);
+const clipped = (name) => (name.length > 24 ? `${name.slice(0, 23)}…` : name);
+
+function branchLabel(grid, branch) {
+  const ends = grid.branches[branch].slice(0, 2), names = ends.map((bus) => grid.names[bus] ?? grid.buses[bus]);
+  return branchName(grid, branch) + (ends.some((bus) => grid.names[bus]) ? ` (${names.join(" – ")})` : "");
 }
 
 const percent = (fraction) => `${(100 * fraction).toFixed(1)}%`;

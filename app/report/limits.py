@@ -49,11 +49,14 @@ SELECT sum(mw * hours) AS mwh, max(mw) AS peak_mw, count(*) AS intervals FROM (
 def transmission_limits(scope: Scope) -> dict[str, Any] | None:
     if not scope.has_transmission:
         return None
-    bound, outages = named(scope.rows(_BOUND)), scope.rows(_OUTAGES)
+    bound, outages = named(scope, scope.rows(_BOUND)), scope.rows(_OUTAGES)
     for row in (*bound, *outages):
         row["run"] = scope.by_start.get(row["start"])
     for row in bound:
         row["step"] = "0.001 pu" if row["unit"] == "pu" else f"1 {row['unit']}"
+    outages_by_buses = sorted(outages, key=_by_buses)
+    for row in outages:
+        row |= {key: scope.names.named("transmission", row[key]) for key in ("outage", "element") if row[key]}
     [losses] = scope.rows(_LOSSES)
     return {
         "linear": sum(run["physics"] != "ac" for run in scope.runs),
@@ -62,7 +65,7 @@ def transmission_limits(scope: Scope) -> dict[str, Any] | None:
         "collapsing": sum(bool(row["collapses"]) for row in outages),
         "studied": len(outages),
         "unsecured": sum(bool(row["unsecured"]) for row in outages),
-        "splitting": [row["outage"] for row in sorted(outages, key=_by_buses) if row["splits"]],
+        "splitting": [row["outage"] for row in outages_by_buses if row["splits"]],
         "losses": losses if losses["intervals"] else None,
     }
 

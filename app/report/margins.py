@@ -31,7 +31,7 @@ def margins(scope: Scope) -> dict[str, Any] | None:
     runs = [run for run in scope.runs if run["confidence"]]
     if not runs:
         return None
-    limits = named(scope.rows(_MARGINS))
+    limits = named(scope, scope.rows(_MARGINS))
     largest: dict[tuple[str, str], list[dict[str, Any]]] = {}
     for row in limits:
         row["run"] = scope.by_start.get(row["start"])

@@ -18,7 +18,8 @@ WITH paid AS (
     SELECT start, payee AS provider, bid_id, payer_role AS buyer, price AS paid FROM settlement
     WHERE {WITHIN} AND item = 'flexibility'
 ), bought AS (
-    SELECT start, provider, bid_id, buyer, resource, network, bus, direction, mw, coalesce(paid, price) AS price
+    SELECT start, provider, bid_id, buyer, resource, network, bus, bus_name, direction, mw,
+        coalesce(paid, price) AS price
     FROM (FROM activations WHERE {WITHIN}) LEFT JOIN paid USING (start, provider, bid_id, buyer)
 ), ordered AS (
     FROM {ORDERS_WITHIN} WHERE mw > 0
@@ -30,7 +31,7 @@ WITH paid AS (
 ), lines AS (
     SELECT start, provider, upper(buyer) AS buyer, replace(coalesce(b.direction, o.direction), '_', '-') AS direction,
         concat(bid_id, ' (' || nullif(coalesce(b.resource, o.resource), bid_id) || ')') AS bid,
-        concat(coalesce(b.network, o.network), ', bus ', coalesce(b.bus, o.bus)) AS place,
+        concat(coalesce(b.network, o.network), ', bus ', coalesce(b.bus, o.bus), ' (' || bus_name || ')') AS place,
         coalesce(o.mw, b.mw) AS mw, coalesce(o.price, b.price) AS price,
         coalesce(order_id || ', version ' || version, '') AS "order",
         response IS NOT DISTINCT FROM 'refused' AS refused, refused OR fault IS NOT NULL AS troubled,

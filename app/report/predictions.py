@@ -60,4 +60,4 @@ def predictions(scope: Scope) -> list[Row]:
 
 def reality(scope: Scope) -> dict[str, Any] | None:
     [counts] = scope.rows(_INTERVALS)
-    return counts | {"limits": named(scope.rows(_LIMITS))} if counts["checked"] else None
+    return counts | {"limits": named(scope, scope.rows(_LIMITS))} if counts["checked"] else None

@@ -4,12 +4,14 @@ import base64
 import zlib
 from collections import Counter
 from datetime import datetime, timedelta
+from functools import cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
+from flexclear.data_lake.schemas.names import MarketNames
 from flexclear.data_lake.schemas.table import Row
 from flexclear.published import Published
 from flexclear.terminal.limit_words import limit_name, unit_of
@@ -19,6 +21,11 @@ WITHIN = "label = $label AND start >= $first AND start <= $last"
 RUNS = f"(SELECT start, physics, confidence, interval_minutes / 60 AS hours FROM runs WHERE {WITHIN})"
 # Such a rating is in MW, and so is not the same limit as in AC.
 LINEAR_RATING = "(network = 'transmission' AND kind = 'overload' AND physics IS DISTINCT FROM 'ac')"
+_NAMES = f"""SELECT network, bus, arg_max(bus_name, start) AS bus_name FROM (
+    SELECT start, network, bus, bus_name FROM prices WHERE {WITHIN} AND bus_name IS NOT NULL
+    UNION ALL SELECT start, network, bus, bus_name FROM shedding WHERE {WITHIN} AND bus_name IS NOT NULL
+    UNION ALL SELECT start, network, to_bus, to_bus_name FROM flows_before WHERE {WITHIN} AND to_bus_name IS NOT NULL
+) GROUP BY network, bus"""
 
 
 class Scope:
@@ -52,6 +59,11 @@ class Scope:
             self.rows(f"FROM dispatch WHERE {WITHIN} LIMIT 1")
         )
 
+    @cached_property
+    def names(self) -> MarketNames:
+        """As they were stored with the runs."""
+        return MarketNames.from_rows(self.rows(_NAMES))
+
     def table(self, sql: str, **parameters: object) -> pa.Table:
         # Ending at the last run seen keeps out what a live market adds meanwhile.
         span = {"label": self.label, "first": self.runs[0]["start"], "last": self.runs[-1]["start"]}
@@ -73,12 +85,10 @@ class Scope:
         return [run and run[key] for run in self.slots]
 
 
-def named(limits: list[Row]) -> list[Row]:
+def named(scope: Scope, limits: list[Row]) -> list[Row]:
     """Gives each its `name` and `unit`. A row's `linear` is `LINEAR_RATING`."""
-    return [
-        row | {"name": limit_name(row), "unit": unit_of(row["kind"], row["network"], None if row["linear"] else "ac")}
-        for row in limits
-    ]
+    units = (unit_of(row["kind"], row["network"], None if row["linear"] else "ac") for row in limits)
+    return [row | {"name": limit_name(row, scope.names), "unit": unit} for row, unit in zip(limits, units, strict=True)]
 
 
 def pack(values: ArrayLike, decimals: int = 4) -> str:

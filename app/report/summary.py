@@ -110,7 +110,7 @@ def totals(runs: Iterable[Row]) -> dict[str, float]:
 
 def summary(scope: Scope) -> dict[str, Any]:
     runs = scope.runs
-    violations, providers = named(scope.rows(_VIOLATIONS)), scope.rows(_PROVIDERS)
+    violations, providers = named(scope, scope.rows(_VIOLATIONS)), scope.rows(_PROVIDERS)
     for row in violations:
         row["run"] = scope.by_start.get(row["worst_start"])
     rejected = scope.market.rows(_REJECTED, first=runs[0]["start"], end=scope.end)

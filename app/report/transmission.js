@@ -16,7 +16,6 @@ const LIMIT_KINDS = {
   angle: "angle", collapse: "no AC power flow", shortage: "shortage", surplus: "surplus",
 };
 const MOST_ROWS = 200;
-const limitName = ({ element, outage }) => (outage ? `${element} after the loss of ${outage}` : element);
 const money = (value) => figure(value, 2, 2);
 
 class TransmissionMap {
@@ -35,7 +34,8 @@ class TransmissionMap {
     seek.oninput = () => seek.setCustomValidity("");
     seek.onchange = () => {
       const text = seek.value.trim().toLowerCase().replace(/^(bus|branch) /, "").replace("/", " circuit ").replace(/ circuit 1$/, "");
-      const name = [`bus ${text}`, `branch ${text}`, `branch ${text.replace(/(\d+)-(\d+)/, "$2-$1")}`].find((one) => this.ends(one).length);
+      const name = [`bus ${text}`, `branch ${text}`, `branch ${text.replace(/(\d+)-(\d+)/, "$2-$1")}`].find((one) => this.ends(one).length)
+        ?? this.findByName(seek.value.trim().toLowerCase());
       if (name) return this.goTo({ element: name });
       this.sought = null;
       seek.setCustomValidity(text && "The grid has no such bus or branch. Write 12 or 12-15.");
@@ -48,6 +48,26 @@ class TransmissionMap {
   ends(name) {
     if (this.branchNamed.has(name)) return this.grid.branches[this.branchNamed.get(name)].slice(0, 2);
     return this.busNamed.has(name) ? [this.busNamed.get(name)] : [];
+  }
+
+  /** An element that results name, with the names of its buses. */
+  label(name) {
+    if (this.branchNamed.has(name)) return branchLabel(this.grid, this.branchNamed.get(name)).replace("B", "b");
+    return this.busNamed.has(name) ? `bus ${busLabel(this.grid, this.busNamed.get(name))}` : name;
+  }
+
+  /** The same in few letters, for the drawing. */
+  tag(name) {
+    const tags = this.ends(name).map((bus) => busTag(this.grid, bus)), circuit = name.split(" circuit ")[1];
+    if (tags.length < 2) return tags.length ? `bus ${tags[0]}` : name;
+    return tags.join(tags.some(isNaN) ? " – " : "-") + (circuit ? `/${circuit}` : "");
+  }
+
+  /** The bus of that name, or the first whose name holds the text. */
+  findByName(text) {
+    const names = this.grid.names.map((name) => name?.toLowerCase() ?? "");
+    const bus = names.includes(text) ? names.indexOf(text) : names.findIndex((name) => name.includes(text));
+    return text && bus >= 0 ? `bus ${this.grid.buses[bus]}` : undefined;
   }
 
   middle(name) {
@@ -116,7 +136,7 @@ class TransmissionMap {
   summary() {
     const { buses, limits } = this.state, { data, slot } = this.view, said = [];
     const prices = buses.price.filter(known).sort((one, other) => one - other), unit = `${data.currency}/MWh`;
-    const at = (price) => `${money(price)} at bus ${this.grid.buses[buses.price.indexOf(price)]}`;
+    const at = (price) => `${money(price)} at bus ${busLabel(this.grid, buses.price.indexOf(price))}`;
     if (prices.length) {
       said.push(prices[0] === prices.at(-1) ? `The price is ${money(prices[0])} ${unit} at every bus.`
         : `Prices run from ${at(prices[0])} to ${at(prices.at(-1))}, in ${unit}.`);
@@ -150,7 +170,8 @@ class TransmissionMap {
 
   limitRow(limit) {
     const row = document.createElement("tr"), placed = this.ends(limit.element).length > 0;
-    const name = Object.assign(document.createElement(placed ? "a" : "span"), { textContent: limitName(limit) });
+    const textContent = this.label(limit.element) + (limit.outage ? ` after the loss of ${this.label(limit.outage)}` : "");
+    const name = Object.assign(document.createElement(placed ? "a" : "span"), { textContent });
     if (placed) Object.assign(name, { href: `#${this.element.closest(".card").id}`, onclick: () => this.goTo(limit) });
     row.insertCell().append(name);
     for (const [textContent, className] of [
@@ -169,7 +190,7 @@ class TransmissionMap {
     const toPixels = (atX, atY) => [(atX - x + across) * scale, (y + up - atY) * scale];
     const spacing = 0.55 * scale * Math.sqrt(this.grid.frame[0] / this.x.length); // between near buses
     const size = Math.max(3, Math.min(22, spacing * 0.55, 5 + spacing * 0.22));
-    const digits = String(this.grid.buses.at(-1)).length, numbered = spacing >= 10 + 7 * digits;
+    const digits = longestTag(this.grid), numbered = spacing >= 10 + 7 * digits;
 
     this.view.find(".further").disabled = this.view.find(".whole").disabled = !this.window;
     await draw(element, [...this.branchTraces(size), ...this.busTraces(size, numbered, spacing > 32 + 8 * digits, toPixels, pixels), this.markTrace(size)], {
@@ -204,7 +225,7 @@ class TransmissionMap {
     };
     for (const limit of limits) {
       mark(limit.element, (limit.passed ? "passed" : "binds") + (limit.outage ? "After" : ""), this.limitNote(limit));
-      mark(limit.outage, "lost", `Its loss ${limit.passed ? "overloads" : "fills"} ${limit.element}`);
+      mark(limit.outage, "lost", `Its loss ${limit.passed ? "overloads" : "fills"} ${this.label(limit.element)}`);
     }
     this.drawKey(new Set(stroke));
 
@@ -227,14 +248,14 @@ class TransmissionMap {
         hovertext: grid.branches.map((_, branch) => {
           const [mw, loading] = [branches.p_mw[branch], branches.loading[branch]];
           const flow = known(mw) ? `${figure(mw, 1, 1)} MW${known(loading) ? `, ${percent(loading)} of its rating` : ""}` : "No power flow";
-          return [`<b>${branchName(grid, branch)}</b>`, flow, ...notes[branch].slice(0, 6)].join("<br>");
+          return [`<b>${literal(branchLabel(grid, branch))}</b>`, flow, ...notes[branch].slice(0, 6)].join("<br>");
         }),
       },
     ];
   }
 
   limitNote(limit) {
-    const what = limit.outage ? `After the loss of ${limit.outage}` : `Limit on ${LIMIT_KINDS[limit.kind]}`;
+    const what = limit.outage ? `After the loss of ${this.label(limit.outage)}` : `Limit on ${LIMIT_KINDS[limit.kind]}`;
     return `${what}: ${[this.limitState(limit), this.limitWorth(limit)].filter(Boolean).join(", ")}`;
   }
 
@@ -253,7 +274,7 @@ class TransmissionMap {
     view.find(".scale-low").textContent = (values.some((value) => value < low - 1e-6) ? "≤ " : "") + figure(low, places, places);
     view.find(".scale-high").textContent = (values.some((value) => value > high + 1e-6) ? "≥ " : "") + figure(high, places, places);
 
-    const own = x.map(() => []);
+    const own = x.map(() => []), tag = (bus) => literal(busTag(grid, bus));
     for (const limit of limits) own[this.busNamed.get(limit.element)]?.push(limit);
     const passed = own.map((some) => some.some((limit) => limit.passed));
     const ringed = own.map((some) => some.some(({ kind }) => kind !== "reactive")); // half of all generators are at one
@@ -275,7 +296,7 @@ class TransmissionMap {
       name: "numbers", mode: "markers+text", hoverinfo: "skip", // only those in view: text is slow
       marker: { size: seen.map((bus) => (feeders.has(bus) || passed[bus] ? size + 7 : size)), opacity: 0 },
       x: seen.map((bus) => x[bus]), y: seen.map((bus) => y[bus]), textposition: "bottom center",
-      text: seen.map((bus) => (valued && known(values[bus]) ? `<b>${grid.buses[bus]}</b> · ${figure(values[bus], places, places)}` : `${grid.buses[bus]}`)),
+      text: seen.map((bus) => (valued && known(values[bus]) ? `<b>${tag(bus)}</b> · ${figure(values[bus], places, places)}` : tag(bus))),
       textfont: { size: size > 15 ? 12 : 10, shadow: "0 0 3px #fff, 0 0 3px #fff, 0 0 2px #fff" },
     }, {
       name: "buses", x, y, mode: "markers", hoverinfo: "text", hovertext,
@@ -307,7 +328,7 @@ class TransmissionMap {
   busText(bus, limits, live) {
     const { buses, feeders } = this.state, shed = buses.shed_mw[bus];
     const line = (value, places, text) => known(value) && text(figure(value, places, places));
-    return [`<b>Bus ${this.grid.buses[bus]}</b>`, ...[
+    return [`<b>Bus ${literal(busLabel(this.grid, bus))}</b>`, ...[
       !live && "Cut off by an outage",
       line(buses.price[bus], 2, (price) => `${price} ${this.view.data.currency}/MWh`),
       line(buses.v[bus], 3, (volts) => `${volts} pu`),
@@ -334,7 +355,7 @@ class TransmissionMap {
 
   /** Gravest first, since only so many fit. A branch has one label, and another for the outages that it binds after. */
   labels() {
-    const { limits, feeders } = this.state, short = (name) => name.replace("branch ", "").replace(" circuit ", "/");
+    const { limits, feeders } = this.state, short = (name) => this.tag(name);
     const named = new Map();
     for (const limit of limits.filter((one) => this.ends(one.element).length && (one.passed || one.kind === "overload"))) {
       const key = `${limit.element} ${Boolean(limit.outage)}`;
@@ -345,7 +366,6 @@ class TransmissionMap {
       const lines = [short(element) + extent, outage && `if ${short(outage)}${others.length ? ` or ${others.length} more` : ""} is lost`];
       return { ...this.middle(element), lines: lines.filter(Boolean), colour: passed ? BAD : DSO, element };
     });
-    const clipped = (name) => (name.length > 24 ? `${name.slice(0, 23)}…` : name);
     const ofFeeders = [...feeders].map(([bus, names]) => ({
       x: this.x[bus], y: this.y[bus], colour: GREY, lines: [names.length > 1 ? `${names.length} feeders` : clipped(names[0])],
     }));

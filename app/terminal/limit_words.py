@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from flexclear.data_lake.errors import FlexclearError
+from flexclear.data_lake.schemas.names import MarketNames
+from flexclear.data_lake.store.lake import Lake
 from flexclear.models.tolerances import RATING_SHARE
 
 LINEAR_SHARE = 1e-6  # of a rating: the linear model keeps it exactly, but for rounding
@@ -16,9 +19,24 @@ COLLAPSES = """EXISTS (FROM violations v WHERE v.label = outages.label AND v.sta
 _UNITS = {"undervoltage": "pu", "overvoltage": "pu", "reactive": "Mvar", "angle": "degree", "collapse": ""}
 
 
-def limit_name(row: Mapping[str, Any]) -> str:
-    """Of a row that has an `element` and an `outage`."""
-    return f"{row['element']} after the loss of {row['outage']}" if row["outage"] else str(row["element"])
+def bus_names(lake: Lake) -> MarketNames:
+    """As the grid files in force have them."""
+    try:
+        rows = lake.arrow("SELECT network, bus, bus_name FROM grid_buses WHERE bus_name IS NOT NULL")
+    except FlexclearError:  # results can still be told by number, and `status` reports the damage
+        return MarketNames({})
+    return MarketNames.from_rows(rows.to_pylist())
+
+
+def bus_label(row: Mapping[str, Any]) -> str:
+    """Of a row of results that has a bus."""
+    return f"{row['bus']} ({row['bus_name']})" if row["bus_name"] else str(row["bus"])
+
+
+def limit_name(row: Mapping[str, Any], names: MarketNames) -> str:
+    """Of a row that has a `network`, an `element` and an `outage`."""
+    text = f"{row['element']} after the loss of {row['outage']}" if row["outage"] else str(row["element"])
+    return names.named(row["network"], text)
 
 
 def unit_of(kind: str, network: str, physics: str | None) -> str:

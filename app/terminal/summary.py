@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from datetime import datetime
 
 from flexclear.data_lake.config.settings import TRANSMISSION, Settings
+from flexclear.data_lake.schemas.names import MarketNames
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.times import show_time
@@ -18,6 +19,8 @@ from flexclear.terminal.limit_words import (
     COLLAPSES,
     OVERLOADS,
     UNCONFIRMED,
+    bus_label,
+    bus_names,
     checked_linearly,
     limit_name,
     percent,
@@ -55,11 +58,11 @@ def print_interval(options: RunOptions, start: datetime) -> bool:
     )
 
     violations = history.rows("violations", start)
-    _print_limits(violations, run["physics"])
+    _print_limits(violations, run["physics"], bus_names(history.lake))
     hours = run["interval_minutes"] / 60
     bought = [
         (
-            *(row["buyer"].upper(), row["provider"], row["bid_id"], row["network"], row["bus"], row["direction"]),
+            *(row["buyer"].upper(), row["provider"], row["bid_id"], row["network"], bus_label(row), row["direction"]),
             *(f"{row['mw']:,.3f}", f"{row['price']:,.2f}", f"{row['mw'] * row['price'] * hours:,.2f}"),
         )
         for row in sorted(history.rows("activations", start), key=lambda row: (row["buyer"] != "tso", -row["mw"]))
@@ -69,7 +72,7 @@ def print_interval(options: RunOptions, start: datetime) -> bool:
     shedding = history.rows("shedding", start)
     for title, cut_off in (("Shed", False), ("Cut off by an outage", True)):
         chosen = (row for row in shedding if bool(row["cut_off"]) == cut_off)
-        lost = [(row["network"], row["bus"], row["kind"], f"{row['mw']:,.3f}") for row in chosen]
+        lost = [(row["network"], bus_label(row), row["kind"], f"{row['mw']:,.3f}") for row in chosen]
         _print_some(title, ("network", "bus", "kind", "MW"), lost, "shedding", None)
     _print_levels(history.rows("energy_levels", start))
     if run["label"] == LIVE and options.settings.providers:
@@ -141,8 +144,9 @@ def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) 
         count(DISTINCT start) FILTER (stage = 'after') AS after
         FROM violations WHERE {} GROUP BY ALL ORDER BY after DESC, before DESC, network, problem"""
     )
+    names = bus_names(lake)
     for row in limits:
-        row["commonest"] = limit_name(row["commonest"])
+        row["commonest"] = limit_name(row | row["commonest"], names)
     columns: tuple[str, ...] = ("network", "problem", "elements", "most often", "intervals before", "intervals after")
     _print_some("Beyond their limits", columns, [tuple(row.values()) for row in limits], "violations", _ALL_WITHIN)
     bought = ask(
@@ -263,7 +267,7 @@ def _print_orders(lake: Lake, start: datetime) -> None:
     _print_some("Orders", ("provider", "order", "version", "MW", "state"), rows, "orders", None)
 
 
-def _print_limits(violations: list[Row], physics: str | None) -> None:
+def _print_limits(violations: list[Row], physics: str | None, names: MarketNames) -> None:
     stages: dict[tuple[str, str, str, str | None], dict[str, Row]] = {}
     for row in violations:
         stages.setdefault((row["network"], row["element"], row["kind"], row["outage"]), {})[row["stage"]] = row
@@ -276,7 +280,7 @@ def _print_limits(violations: list[Row], physics: str | None) -> None:
 
     def cells(found: dict[str, Row]) -> Iterator[str]:
         last = found.get("after") or found["before"]
-        yield from (last["network"], limit_name(last), last["kind"], _figure(last, "limit", physics))
+        yield from (last["network"], limit_name(last, names), last["kind"], _figure(last, "limit", physics))
         for stage in ("before", "after"):
             if stage in found:
                 yield _figure(found[stage], "value", physics)
@@ -330,10 +334,12 @@ def why_insecure(history: LabelHistory, run: Row) -> str:
     for row in shedding:
         lost[bool(row["cut_off"]), row["kind"]] += row["mw"]
     causes = [f"{mw:,.3f} MW of {kind} {fate}" for kind, fate in _LOSSES.items() if (mw := lost[False, kind])]
+    names = bus_names(history.lake)
     if causes and run["shed_for"]:
-        causes[-1] += f", for {run['shed_for']}"
+        causes[-1] += f", for {names.in_list(run['shed_for'])}"
     causes += [f"{mw:,.3f} MW of {kind} is cut off by an outage" for kind in _LOSSES if (mw := lost[True, kind])]
-    left = [f"{row['network']}: {limit_name(row)} ({row['kind']})" for row in violations if row["stage"] == "after"]
+    after = (row for row in violations if row["stage"] == "after")
+    left = [f"{row['network']}: {limit_name(row, names)} ({row['kind']})" for row in after]
     if left:
         more = f" and {len(left) - NAMED:,} more" if len(left) > NAMED else ""
         causes.append(f"still beyond limits: {', '.join(left[:NAMED])}{more}")

@@ -40,6 +40,8 @@ _BRANCH = re.compile(
     r"\s*(?:branch )?([0-9]{1,18})\s*[-\u2013]\s*([0-9]{1,18})(?:\s*(?:/|circuit)\s*([1-9][0-9]{0,8}))?\s*"
 )
 
+_BRANCH_BY_NAME = re.compile(r"(?=.*[^\W\d_]).*\S.*[-\u2013].*\S.*")
+
 # Strict, or `true` would be read as 1.
 Whole = Annotated[int, Field(strict=True)]
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
@@ -84,13 +86,13 @@ class TransmissionSettings(_Section):
         if not isinstance(value, list | tuple):
             raise ValueError(f'give "all", or a list of branches such as ["12-15", "42-49/2"], not {value!r}')
         for name in value:
-            if not (isinstance(name, str) and _BRANCH.fullmatch(name)):
+            if not (isinstance(name, str) and (_BRANCH.fullmatch(name) or _BRANCH_BY_NAME.fullmatch(name))):
                 raise ValueError(f'{name!r} is not a branch. Write its buses, as "12-15", or "42-49/2" for a circuit')
         return value
 
     @property
     def listed_outages(self) -> tuple[tuple[int, int, int | None], ...]:
-        """The two buses and the circuit of each branch that `contingencies` names."""
+        """The two buses and the circuit of each branch that `contingencies` gives by numbers."""
         found = filter(None, map(_BRANCH.fullmatch, () if self.contingencies == "all" else self.contingencies))
         return tuple((int(one[1]), int(one[2]), int(one[3]) if one[3] else None) for one in found)
 
@@ -103,7 +105,8 @@ class Shares(_Section):
 class FeederSettings(_Section):
     name: Text
     grid: Text
-    pcc_bus: Whole | None = None  # given whenever the market has a transmission network
+    pcc_bus: int | str | None = None  # given whenever the market has a transmission network
+    head_bus: int | str | None = None  # of its own part, where its grid file has several substations
     head_voltage_pu: float | Literal["coupled"] | None = None
     voltage_limits_pu: VoltageLimits | None = None
     anticipated_share: Shares | Literal["learned"] = "learned"
@@ -114,6 +117,13 @@ class FeederSettings(_Section):
         if name.casefold() == TRANSMISSION:
             raise ValueError(f'"{TRANSMISSION}" is the transmission network; give the feeder another name')
         return name
+
+    @field_validator("pcc_bus", "head_bus", mode="before")
+    @classmethod
+    def _number_or_name(cls, value: object) -> object:
+        if not (value is None or type(value) is int or (isinstance(value, str) and value.strip())):
+            raise ValueError(f"give a bus's number, or its name in quotes, not {value!r}")
+        return value
 
     @field_validator("head_voltage_pu", mode="before")
     @classmethod

@@ -1,18 +1,31 @@
 """One entry under [sources]: where a table is, and what its file does not say."""
 
 import codecs
-from typing import Any, Literal
+import re
+from numbers import Real
+from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+
+
+def _number_or_name(value: Any) -> Any:
+    if isinstance(value, str) and value.strip():
+        return int(value) if re.fullmatch(r"\s*[+-]?[0-9]{1,15}\s*", value) else value.strip()
+    if not (isinstance(value, Real) and value % 1 == 0):
+        raise ValueError(f"give a bus's number, or its name in quotes, not {value!r}")
+    return value
+
+
+Bus = Annotated[int | str, BeforeValidator(_number_or_name)]
 
 
 class Resource(BaseModel):
-    """Where a resource is connected. A bare number stands for its bus."""
+    """Where a resource is connected. A bare number or name stands for its bus."""
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    bus: int
+    bus: Bus
     network: str | None = None
     kind: str | None = None
     provider: str | None = None
@@ -30,7 +43,7 @@ class Channel(BaseModel):
 
     # Constants, for a column that the file lacks or a cell that it leaves empty.
     network: str | None = None
-    bus: int | None = None
+    bus: Bus | None = None
     kind: str | None = None
     direction: str | None = None
 

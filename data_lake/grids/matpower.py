@@ -14,6 +14,7 @@ from flexclear.data_lake.grids.size import refuse_oversize
 from flexclear.data_lake.grids.topology import NO_BUS, number_circuits
 from flexclear.data_lake.schemas import grid_tables
 from flexclear.data_lake.schemas.grid_tables import GridTables, typed_frame
+from flexclear.data_lake.schemas.names import name_beside_number
 
 _COLUMNS = {
     "bus": "bus type pd qd gs bs area vm va base_kv zone vmax vmin",
@@ -86,6 +87,7 @@ class _Case:
             self.fault("mpc.baseMVA must be set to a number above 0.")
         bus, gen, branch = map(self.table, _COLUMNS)
         self.check_extensions()
+        links = self.dc_lines()
         self.stop_on_errors()
         gen["vg"] = gen["vg"].mask(gen["bus"].isin(bus["bus"][bus["type"] == 1]))  # a PQ bus holds no voltage
         isolated = bus["bus"][bus["type"] == 4]
@@ -99,13 +101,22 @@ class _Case:
             nominal_mw=loads["pd"],
             element=_label("the load at bus", loads),
         )
+        converters = [end for ends in links if not isolated.isin([one["bus"] for one in ends]).any() for end in ends]
+        if converters:
+            injections = pd.concat([frame for frame in (injections, pd.DataFrame(converters)) if len(frame)])
         return GridTables(
-            buses=_buses(bus, gen, base_mva),
+            buses=_buses(bus.assign(bus_name=self.names("bus_name", len(bus))), gen, base_mva),
             branches=_branches(branch, isolated),
             generators=generators,
             costs=costs,
             injections=typed_frame(grid_tables.GRID_INJECTIONS, injections),
             warnings=tuple(self.problems),
+        )
+
+    def names(self, field: str, count: int) -> list[str | None]:
+        names = self.fields.get(field)
+        return (
+            list(map(name_beside_number, names)) if isinstance(names, list) and len(names) == count else [None] * count
         )
 
     def table(self, field: str) -> pd.DataFrame:
@@ -162,21 +173,30 @@ class _Case:
         for field, what in _NOT_APPLIED.items():
             if field in self.fields:
                 self.fault(f"the {what} in mpc.{field} are not applied.", code="grid_ignored", warning=True)
-        links = self.fields.get("dcline")
+
+    def dc_lines(self) -> list[list[dict[str, Any]]]:
+        """For each that is in service, the fixed injections at its two ends."""
+        links, found = self.fields.get("dcline"), []
         if not isinstance(links, np.ndarray) or not links.size:
-            return
+            return []
         for link, line in zip(np.asarray(links, dtype=float), row_lines(links), strict=True):
-            link = np.pad(link, (0, 5), constant_values=np.nan)
-            label = f"DC line {link[0]:g}-{link[1]:g} (mpc.dcline)"
-            if link[2] <= 0:
+            start, end, status, sent_mw, arrives_mw, from_mvar, to_mvar, *rest = np.pad(link, (0, 17))
+            label, (fixed_loss_mw, loss_share) = f"DC line {start:g}-{end:g} (mpc.dcline)", rest[8:10]
+            if status <= 0:
                 continue
-            if link[3] == link[4] == 0:
-                self.fault(
-                    f"{label} is not dispatched: it stays at the file's 0 MW.", line, "grid_ignored", warning=True
-                )
-            else:
-                message = f"{label} cannot be modelled. Set its status to 0, and enter its flow as a load at each end."
-                self.fault(message, line, "grid_unsupported")
+            if not all(abs(bus) < 2**53 and bus == round(bus) for bus in (start, end)):
+                self.fault(f"{label} needs a whole number for each of its buses.", line)
+                continue
+            if sent_mw and (fixed_loss_mw or loss_share or not arrives_mw):  # MATPOWER works PT out so
+                arrives_mw = sent_mw - fixed_loss_mw - loss_share * sent_mw
+            message = f"{label} is not dispatched, and holds no voltage: it stays at the file's {sent_mw:g} MW."
+            self.fault(message, line, "grid_ignored", warning=True)
+            shared = {"kind": "other", "element": label, "row": int(line) or None}
+            ends = (int(start), 0 - sent_mw, from_mvar), (int(end), arrives_mw, to_mvar)
+            found.append(
+                [shared | {"bus": bus, "p_mw": p, "q_mvar": q, "nominal_mw": p} for bus, p, q in ends if p or q]
+            )
+        return found
 
     def generators(self, gen: pd.DataFrame, isolated: pd.Series) -> tuple[pd.DataFrame, pd.DataFrame]:
         names = [f"G{number + 1}" for number in range(len(gen))]
@@ -213,6 +233,7 @@ class _Case:
             in_service=gen["status"] > 0,
             no_load_cost=no_load,
             curved_cost=curves,
+            generator_name=self.names("gen_name", len(gen)),
             fault=faults,
             element=[f"generator {name}" for name in names],
         )

@@ -15,11 +15,22 @@ _MICRO, _NANO = 1e-6, 1e-9
 
 _SWITCH_R_OVER_X = 2.0
 _SIDES = ("hv", "mv", "lv")
+# An xward's source gives (E² - V²) / 2x Mvar, as one of voltage E behind x would, to first order in E - V. So only this
+# share of the reactance is put there, and the rest is a branch.
+XWARD_SOURCE_SHARE = 0.05
 
 
 def star_buses(net: Net) -> np.ndarray:
     """A number for the star point of each three-winding transformer, after the file's last bus."""
     return net.base_kv.index.max() + 1 + np.arange(len(net["trafo3w"]))
+
+
+def xward_sources(net: Net) -> tuple[Elements, np.ndarray]:
+    """The xwards in service, and a number for the source of each, after the star points."""
+    xward = net["xward"].in_service()
+    return xward, net.base_kv.index.max() + 1 + len(net["trafo3w"]) + np.flatnonzero(
+        np.isin(net["xward"].index, xward.index)
+    )
 
 
 def branches(net: Net, base_mva: float) -> pd.DataFrame:
@@ -31,6 +42,7 @@ def branches(net: Net, base_mva: float) -> pd.DataFrame:
         *_three_windings(net, base_mva),
         _impedances(net["impedance"], base_mva),
         _bus_switches(switches.where(switches.text("et") == "b"), base_mva),
+        _xwards(net, base_mva),
     ]
     frame = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     dead = frame["from_bus"].isin(net.dead_buses) | frame["to_bus"].isin(net.dead_buses)
@@ -274,6 +286,12 @@ def _impedances(impedance: Elements, base_mva: float) -> pd.DataFrame:
     )
     start, end = ((impedance.number(f"g{at}_pu", 0.0) + 1j * impedance.number(f"b{at}_pu", 0.0)) / scale for at in "ft")
     return _section(impedance, (impedance.bus("from_bus"), impedance.bus("to_bus")), forward * scale, (start, end))
+
+
+def _xwards(net: Net, base_mva: float) -> pd.DataFrame:
+    xward, sources = xward_sources(net)
+    ohm = xward.number("r_ohm") + 1j * xward.number("x_ohm", positive=True) * (1 - XWARD_SOURCE_SHARE)
+    return _section(xward, (xward.bus(), sources), ohm * base_mva / xward.kv() ** 2)
 
 
 def _bus_switches(switch: Elements, base_mva: float) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.grids.pandapower_files import NetFile, encodable
 from flexclear.data_lake.grids.size import refuse_oversize
 from flexclear.data_lake.grids.topology import NO_BUS
+from flexclear.data_lake.schemas.names import name_beside_number
 
 _FLAGS = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
 _COSTS = ("poly_cost", "pwl_cost")
@@ -138,6 +139,9 @@ class Elements:
     def faults(self) -> list[str | None]:
         """What `refuse` has kept about each, so far."""
         return [self.net.idle_faults.get(owner) for owner in self.owners()]
+
+    def names(self) -> list[str | None]:
+        return list(map(name_beside_number, self.text("name")))
 
     def origin(self) -> dict[str, Any]:
         labels = [f"{self.table} {index}" for index in self.index]

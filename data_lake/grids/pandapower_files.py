@@ -74,21 +74,6 @@ def load_json(text: str, name: str) -> NetFile:
     return net
 
 
-def with_buses_out(data: bytes, buses: set[int]) -> bytes | None:
-    """A file with these buses out of service, or None unless it is JSON as pandapower writes it today."""
-    try:
-        content = json.loads(data)
-        wrapped = content["_object"]["bus"]
-        table = json.loads(wrapped["_object"])
-        column = table["columns"].index("in_service")
-        for bus, row in zip(table["index"], table["data"], strict=True):
-            row[column] = False if int(bus) in buses else row[column]
-    except (KeyError, TypeError, ValueError):
-        return None
-    wrapped["_object"] = json.dumps(table)
-    return json.dumps(content, indent=2).encode()
-
-
 def _json_table(key: str, wrapped: dict[str, Any], name: str) -> pd.DataFrame:
     try:
         table = json.loads(wrapped["_object"])
@@ -110,9 +95,7 @@ def _json_table(key: str, wrapped: dict[str, Any], name: str) -> pd.DataFrame:
 
 
 def load_excel(data: bytes, name: str) -> NetFile:
-    from flexclear.data_lake.decoding.archives import check_archive
-
-    check_archive(data, name)
+    """`data` has passed `check_archive`."""
     net = NetFile()
     try:
         with warnings.catch_warnings():

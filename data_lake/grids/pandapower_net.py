@@ -10,14 +10,14 @@ import pandas as pd
 
 from flexclear.data_lake.decoding.technology import technology
 from flexclear.data_lake.grids.costs import Cost, cost_rows, curve_text, piecewise_cost, polynomial_cost
-from flexclear.data_lake.grids.pandapower_branches import branches, star_buses
+from flexclear.data_lake.grids.pandapower_branches import XWARD_SOURCE_SHARE, branches, star_buses, xward_sources
 from flexclear.data_lake.grids.pandapower_elements import Elements, Net
 from flexclear.data_lake.grids.pandapower_files import NetFile
 from flexclear.data_lake.grids.topology import name_buses, parts, running_units
 from flexclear.data_lake.schemas import grid_tables
 from flexclear.data_lake.schemas.grid_tables import GridTables, typed_frame
 
-_READ = {"load", "sgen", "motor", "storage", "gen", "ext_grid", "shunt", "ward"}
+_READ = {"load", "sgen", "motor", "storage", "gen", "ext_grid", "shunt", "ward", "xward", "dcline"}
 _READ |= {"switch", "line", "trafo", "trafo3w", "impedance", "measurement"}
 _CONNECTION = re.compile(r"(\w+_)?bus(_dc\w*)?")
 _VOLTAGE_DEPENDENCE = [f"const_{part}{power}_percent" for part in "zi" for power in ("", "_p", "_q")]
@@ -64,6 +64,9 @@ def _check_unmodelled(net: Net) -> None:
     if count := len(net["controller"].in_service()):
         message = f"its controllers ({count}) are not run: taps and set points stay as the file has them."
         net.fault(message, code="grid_ignored", warning=True)
+    dcline = net["dcline"].in_service()
+    message = "is not dispatched, and holds no voltage: it stays at its p_mw, with no Mvar."
+    dcline.refuse(np.ones(len(dcline), bool), message, "grid_ignored", warning=True)
     options = net["user_pf_options"]
     for option, value in _OPTIONS.items():
         if any(text.lower() not in ("", value) for text in options.text(option)):
@@ -78,7 +81,8 @@ def _stacked(table: Any, sections: list[dict[str, Any]]) -> pd.DataFrame:
 
 
 def _buses(net: Net, base_mva: float) -> pd.DataFrame:
-    bus, shunt, ward, trafo3w = net["bus"], net["shunt"].in_service(), net["ward"].in_service(), net["trafo3w"]
+    bus, shunt, trafo3w = net["bus"], net["shunt"].in_service(), net["trafo3w"]
+    xward, sources = xward_sources(net)
     shunt.refuse(
         shunt.flag("step_dependency_table", False),
         "has step_dependency_table set, which cannot be modelled. Enter its values at the present step, and unset it.",
@@ -88,7 +92,8 @@ def _buses(net: Net, base_mva: float) -> pd.DataFrame:
     drawn = np.zeros(len(bus), dtype=complex)
     position = net.base_kv.index.get_indexer
     np.add.at(drawn, position(shunt.bus()), (shunt.number("p_mw", 0.0) + 1j * shunt.number("q_mvar")) * scale)
-    np.add.at(drawn, position(ward.bus()), ward.number("pz_mw") + 1j * ward.number("qz_mvar"))
+    for ward in (net["ward"].in_service(), xward):
+        np.add.at(drawn, position(ward.bus()), ward.number("pz_mw") + 1j * ward.number("qz_mvar"))
     gen = net["gen"].in_service()
     references = np.r_[net["ext_grid"].in_service().bus(), gen.bus()[gen.flag("slack", False)]]
     real = {
@@ -104,6 +109,8 @@ def _buses(net: Net, base_mva: float) -> pd.DataFrame:
         "shunt_mw": drawn.real,
         "shunt_mvar": 0 - drawn.imag,
         **bus.origin(),
+        "outside": False,
+        "bus_name": bus.names(),
     }
     stars = real | {
         "bus": star_buses(net),
@@ -114,8 +121,15 @@ def _buses(net: Net, base_mva: float) -> pd.DataFrame:
         **dict.fromkeys(("v_min_pu", "shunt_mw", "shunt_mvar"), 0.0),
         "v_max_pu": np.inf,
         **trafo3w.origin(),
+        "bus_name": None,
     }
-    return _stacked(grid_tables.GRID_BUSES, [real, stars])
+    behind = {"bus": sources, "base_kv": xward.kv(), "shunt_mvar": -_source_mvar(xward), "outside": True}
+    return _stacked(grid_tables.GRID_BUSES, [real, stars, stars | behind | xward.origin()])
+
+
+def _source_mvar(xward: Elements) -> np.ndarray:
+    """What an xward's source gives for each unit of E² - V²."""
+    return xward.kv() ** 2 / (2 * XWARD_SOURCE_SHARE * xward.number("x_ohm", positive=True))
 
 
 def _without_idle_islands(net: Net, tables: GridTables) -> pd.DataFrame:
@@ -166,10 +180,31 @@ def _injections(net: Net) -> pd.DataFrame:
         firm(load, "load", load.number("p_mw"), load.number("q_mvar", 0.0)),
         firm(motor, "load", motor_mw, motor_mw * np.tan(np.arccos(motor.number("cos_phi", positive=True)))),
         firm(ward, "load", ward.number("ps_mw"), ward.number("qs_mvar")),
+        *_xward_injections(net),
         firm(sgen, _technology(sgen), sgen_mw, sgen.number("q_mvar", 0.0), sgen_size),
         firm(storage, "other", 0 - storage.number("p_mw"), 0 - storage.number("q_mvar", 0.0)),
+        *_dc_lines(net["dcline"].in_service()),
     ]
     return _stacked(grid_tables.GRID_INJECTIONS, sections)
+
+
+def _fixed(elements: Elements, buses: np.ndarray, kind: str, p_mw: Any, q_mvar: Any) -> dict[str, Any]:
+    return {"bus": buses, "kind": kind, "p_mw": p_mw, "q_mvar": q_mvar, "nominal_mw": p_mw, **elements.origin()}
+
+
+def _xward_injections(net: Net) -> list[dict[str, Any]]:
+    xward, sources = xward_sources(net)
+    return [
+        _fixed(xward, xward.bus(), "load", xward.number("ps_mw"), xward.number("qs_mvar")),
+        _fixed(xward, sources, "other", 0.0, _source_mvar(xward) * xward.number("vm_pu", positive=True) ** 2),
+    ]
+
+
+def _dc_lines(dcline: Elements) -> list[dict[str, Any]]:
+    p_mw = dcline.number("p_mw")
+    arrives_mw = abs(p_mw) * (1 - dcline.number("loss_percent", 0.0) / 100) - dcline.number("loss_mw", 0.0)
+    ends = {"from_bus": np.where(p_mw > 0, -p_mw, arrives_mw), "to_bus": np.where(p_mw > 0, arrives_mw, p_mw)}
+    return [_fixed(dcline, dcline.bus(end), "other", mw, 0.0) for end, mw in ends.items()]
 
 
 def _generators(net: Net) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -198,6 +233,7 @@ def _generators(net: Net) -> tuple[pd.DataFrame, pd.DataFrame]:
                 "v_set_pu": np.nan if static else units.number("vm_pu", positive=True),
                 "no_load_cost": np.nan,
                 "slack": slack,
+                "generator_name": units.names(),
                 **units.origin(),
             }
         )

@@ -23,6 +23,7 @@ from flexclear.data_lake.readers.documents.periods import wrong_document
 from flexclear.data_lake.readers.documents.reserve_bids import read_reserve_bids
 from flexclear.data_lake.readers.documents.responses import read_responses
 from flexclear.data_lake.readers.documents.xml_tree import Element, declared_encoding, parse_xml
+from flexclear.data_lake.readers.tables.bus_names import without_stand_ins
 from flexclear.data_lake.readers.tables.convert import Conversion, Understanding, convert
 from flexclear.data_lake.readers.tables.delimited import read_delimited
 from flexclear.data_lake.readers.tables.records import PARQUET_MARK, read_json, read_parquet
@@ -99,7 +100,7 @@ def read_table(
     if not isinstance(content, Sheet):
         unit = re.sub(r'"\w+" in ', "", understood.unit)
         understood = Understanding("the document's periods", "UTC (document)", unit)
-    return ReadTable(frame, list(dict.fromkeys(warnings)), understood)
+    return ReadTable(without_stand_ins(frame), list(dict.fromkeys(warnings)), understood)
 
 
 def table_held(data: bytes, name: str, spec: SourceSpec) -> str:

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from flexclear.data_lake.errors import Problem
+from flexclear.data_lake.schemas.names import Names, with_names
 from flexclear.data_lake.schemas.table import Column, Table
 
 if TYPE_CHECKING:  # a query needs these tables' names, and should not wait for pandas
@@ -20,15 +22,16 @@ _ORIGIN = (
 )
 
 _FAULT = Column("fault", "text", "Why it could not be read, which matters only once it is in service.", since=2)
+_ALIASES = Column("aliases", "text", "What else tables may call it, as a JSON list.", since=2)
 
 GRID_BUSES = Table(
     "grid_buses",
     "The buses of a grid file.",
     (
-        Column("bus", "integer", "The MATPOWER number, or the pandapower index.", required=True),
+        Column("bus", "integer", "Its number or index in the file, or one made from its identifier.", required=True),
         Column("in_service", "flag", "False for an isolated bus.", required=True),
         Column("reference", "flag", "A feeder's head, or the angle reference.", required=True),
-        Column("star_point", "flag", "The inside of a three-winding transformer, not a real bus.", required=True),
+        Column("star_point", "flag", "Not a real bus: the inside of a transformer, or `outside`.", required=True),
         Column("base_kv", "number", "Nominal voltage."),
         Column("base_mva", "number", "The file's power base, the same in every row.", required=True),
         Column("v_pu", "number", "The voltage that the file records.", required=True),
@@ -37,6 +40,9 @@ GRID_BUSES = Table(
         Column("shunt_mw", "number", "Drawn at 1 pu.", required=True),
         Column("shunt_mvar", "number", "Injected at 1 pu.", required=True),
         *_ORIGIN,
+        Column("outside", "flag", "A boundary point or an xward's source, where another grid injects.", since=2),
+        _ALIASES,
+        Column("bus_name", "text", "Its name in the file, if it has one.", since=2),
     ),
 )
 
@@ -73,9 +79,9 @@ GRID_GENERATORS = Table(
     "grid_generators",
     "The generators of a grid file: dispatched in transmission, fixed at p_mw and q_mvar in a feeder.",
     (
-        Column("generator", "text", "G1, G2, … by row.", required=True),
+        Column("generator", "text", "G1, G2, … by row; in CGMES and UCTE, its name.", required=True),
         Column("bus", "integer", "Where it is connected.", required=True),
-        Column("kind", "text", "pv, wind, other, or external (a pandapower external grid).", required=True),
+        Column("kind", "text", "pv, wind, other, or external (it stands for another grid).", required=True),
         Column("in_service", "flag", "False if it is out.", required=True),
         Column("p_mw", "number", "The output that the file records.", required=True),
         Column("q_mvar", "number", "The reactive output that the file records.", required=True),
@@ -87,8 +93,11 @@ GRID_GENERATORS = Table(
         Column("no_load_cost", "number", "Its cost an hour at 0 MW. Empty if the file gives no cost."),
         *_ORIGIN,
         _FAULT,
-        Column("slack", "flag", "Whether a pandapower file makes it a slack.", since=2),
+        Column("slack", "flag", "Whether it is the reference unit. Empty in a MATPOWER case.", since=2),
         Column("curved_cost", "text", "A polynomial's coefficients as a JSON list, highest power first.", since=2),
+        Column("held", "flag", "Until it is priced it stays at p_mw, or if it is the slack, balances.", since=2),
+        _ALIASES,
+        Column("generator_name", "text", "Its name in the file, if it has one.", since=2),
     ),
 )
 
@@ -140,6 +149,23 @@ class GridTables:
     @property
     def base_mva(self) -> float:
         return float(self.buses["base_mva"].iloc[0])
+
+    @cached_property
+    def bus_names(self) -> Names[int]:
+        return Names(self.buses[["bus", "bus_name", "aliases"]].itertuples(index=False))
+
+    @cached_property
+    def unit_names(self) -> Names[str]:
+        return Names(self.generators[["generator", "generator_name", "aliases"]].itertuples(index=False))
+
+    @property
+    def has_held_units(self) -> bool:
+        """Whether it is in one of the formats that have no costs."""
+        return bool(self.generators["held"].eq(True).any())
+
+    def named(self, message: str) -> str:
+        """With the name after each bus and branch of this grid."""
+        return with_names(message, self.bus_names.of)
 
     def to_arrow(self) -> dict[str, pa.Table]:
         """The tables by their names in the lake."""

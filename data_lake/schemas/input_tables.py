@@ -21,6 +21,8 @@ _OPTIONAL_START = Column("start", "time", "When the row begins to hold. Empty: a
 _END = Column("end", "time", "When the row stops holding. Empty: one interval after its start.")
 _ISSUED_AT = Column("issued_at", "time", "When the row became known. Empty: always known.")
 _NETWORK = Column("network", "text", "A feeder's name, or `transmission`.", required=True)
+_BUS_NAME = Column("bus_name", "text", "The bus's name in its grid file, which may stand for its number.", since=2)
+BUS_COLUMNS = ("bus", "from_bus", "to_bus")  # each has its name in a column that ends in _name
 
 FORECASTS = Table(
     "forecasts",
@@ -36,6 +38,7 @@ FORECASTS = Table(
         _ISSUED_AT,
         Column("scenario", "text", "The scenario that the row belongs to. Empty: every scenario."),
         Column("probability", "number", "The scenario's probability."),
+        _BUS_NAME,
     ),
 )
 
@@ -71,6 +74,7 @@ BIDS = Table(
         Column("technical_link", "text", "Bids that share it are of one plant, whatever their resource.", since=2),
         Column("withdrawn_as", "text", "For a row that withdraws by its status: cancelled, unavailable, …", since=2),
         Column("document_created_at", "time", "Of its reserve-bid document. Of two, the later wins.", since=2),
+        _BUS_NAME,
     ),
 )
 
@@ -78,7 +82,7 @@ GENERATORS = Table(
     "generators",
     "Changes to the transmission grid's generators. A row overrides what it gives.",
     (
-        Column("generator", "text", "G1, G2, … by row of the grid file. A new name adds a unit.", required=True),
+        Column("generator", "text", "Its name in the grid file, or G1, G2, … A new name adds a unit.", required=True),
         Column("bus", "integer", "The transmission bus."),
         Column("p_min_mw", "number", "The least output."),
         Column("p_max_mw", "number", "The greatest output."),
@@ -94,6 +98,7 @@ GENERATORS = Table(
         Column("kind", "text", "pv or wind, which a forecast then caps; or other.", since=2),
         Column("parked_min_mw", "number", "What an outage's row gave as p_min_mw, for the unit's return.", since=2),
         Column("parked_max_mw", "number", "Likewise p_max_mw.", since=2),
+        _BUS_NAME,
     ),
 )
 
@@ -110,6 +115,8 @@ BRANCHES = Table(
         _OPTIONAL_START,
         _END,
         _ISSUED_AT,
+        Column("from_bus_name", "text", "The name of that end, which may stand for its number.", since=2),
+        Column("to_bus_name", "text", "Likewise.", since=2),
     ),
 )
 

@@ -89,7 +89,9 @@ DELIVERY = (
     Column("bid_ids", "text", "the bids that were bought, as a JSON list"),
     Column("refused_bid_ids", "text", "those that were refused"),
 )
-ADJUSTMENT = tuple(column for column in SETTLEMENT.columns if column not in (LABEL, START, VERSION))
+ADJUSTMENT = tuple(
+    column for column in SETTLEMENT.columns if column.name not in ("label", "start", "version", "bus_name")
+)
 # A revision is one row, so that its deliveries and its payments are stored together or not at all.
 ASSESSMENTS = JournalTable(
     "assessments",

@@ -19,10 +19,21 @@ BID = (
 BID_PRICE = Column("price", "number", "the bid's price, per MWh")
 OUTAGE = Column("outage", "text", "the branch whose loss would cause it, if any", since=2)
 RESOURCE = Column("resource", "text", "the provider's name for the plant; by default the `bid_id`", since=2)
+_NAMES = {
+    "generator": "the unit's name in its grid file, if it has one",
+    "bus": "the bus's name in its grid file, if it has one",
+    "from_bus": "the name of `from_bus`, if it has one",
+    "to_bus": "the name of `to_bus`, if it has one",
+    "element": "the name of the bus, or those of the branch's ends, if they have any",
+    "outage": "the names of that branch's ends, if they have any",
+}
 
 
 def _binding(name: str, doc: str, *columns: Column, since: int = 1) -> Table:
-    return Table(name, doc, (LABEL, START, *columns, VERSION), since)
+    """Whatever can have a name in its grid file is followed, at the table's end, by a column for that."""
+    own = {column.name for column in columns}
+    names = (Column(f"{column}_name", "text", doc, since=2) for column, doc in _NAMES.items() if column in own)
+    return Table(name, doc, (LABEL, START, *columns, VERSION, *names), since)
 
 
 def _twin(table: Table, name: str, doc: str, *columns: Column) -> Table:
@@ -104,7 +115,7 @@ ACTIVATIONS = _binding(
 DISPATCH = _binding(
     "dispatch",
     "The output of every transmission generator.",
-    Column("generator", "text", "its name"),
+    Column("generator", "text", "G1, G2, …, or its name"),
     BUS,
     Column("mw", "number", "its output"),
     Column("mvar", "number", "its reactive output, by AC power flow in the binding interval", since=2),

@@ -61,6 +61,7 @@ class Grid:
     rating_to_mva: Floats
     rated_by_current: Flags  # then the rating is the one at 1 pu, and scales with the voltage
     angle_limits_degree: Floats | None = None  # the least and the most across each; infinite: no limit
+    outside: tuple[int, ...] = ()  # those of `nodes` that are no buses of this grid, but where others inject
 
     @property
     def size(self) -> int:

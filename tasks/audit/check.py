@@ -1,6 +1,6 @@
 """Reading and validating a whole market in memory, with every problem found."""
 
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from datetime import datetime
 from pathlib import Path
 
@@ -74,6 +74,8 @@ def check_market(
         # Without the file that is at fault, a study of the intervals would mislead.
         problems += [*table_warnings(survey.source), *survey.study(first, last, intervals=not run.errors)]
         problems += dear_generators(survey.source)
+        names = survey.names
+        problems = [replace(problem, message=names.in_message(problem.message)) for problem in problems]
     limits = survey.limits.validate(validator) if survey else ()
     return CheckReport(
         tuple(sorted(dict.fromkeys(problems), key=lambda problem: _ORDER[problem.severity])),

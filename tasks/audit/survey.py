@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from flexclear.data_lake.config.settings import TRANSMISSION, Settings
 from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, MINUTE_US, instant, micros, slices
+from flexclear.data_lake.schemas.names import MarketNames
 from flexclear.data_lake.store.input_store import GRIDS
 from flexclear.data_lake.store.snapshot import Snapshot
 from flexclear.data_lake.times import ceil_time, show_time
@@ -25,7 +27,7 @@ MAX_INTERVALS = 3_000
 MAX_DELIVERABILITY_STUDIES = 400
 BID_COLUMNS = [
     *("start", "bid_id", "provider", "network", "bus", "direction", "price"),
-    *("offered_mw", "quantity_mw", "deliverable_mw", "deliverable_limit"),
+    *("offered_mw", "quantity_mw", "deliverable_mw", "deliverable_limit", "bus_name"),
 ]
 
 _Deliverables = list[tuple[float, str | None]]  # for each bid of a feeder, the MW and the limit that stops it
@@ -97,6 +99,10 @@ class Survey:
                 "Choose a span with --from."
             )
 
+    @cached_property
+    def names(self) -> MarketNames:
+        return MarketNames({name: self.source.inputs.grid(name).bus_names.of for name in self._settings.networks})
+
     def _as_in_grid_files(self) -> tuple[Feeder, ...]:
         now = ceil_time(datetime.now(UTC), self._settings.interval)
         values = self.source.forecasts.values(now)
@@ -112,7 +118,8 @@ class Survey:
         def add(network: str, bid: Bid, mw: float | None, limit: str | None) -> None:
             whole = offered.get((bid.provider, bid.bid_id), bid.quantity_mw)
             terms = bid.bid_id, bid.provider, network, bid.bus, bid.direction, bid.price
-            self.bids.append((start, *terms, whole, bid.quantity_mw, mw, limit))
+            limit = limit and self.names.named(network, limit)
+            self.bids.append((start, *terms, whole, bid.quantity_mw, mw, limit, self.names.of(network).get(bid.bus)))
 
         for bid in period.transmission.bids:
             add(TRANSMISSION, bid, bid.quantity_mw, None)
@@ -122,7 +129,8 @@ class Survey:
         for cut in assembled.trimmed:
             if cut.mw == 0:
                 terms = cut.bid_id, cut.provider, cut.network, cut.bus, cut.direction, cut.price
-                self.bids.append((start, *terms, cut.offered_mw, 0.0, 0.0, "the forecast at its bus"))
+                name = self.names.of(cut.network).get(cut.bus)
+                self.bids.append((start, *terms, cut.offered_mw, 0.0, 0.0, "the forecast at its bus", name))
 
     def _deliverable_in(self, feeder: Feeder, start: datetime) -> _Deliverables:
         unknown: _Deliverables = [(np.nan, None)] * len(feeder.bids)

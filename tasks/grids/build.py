@@ -29,12 +29,19 @@ _LEAST_REACTANCE_PU = 1e-5
 # Cases write a jumper as a line of almost no impedance, across which rounding swamps the power flow.
 _JUMPER_PU = 1e-8
 _WEIGHT_OF_REFERENCE = 0.5
+_NO_PLANTS = ("storage", "dcline", "DC line")
 
 
 def bus_numbers(tables: GridTables) -> list[int]:
     """The buses that forecasts, bids and generators may name."""
     buses = tables.buses
     return sorted(buses["bus"][buses["in_service"] & ~buses["star_point"]].tolist())
+
+
+def outside_points(tables: GridTables) -> list[int]:
+    """Those beyond the grid's own buses, at which the file has other grids inject."""
+    buses = tables.buses
+    return sorted(buses["bus"][buses["in_service"] & buses["outside"].eq(True)].tolist())
 
 
 def circuits_between(tables: GridTables, one: int, other: int, circuit: int | None) -> Ints:
@@ -44,9 +51,10 @@ def circuits_between(tables: GridTables, one: int, other: int, circuit: int | No
     if not len(found):
         near = sorted({*end[start == one].tolist(), *start[end == one].tolist()})
         hint = f"Bus {one} is joined to {name_buses(near)}." if near else f"No branch ends at bus {one}."
-        raise InputError(f"branch {one}-{other} is not in the grid file. {hint}")
+        raise InputError(tables.named(f"branch {one}-{other} is not in the grid file. {hint}"))
     if circuit is not None and not 1 <= circuit <= len(found):
-        raise InputError(f"branch {one}-{other} has no circuit {circuit}. It has {len(found)}, numbered from 1.")
+        message = f"branch {one}-{other} has no circuit {circuit}. It has {len(found)}, numbered from 1."
+        raise InputError(tables.named(message))
     return found if circuit is None else found[[int(circuit) - 1]]
 
 
@@ -56,7 +64,7 @@ def find_branch(tables: GridTables, override: BranchOverride) -> int:
     label = f"branch {ends[0]}-{ends[1]}"
 
     def refusal(message: str) -> InputError:
-        return InputError(Problem(message, override.file, override.row, "unknown_branch"))
+        return InputError(Problem(tables.named(message), override.file, override.row, "unknown_branch"))
 
     try:
         found = circuits_between(tables, *ends, override.circuit)
@@ -117,7 +125,7 @@ def build_grid(
         size += int(opened.sum())
         end_nodes.append(at)
 
-    real = ~buses["star_point"].to_numpy()
+    real, outside = ~buses["star_point"].to_numpy(), buses["outside"].eq(True).to_numpy()
     low, high = voltage_limits_pu or (buses["v_min_pu"].to_numpy()[real], buses["v_max_pu"].to_numpy()[real])
     v_min_pu, v_max_pu = np.zeros(size), np.full(size, np.inf)
     np.maximum.at(v_min_pu, node[real], low)
@@ -132,7 +140,7 @@ def build_grid(
     return Grid(
         name=name,
         base_mva=tables.base_mva,
-        nodes=dict(zip(numbers[real].tolist(), node[real].tolist(), strict=True)),
+        nodes=dict(zip(numbers[real | outside].tolist(), node[real | outside].tolist(), strict=True)),
         slack=slack,
         v_min_pu=v_min_pu,
         v_max_pu=v_max_pu,
@@ -153,6 +161,7 @@ def build_grid(
         rating_to_mva=column("rating_to_mva"),
         rated_by_current=column("rated_by_current"),
         angle_limits_degree=None if feeder else angle_limits(branches),
+        outside=tuple(numbers[outside].tolist()),
     )
 
 
@@ -164,14 +173,14 @@ def angle_limits(branches: pd.DataFrame) -> Floats | None:
 
 def busless_grid(name: str) -> Grid:
     """One node with no number: a feeder that is wholly cut off, or the grid above a market with no transmission."""
-    node = {"v_min_pu": np.zeros(1), "v_max_pu": np.full(1, np.inf), "shunt_mw": np.zeros(1), "shunt_mvar": np.zeros(1)}
+    node: dict[str, Any] = dict.fromkeys(("v_min_pu", "shunt_mw", "shunt_mvar"), np.zeros(1))
     branches: dict[str, Any] = {
         **dict.fromkeys(("from_node", "to_node", "from_bus", "to_bus", "circuit"), np.zeros(0, np.int64)),
         **dict.fromkeys(("r_pu", "x_pu", "tap", "shift_rad", "rating_from_mva", "rating_to_mva"), np.zeros(0)),
         **dict.fromkeys(("shunt_from_pu", "shunt_to_pu"), np.zeros(0, complex)),
         "rated_by_current": np.zeros(0, bool),
     }
-    return Grid(name=name, base_mva=1.0, nodes={}, slack=0, **node, **branches)
+    return Grid(name=name, base_mva=1.0, nodes={}, slack=0, v_max_pu=np.full(1, np.inf), **node, **branches)
 
 
 def switched(tables: GridTables, overrides: Iterable[BranchOverride]) -> pd.DataFrame:
@@ -220,7 +229,7 @@ def grid_generators(tables: GridTables, grid: Grid, demand_mw: float = np.inf) -
 def unpriced_generators(tables: GridTables) -> list[str]:
     """The units that can produce, and for which the grid file gives no cost."""
     units = tables.generators
-    active = running_units(tables) & ((units["p_min_mw"] != 0) | (units["p_max_mw"] != 0))
+    active = running_units(tables) & ((units["p_min_mw"] != 0) | (units["p_max_mw"] != 0) | units["slack"].eq(True))
     return units["generator"][active & units["no_load_cost"].isna()].tolist()
 
 
@@ -240,7 +249,11 @@ def grid_injections(tables: GridTables, *, feeder: bool) -> pd.DataFrame:
     columns = ["bus", "kind", "p_mw", "q_mvar", "nominal_mw", "dispatched_mw"]
     firm = tables.injections.assign(dispatched_mw=0.0)[columns]
     firm = pd.concat([firm, units[columns]]) if len(units) else firm
-    firm = firm[firm["bus"].isin(bus_numbers(tables))].groupby(["bus", "kind"], as_index=False).sum()
+    firm = (
+        firm[firm["bus"].isin(bus_numbers(tables) + outside_points(tables))]
+        .groupby(["bus", "kind"], as_index=False)
+        .sum()
+    )
     running = firm["p_mw"].ne(0).groupby(firm["kind"]).transform("any").astype(bool)
     weight = firm["p_mw"].where(running, firm["nominal_mw"]) + firm["dispatched_mw"]
     return firm.assign(weight=weight).drop(columns="nominal_mw")
@@ -250,7 +263,7 @@ def unknown_plants(tables: GridTables, *, feeder: bool) -> dict[int, str]:
     """By bus, something that the file has generating a fixed amount, with nothing to say whether it is PV or wind."""
     firm, units = tables.injections, tables.generators[running_units(tables) & ~(head_units(tables) & feeder)]
     fixed = (units["p_mw"] > 0) & feeder  # transmission's units change with its table
-    plants = firm[(firm["kind"] == "other") & (firm["p_mw"] > 0) & ~firm["element"].str.startswith("storage")]
+    plants = firm[(firm["kind"] == "other") & (firm["p_mw"] > 0) & ~firm["element"].str.startswith(_NO_PLANTS)]
     negative_loads = firm[(firm["kind"] == "load") & (firm["p_mw"] < 0)]
     found = negative_loads, plants, units[fixed & (units["kind"] == "other")]
     return {bus: element for rows in found for bus, element in zip(rows["bus"], rows["element"], strict=True)}

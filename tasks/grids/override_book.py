@@ -1,12 +1,13 @@
 """The rows of the generators and branches tables, and which of them are in force in an interval."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 
+from flexclear.data_lake.config.settings import TRANSMISSION
 from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, slices
 from flexclear.data_lake.store.snapshot import Snapshot, records
 
@@ -110,6 +111,18 @@ def _given(**cells: float | None) -> dict[str, float]:
 Override = TypeVar("Override", GeneratorOverride, BranchOverride)
 
 
+def units_meant(inputs: Snapshot, written: Iterable[str]) -> dict[str, str]:
+    """For each name in the generators table, what results call that unit. One that is new, or unclear, stays."""
+    tables = inputs.grid(TRANSMISSION)
+    own = set(tables.generators["generator"])
+    found = {name: [] if name in own else tables.unit_names.find(name) for name in written}
+    if any(found.values()) and not tables.has_held_units:
+        # In these formats a row with a bus and a name that is not G1, G2, … has always added a unit.
+        for rows in inputs.scan(inputs.entries["generators"], ["start", "end", "generator", "bus"]):
+            found |= {name: [] for name in rows["generator"][rows["bus"].notna()] if name in found}
+    return {name: units[0] if len(units) == 1 else name for name, units in found.items()}
+
+
 class OverrideBook(Generic[Override]):
     """One table's rows within a span. A row that covers part of an interval holds for all of it."""
 
@@ -117,6 +130,8 @@ class OverrideBook(Generic[Override]):
         self, inputs: Snapshot, kind: type[Override], interval_us: int, start: int = LONG_AGO, end: int = FOREVER
     ) -> None:
         frame = inputs.rows(kind.table, start, end)
+        if "generator" in frame and len(frame):
+            frame["generator"] = frame["generator"].map(units_meant(inputs, frame["generator"].unique()))
         frame["start"] = frame["start"].where(frame["start"] == LONG_AGO, frame["start"] // interval_us * interval_us)
         frame["end"] = frame["end"].where(frame["end"] == FOREVER, -(-frame["end"] // interval_us) * interval_us)
         rows = (kind(**cells._asdict()) for cells in records(frame[[column.name for column in fields(kind)]]))

@@ -41,6 +41,10 @@ def check_generators(inputs: Snapshot, settings: Settings) -> list[Problem]:
     returning: dict[str, tuple[Unit, GeneratorOverride]] = {}
     for rows in book.by_element().values():
         name = rows[0].generator
+        if name not in units and (same := tables.unit_names.find(name)):
+            problems.append(_not_that_unit(rows, same, tables))
+            if problems[-1].severity == "error":
+                continue
         for state in in_force_together(rows):
             problems += _contradictions(state, f'generator "{name}"', settings)
             try:
@@ -49,7 +53,7 @@ def check_generators(inputs: Snapshot, settings: Settings) -> list[Problem]:
                     if unit.running and name in idle:
                         returning.setdefault(name, (unit, state[-1]))
             except InputError as error:
-                hint = nearest(name, list(units)) if name not in units else ""
+                hint = nearest(name, [*units, *tables.unit_names.of.values()]) if name not in units else ""
                 for one in error.problems:
                     cause = one if one.file else state[-1]
                     problems.append(replace(one, message=one.message + hint, file=cause.file, row=cause.row))
@@ -59,14 +63,44 @@ def check_generators(inputs: Snapshot, settings: Settings) -> list[Problem]:
         elements = dict(zip(tables.generators["generator"], tables.generators["element"], strict=True))
         causes = {elements[name]: row for name, (_, row) in returning.items()}
         problems += _invalid_in_service(inputs, TRANSMISSION, tables, causes)
-    if free := [name for name in unpriced_generators(tables) if name not in always_priced]:
-        named = ", ".join(free[:_UNITS_NAMED]) + (", …" if len(free) > _UNITS_NAMED else "")
+    for message in _without_cost(tables, always_priced):
+        problems.append(Problem(message, grid_file(inputs, TRANSMISSION), code="no_cost", severity="warning"))
+    return list(dict.fromkeys(replace(one, message=tables.named(one.message)) for one in problems))
+
+
+def _not_that_unit(rows: Sequence[GeneratorOverride], same: Sequence[str], tables: GridTables) -> Problem:
+    """For a name that the grid file has, but that was not taken for its unit."""
+    name, units = rows[0].generator, tables.generators.set_index("generator")["bus"]
+    choices = " or ".join(f'"{one}" at bus {units[one]}' for one in same[:_UNITS_NAMED])
+    if not tables.has_held_units and (placing := [row for row in rows if row.bus is not None]):
         message = (
-            f"there is no cost for {named}, so that power is taken as free. "
+            f'this row has a bus, so it adds a unit "{name}" beside the grid file\'s. To change that, write {choices}.'
+        )
+        return Problem(message, placing[0].file, placing[0].row, "unit_name", "warning")
+    message = f'several units of the grid file are named "{name}". Write {choices}.'
+    return Problem(message, rows[0].file, rows[0].row, "unknown_generator")
+
+
+def _without_cost(tables: GridTables, priced: set[str]) -> Iterator[str]:
+    def some(units: Sequence[str]) -> str:
+        return ", ".join(units[:_UNITS_NAMED]) + (", …" if len(units) > _UNITS_NAMED else "")
+
+    free = [name for name in unpriced_generators(tables) if name not in priced]
+    if free and not tables.has_held_units:
+        yield (
+            f"there is no cost for {some(free)}, so that power is taken as free. "
             "Add costs to the grid file, or a price in a generators table."
         )
-        problems.append(Problem(message, grid_file(inputs, TRANSMISSION), code="no_cost", severity="warning"))
-    return list(dict.fromkeys(problems))
+    elif free:
+        slacks = set(tables.generators["generator"][tables.generators["slack"].eq(True)])
+        if held := [name for name in free if name not in slacks]:
+            yield f"until a generators table gives them a price, these units stay at the file's output: {some(held)}."
+        for name in slacks.intersection(free):
+            effect = "it takes the place of every unit that has one" if priced else "energy has a price of 0"
+            yield (
+                f'the reference unit "{name}" balances the grid, without limit and at no cost, so {effect}. '
+                "Give it a price in a generators table."
+            )
 
 
 def _with_units(tables: GridTables, units: Sequence[Unit], priced: set[str]) -> GridTables:
@@ -98,7 +132,9 @@ def check_branches(inputs: Snapshot, settings: Settings) -> list[Problem]:
                 unknown.add(row.element)
         *_, last = forms.values()
         for state in in_force_together(rows):
-            problems += _contradictions(state, f"branch {last.from_bus}-{last.to_bus}", settings)
+            branch = f"branch {last.from_bus}-{last.to_bus}"
+            branch = inputs.grid(last.network).named(branch) if last.network in settings.networks else branch
+            problems += _contradictions(state, branch, settings)
 
     for network in settings.networks:
         rows = [row for row in book.rows if row.network == network and row.element not in unknown]
@@ -151,7 +187,7 @@ def _cut_off(inputs: Snapshot, network: str, switching: Sequence[BranchOverride]
                 f'the outage of branch {cause.from_bus}-{cause.to_bus} cuts off {name_buses(lost)} of "{network}"'
                 f"{when}. While it lasts, load there is unserved, and bids and generators there are left out."
             )
-            problems.append(Problem(message, cause.file, cause.row, "island", "warning"))
+            problems.append(Problem(tables.named(message), cause.file, cause.row, "island", "warning"))
     return problems
 
 

@@ -6,14 +6,22 @@ import numpy as np
 import pandas as pd
 
 from flexclear.data_lake.config.settings import FILE, TransmissionSettings
+from flexclear.data_lake.decoding.messages import quoted
 from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.grids.topology import running_units
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.models.network.angle_limits import can_be_met
 from flexclear.tasks.grids.build import angle_limits, circuits_between, is_switch
+from flexclear.tasks.grids.by_name import unnamed_outages
 
 
 def unknown_outages(tables: GridTables, settings: TransmissionSettings) -> Iterator[Problem]:
+    for text in unnamed_outages(settings):
+        message = (
+            f"transmission.contingencies: {quoted(text)} is not two buses of the grid. Write their numbers or names, "
+            'as "12-15", "North - South", or "42-49/2" for a circuit.'
+        )
+        yield Problem(message, FILE, code="unknown_branch")
     for one, other, circuit in settings.listed_outages:
         try:
             circuits = circuits_between(tables, one, other, circuit)
@@ -25,7 +33,7 @@ def unknown_outages(tables: GridTables, settings: TransmissionSettings) -> Itera
                 f"transmission.contingencies: branch {one}-{other} is a switch, or a line of no impedance, whose "
                 "opening cannot be studied. Name a line or a transformer."
             )
-            yield Problem(message, FILE, code="unknown_branch")
+            yield Problem(tables.named(message), FILE, code="unknown_branch")
 
 
 def lacking_for_security(

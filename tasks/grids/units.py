@@ -32,6 +32,7 @@ class Unit:
     curve: tuple[float, ...] = ()  # a polynomial cost, highest power first
     retired: bool = False  # out in the grid file, and not brought back
     follows_forecast: bool = False  # fixed by the grid file, so that a forecast of its kind is its output
+    priced_limits: tuple[float, float] | None = None  # of a unit that is held, for when it has a price
 
     @property
     def bus(self) -> int:
@@ -97,16 +98,24 @@ def file_units(tables: GridTables) -> dict[str, Unit]:
             v_set_pu=row.v_set_pu if row.v_set_pu > 0 else None,
         )
         curve = tuple(json.loads(row.curved_cost)) if pd.notna(row.curved_cost) else ()
-        running = bool(row.in_service)
-        units[row.generator] = Unit(data, running, row.kind, curve, not running, row.p_min_mw == row.p_max_mw)
+        running, limits = bool(row.in_service), None
+        if row.held:
+            limits = row.p_min_mw, row.p_max_mw
+            data = replace(data, p_min_mw=-inf if row.slack else row.p_mw, p_max_mw=inf if row.slack else row.p_mw)
+        units[row.generator] = Unit(data, running, row.kind, curve, not running, data.p_min_mw == data.p_max_mw, limits)
     return units
 
 
 def overridden(unit: Unit | None, rows: Sequence[GeneratorOverride]) -> Unit:
     """A unit under its rows, in rising precedence. `unit` is the grid file's, or None for one that the table adds."""
     unit = unit or _new_unit(rows)
+    prices = [row.price for row in rows if row.price is not None]
+    if unit.priced_limits and prices:
+        low, high = unit.priced_limits
+        unit = replace(unit, data=replace(unit.data, p_min_mw=low, p_max_mw=high), follows_forecast=low == high)
     running, retired, data = unit.running, unit.retired, unit.data
-    low, high, limiting = data.p_min_mw, data.p_max_mw, None
+    stays = unit.priced_limits is not None and not prices and unit.follows_forecast
+    low, high, limiting = -inf if stays else data.p_min_mw, inf if stays else data.p_max_mw, None
     for row in rows:
         least, most = row.limits
         if least is not None or most is not None:
@@ -117,6 +126,8 @@ def overridden(unit: Unit | None, rows: Sequence[GeneratorOverride]) -> Unit:
             running, retired = True, False
         elif not running and (row.p_min_mw or 0) < 0:  # a pump, whose maximum is 0
             running, retired, high = True, False, 0.0
+    if stays and low <= high:  # as near to the file's output as the table's limits let it
+        low = high = min(max(data.p_max_mw, low), high)
     data = replace(
         data,
         bus=_last((row.bus for row in rows), data.bus),
@@ -127,7 +138,7 @@ def overridden(unit: Unit | None, rows: Sequence[GeneratorOverride]) -> Unit:
         schedule_mw=_last((row.schedule_mw for row in rows), data.schedule_mw),
     )
     curve = unit.curve
-    if prices := [row.price for row in rows if row.price is not None]:
+    if prices:
         data, curve = replace(data, prices=(prices[-1],), breaks_mw=(), no_load_cost=0.0), ()
     if running and limiting and low > high:
         message = (

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 
-from flexclear.data_lake.config.settings import FILE, TRANSMISSION, Settings
+from flexclear.data_lake.config.settings import TRANSMISSION, Settings
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, MINUTE_US, micros
@@ -18,9 +18,8 @@ from flexclear.data_lake.store.input_store import CONFLICTS, GRIDS, Entry, Input
 from flexclear.data_lake.store.snapshot import Snapshot, as_part, records
 from flexclear.expectations.engine import Validator
 from flexclear.expectations.idle_bids import idle_bids, reach_of_withdrawals
-from flexclear.expectations.suites import not_a_bus
 from flexclear.expectations.verdicts import left_out
-from flexclear.tasks.grids.build import bus_numbers
+from flexclear.tasks.grids.by_name import numbered, unknown_couplings
 from flexclear.tasks.grids.override_checks import check_branches, check_generators
 from flexclear.tasks.grids.security_checks import lacking_for_security, unknown_outages
 from flexclear.tasks.intake.damage import damage_warnings
@@ -180,8 +179,9 @@ class Ingestion:
 
     def _grid_entry(self, network: str, fetched: Fetched) -> Entry:
         """Where it hangs is part of its entry, so that moving it has everything checked again."""
-        place = fingerprint(getattr(self._settings.networks[network], "pcc_bus", None))
-        part = fingerprint(self._version, fetched.sha256, fetched.file, network == TRANSMISSION)
+        pcc_bus, head_bus = (getattr(self._settings.networks[network], key, None) for key in ("pcc_bus", "head_bus"))
+        place = fingerprint(pcc_bus)
+        part = fingerprint(self._version, fetched.sha256, fetched.file, network == TRANSMISSION, head_bus)
         return Entry(GRIDS, network, str(fetched.file), fetched.sha256, place, "", part)
 
     def _context(self, grids: Iterable[Entry]) -> str:
@@ -218,7 +218,7 @@ class Ingestion:
                 outcomes[grid.part] = self._known[grid.part], []
             else:
                 new[grid.part] = grid, self._spool.read(grid.sha256)
-        outcomes |= take_in_grids(self._store, list(new.values()), self._validator)
+        outcomes |= take_in_grids(self._store, list(new.values()), self._settings, self._validator)
         self.new_files += len(new)
 
         entries = []
@@ -237,12 +237,7 @@ class Ingestion:
         grids, before = inputs.entries[GRIDS], self._before[GRIDS]
         if grids == before or not any(entry.source == TRANSMISSION for entry in grids):
             return
-        buses = frozenset(bus_numbers(inputs.grid(TRANSMISSION)))
-        errors = [
-            Problem(f'pcc_bus of feeder "{one.name}": {not_a_bus(one.pcc_bus, TRANSMISSION, buses)}', FILE, code="pcc")
-            for one in self._settings.feeders
-            if one.pcc_bus is not None and one.pcc_bus not in buses
-        ]
+        errors = list(unknown_couplings(self._settings, inputs.grid(TRANSMISSION)))
         placed_as_before = {(e.source, e.reading) for e in grids} == {(e.source, e.reading) for e in before}
         if errors and self._unattended and placed_as_before:
             inputs.entries[GRIDS] = self._fail(errors, before)
@@ -254,6 +249,7 @@ class Ingestion:
         if not (self.grids_are_sound and above and (above.contingencies or above.physics == "ac")):
             return
         tables = inputs.grid(TRANSMISSION)
+        above = numbered(self._settings, tables).transmission or above
         self.warnings += lacking_for_security(tables, above, rated_elsewhere=bool(self._settings.sources.branches))
         if self._unattended:  # the other outages can still be secured
             self.degraded += [f"{problem} It was not secured." for problem in unknown_outages(tables, above)]

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -16,11 +16,12 @@ from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, micros
 from flexclear.data_lake.store.input_store import GRIDS, Entry, InputStore
 from flexclear.data_lake.store.snapshot import Snapshot, as_part
+from flexclear.expectations.buses import NetworkFacts, Networks
 from flexclear.expectations.engine import Rule, RuleError, Validator
 from flexclear.expectations.own import own_rules
-from flexclear.expectations.suites import NetworkFacts, Networks
 from flexclear.expectations.verdicts import judge
-from flexclear.tasks.grids.build import bus_numbers, grid_injections
+from flexclear.tasks.grids.build import grid_injections
+from flexclear.tasks.grids.by_name import as_network, bus_facts, numbered
 
 if TYPE_CHECKING:
     from flexclear.data_lake.readers.tables.sender import Sender
@@ -51,7 +52,7 @@ def with_warnings(entry: Entry, warnings: Iterable[Problem]) -> Entry:
 
 
 def take_in_grids(
-    store: InputStore, arrivals: list[tuple[Entry, bytes]], validator: Validator
+    store: InputStore, arrivals: list[tuple[Entry, bytes]], settings: Settings, validator: Validator
 ) -> dict[str, tuple[Entry | None, list[Problem]]]:
     """By part, each grid's entry and errors. A faulty one is stored too: tables can still be checked against it."""
     if not arrivals:
@@ -60,10 +61,12 @@ def take_in_grids(
     from flexclear.expectations.grids import GridFile, check_grids
 
     outcomes: dict[str, tuple[Entry | None, list[Problem]]] = {}
-    read = {}
+    read, read_once = {}, cache(read_grid)  # several feeders may be parts of one file
     for entry, data in arrivals:
         try:
-            read[entry] = GridFile(read_grid(data, entry.file), entry.file, feeder=entry.source != TRANSMISSION)
+            head_bus = getattr(settings.networks[entry.source], "head_bus", None)
+            tables = as_network(read_once(data, entry.file), entry.file, entry.source, head_bus)
+            read[entry] = GridFile(tables, entry.file, feeder=entry.source != TRANSMISSION)
         except InputError as error:
             outcomes[entry.part] = None, list(error.problems)
     with validator.context() as context:
@@ -98,10 +101,10 @@ class TableIntake:
         tables = self._grids.grid(network)
         firm = grid_injections(tables, feeder=network != TRANSMISSION)
         if network == TRANSMISSION:
-            replaced = [feeder.pcc_bus for feeder in self._settings.feeders]
+            replaced = [feeder.pcc_bus for feeder in numbered(self._settings, tables).feeders]
             firm = firm[~(firm["bus"].isin(replaced) & (firm["kind"] == "load"))]
         weights = firm.groupby("kind")["weight"].sum()
-        return NetworkFacts(frozenset(bus_numbers(tables)), frozenset(weights.index[weights > 0]))
+        return replace(bus_facts(tables), spread_kinds=frozenset(weights.index[weights > 0]))
 
     def take_in(self, table: str, arrivals: Iterable[Arrival]) -> Iterator[tuple[Entry, list[Problem]]]:
         """Each file's entry and its errors. A file with errors is not stored."""

@@ -176,7 +176,8 @@ def _flows(state: GridState) -> Row:
 def _named_buses(grid: Grid) -> tuple[Ints, Ints]:
     """The user's bus numbers, and the node of each."""
     buses, nodes = np.array(sorted(grid.nodes.items()), dtype=np.int64).reshape(-1, 2).T
-    return buses, nodes
+    own = ~np.isin(buses, grid.outside)
+    return buses[own], nodes[own]
 
 
 def _fields(value: Any) -> Row:
@@ -205,6 +206,8 @@ def _from_arrays(name: str, blocks: Sequence[Row], constants: Mapping[str, pa.Sc
     for column in table.columns:
         if column.name in constants:
             arrays.append(pa.repeat(constants[column.name], len(owners)))
+        elif column.name.endswith("bus_name"):  # ResultNames fills it
+            arrays.append(pa.nulls(len(owners), column.arrow_type))
         elif not isinstance(blocks[0][column.name], np.ndarray):
             arrays.append(pa.array([block[column.name] for block in blocks], column.arrow_type).take(owners))
         else:

@@ -7,6 +7,7 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any
 
+from flexclear.data_lake.config.settings import TRANSMISSION
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.result_store import Record
 from flexclear.data_lake.times import show_time
@@ -15,6 +16,7 @@ from flexclear.models.solver.block_cache import BlockCache
 from flexclear.tasks.forecasting.predicted_window import WindowPredictor, prediction_rows
 from flexclear.tasks.forecasting.verify import Verifier
 from flexclear.tasks.release import release_digest, release_version
+from flexclear.tasks.results.names import ResultNames
 from flexclear.tasks.results.rows import RunKey, result_rows
 from flexclear.tasks.results.settlement_rows import raised_bills, settlement_notes, settlement_rows
 from flexclear.tasks.run.finality import Cause, cause_to_clear_again
@@ -79,8 +81,12 @@ class IntervalClearer:
         return WindowPredictor(self._source, self.history)
 
     @cached_property
+    def _names(self) -> ResultNames:
+        return ResultNames({network: self._source.inputs.grid(network) for network in self.options.settings.networks})
+
+    @cached_property
     def _settings_json(self) -> str:
-        return self.options.settings.model_dump_json()
+        return self._source.settings.model_dump_json()  # in which buses have their numbers
 
     def assemble(self, start: datetime) -> AssembledWindow:
         return self._predictor.window(start, hold_forecasts=self.hold_forecasts, unattended=self.unattended)
@@ -161,6 +167,10 @@ class IntervalClearer:
         self.history.add(start, record)
         return True
 
+    def _with_names(self, note: str) -> str:
+        names = self._names.buses
+        return names.named(TRANSMISSION, note) if note.startswith("The loss of branch") else names.in_message(note)
+
     def record(self, start: datetime, assembled: AssembledWindow, solved: SolvedWindow) -> Record:
         options, settings, clearing = self.options, self.options.settings, solved.clearing
         reasons = [*self.degraded, *assembled.degraded, *filter(None, [solved.reason])]
@@ -174,6 +184,7 @@ class IntervalClearer:
             logging.getLogger("flexclear").warning("%s", reasons[-1], exc_info=True)
         notes = [*assembled.notes, *clearing.notes, *settlement_notes(assembled.window, payments, settings)]
         notes += raised_bills(clearing, settings)
+        notes, reasons = (list(map(self._with_names, texts)) for texts in (notes, reasons))
         now = datetime.now(UTC)
         live, provisional = options.label == LIVE, self._is_provisional(start)
         late = live and now > start
@@ -203,4 +214,6 @@ class IntervalClearer:
         stored = self.history.run(start)
         key = RunKey(options.label, start, stored["version"] + 1 if stored else 1)
         rows = {"runs": [run], "provenance": [provenance], "settlement": payments}
-        return result_rows(key, assembled, clearing, {**rows, **prediction_rows(assembled, clearing)})
+        return self._names.filled(
+            result_rows(key, assembled, clearing, {**rows, **prediction_rows(assembled, clearing)})
+        )

@@ -16,6 +16,7 @@ from flexclear.data_lake.times import floor_time, show_time
 from flexclear.models.market.window import Generator, Period, Room, Security, Window
 from flexclear.models.network.grid import digest
 from flexclear.tasks.grids.build import unknown_plants
+from flexclear.tasks.grids.by_name import numbered
 from flexclear.tasks.window.admission import RejectedBid, TrimmedBid
 from flexclear.tasks.window.energy_book import EnergyBook
 from flexclear.tasks.window.energy_count import Count
@@ -68,6 +69,7 @@ class WindowSource:
         if not isinstance(snapshot, Snapshot):
             store = InputStore(Path(folder) / "lake")
             snapshot = Snapshot(store, store.entries(snapshot))
+        settings = numbered(settings, snapshot.grid(TRANSMISSION)) if settings.transmission else settings
         self.inputs, self.settings = snapshot, settings
         self.forecasts = SeriesBook(snapshot, "forecasts", settings)
         self.actuals = SeriesBook(snapshot, "actuals", settings)

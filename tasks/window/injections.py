@@ -12,7 +12,7 @@ from flexclear.data_lake.config.settings import TRANSMISSION
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.models.network.grid import Flags, Floats
 from flexclear.models.physics.generator_limits import UNLIMITED_MW
-from flexclear.tasks.grids.build import bus_numbers, grid_injections
+from flexclear.tasks.grids.build import bus_numbers, grid_injections, outside_points
 from flexclear.tasks.grids.units import Unit
 from flexclear.tasks.window.series import Series, SeriesValues
 
@@ -83,7 +83,7 @@ class Injections:
 
     def __init__(self, network: str, tables: GridTables, pcc_buses: Collection[int] = ()) -> None:
         self.network = network
-        self.buses = bus_numbers(tables)
+        self.buses = bus_numbers(tables) + outside_points(tables)
         self.column = {bus: at for at, bus in enumerate(self.buses)}
         firm = grid_injections(tables, feeder=network != TRANSMISSION)
         cells = [POWER_KINDS.index(kind) for kind in firm["kind"]], [self.column[bus] for bus in firm["bus"]]

@@ -59,7 +59,7 @@ class PeriodBuilder:
     def __init__(self, inputs: Snapshot, settings: Settings) -> None:
         self._inputs, self._settings = inputs, settings
         self._bids = BidBook(inputs, settings)
-        pcc_buses = {feeder.pcc_bus for feeder in settings.feeders if feeder.pcc_bus is not None}
+        pcc_buses = {feeder.pcc_bus for feeder in settings.feeders if isinstance(feeder.pcc_bus, int)}
         self.injections = {
             name: Injections(name, inputs.grid(name), pcc_buses if name == TRANSMISSION else ())
             for name in settings.networks
@@ -155,7 +155,7 @@ class PeriodBuilder:
         return Network(grid, load_mw, load_mvar, generation_mw, generation_mvar, bids, cut_off=tuple(lost))
 
     def _feeder(self, settings: FeederSettings, network: Network, above: Grid) -> Feeder:
-        pcc_node = None if settings.pcc_bus is None else above.nodes.get(settings.pcc_bus)
+        pcc_node = above.nodes.get(settings.pcc_bus) if isinstance(settings.pcc_bus, int) else None
         return Feeder(
             **vars(network),
             pcc_node=above.slack if pcc_node is None else pcc_node,

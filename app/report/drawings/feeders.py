@@ -11,6 +11,7 @@ from flexclear.report.drawings.states import (
     closed_switches,
     distinct_branches,
     most_stressed,
+    names_of,
     states,
 )
 from flexclear.report.drawings.tree_layout import place_buses
@@ -54,11 +55,15 @@ def feeder_drawings(scope: Scope, feeders: list[str], stress: NDArray, budget: i
     slots, given = most_stressed(scope, stress, budget // max(1, size["buses"]))
     given["feeders"] = feeders
     buses, branches = scope.columns(_BUSES, **given), scope.columns(_BRANCHES, **given)
+    drawings = [_drawing(_of(buses, one), _of(branches, one), slots) for one in range(len(feeders))]
     return {
         "slots": slots.tolist(),
         "bus_fields": BUS_FIELDS,
         "branch_fields": BRANCH_FIELDS,
-        "feeders": [_drawing(_of(buses, one), _of(branches, one), slots) for one in range(len(feeders))],
+        "feeders": [
+            one and one | {"names": names_of(scope, feeder, one["buses"])}
+            for feeder, one in zip(feeders, drawings, strict=True)
+        ],
     }
 
 

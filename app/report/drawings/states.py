@@ -20,6 +20,11 @@ def most_stressed(scope: Scope, stress: NDArray, room: int) -> tuple[NDArray, di
     return np.array([run["slot"] for run in chosen]), {"chosen": [int(run["start"].timestamp()) for run in chosen]}
 
 
+def names_of(scope: Scope, network: str, buses: list[int]) -> list[str | None]:
+    """Empty if none has one."""
+    return list(map(names.get, buses)) if (names := scope.names.of(network)) else []
+
+
 def distinct_branches(branches: dict[str, NDArray]) -> tuple[NDArray, NDArray]:
     """Each (from_bus, to_bus, circuit) once, and which of them each row is."""
     keys = np.column_stack([branches[key] for key in ("from_bus", "to_bus", "circuit")])

@@ -13,6 +13,7 @@ from flexclear.report.drawings.states import (
     closed_switches,
     distinct_branches,
     most_stressed,
+    names_of,
     states,
 )
 from flexclear.report.limits import BINDING
@@ -78,6 +79,7 @@ def transmission_drawing(scope: Scope, stress: NDArray, budget: int) -> dict[str
         "slots": slots.tolist(),
         "frame": FRAME.tolist(),
         "buses": numbers.tolist(),
+        "names": names_of(scope, "transmission", numbers.tolist()),
         "places": place_mesh(len(numbers), tuple(map(tuple, pairs + switches))).round(4).tolist(),
         "branches": [(*pair, circuit) for pair, circuit in zip(pairs, ends[:, 2].tolist(), strict=True)],
         "switches": switches,

@@ -123,6 +123,8 @@ def check_layout(sheet: Sheet, layout: Layout, vocabulary: Vocabulary, needed: s
     for name in vocabulary.table.names:
         if name in layout.headers or name in ("resource", "withdrawn_as", "document_created_at"):
             continue
+        if name.endswith("bus_name") or f"{name}_name" in layout.headers:  # a bus may be given by its name
+            continue
         near = [spare[key] for key in difflib.get_close_matches(folded(name), spare, 1, 0.85)]
         if name == "bus" and "p_mw" in vocabulary.fields:  # without it, each row would be the network's total
             near += [text for key, text in spare.items() if re.match("bus(?!iness)", key) and not unit_in(text)]

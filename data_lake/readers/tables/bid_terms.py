@@ -52,7 +52,7 @@ def apply_resources(frame: pd.DataFrame, spec: SourceSpec, faults: Faults, *, ne
             mapped = frame["resource"].map(given).astype(frame[name].dtype)
             frame[name] = frame[name].where(frame[name].notna() | mapped.isna(), mapped)
     if needs_bus and spec.bus is None:
-        unplaced = (frame["bus"].isna() & frame["resource"].notna()).to_numpy()
+        unplaced = (frame["bus"].isna() & frame["bus_name"].isna() & frame["resource"].notna()).to_numpy()
         names = Cells.of(frame["resource"])
         reason = "Its resource has no bus. Map it in the source, as in resources = {{ {} = 12 }}."
         faults.add(unplaced, names.spread(reason.format(quoted(name)) for name in names.values))

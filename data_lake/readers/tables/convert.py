@@ -24,6 +24,7 @@ from flexclear.data_lake.readers.cells.words import (
     parse_prose,
 )
 from flexclear.data_lake.readers.tables.bid_terms import apply_resources, apply_terms
+from flexclear.data_lake.readers.tables.bus_names import parse_buses, with_stand_ins
 from flexclear.data_lake.readers.tables.withdrawals import (
     NEEDED_TO_WITHDRAW,
     warn_of_unread_statuses,
@@ -41,6 +42,7 @@ from flexclear.data_lake.readers.times.steps import (
     series_lengths,
 )
 from flexclear.data_lake.readers.times.to_utc import NO_TIME
+from flexclear.data_lake.schemas.input_tables import BUS_COLUMNS
 from flexclear.data_lake.schemas.table import Table
 
 _DTYPES = {"text": object, "integer": "Int64", "number": float, "flag": "boolean"}
@@ -88,6 +90,7 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
         constant = getattr(spec, name) if name != "kind" else spec.kind or default_kind
         if constant is not None and name in table.names:
             frame[name] = frame[name].where(frame[name].notna(), constant)
+    with_stand_ins(frame)
     if table.name == "generators":
         frame["kind"] = pd.Series(map(_unit_kind, frame["kind"]), dtype=object)
     elif "kind" in frame:
@@ -157,12 +160,14 @@ def _read_words(sheet: Sheet, layout: Layout, table: Table, faults: Faults, vita
     for column in table.columns:
         if column.type == "time":
             continue
-        dtype = _DTYPES[column.type]
+        dtype = object if column.name in BUS_COLUMNS else _DTYPES[column.type]
         if column.type == "number" or column.name not in layout.places:
             columns[column.name] = pd.Series([None], dtype=dtype).repeat(len(sheet.rows)).reset_index(drop=True)
             continue
         cells, header = sheet.columns[layout.places[column.name]], layout.headers[column.name].text
-        if column.type == "integer":
+        if column.name in BUS_COLUMNS:
+            values = parse_buses(cells, header, faults)
+        elif column.type == "integer":
             values = parse_integers(cells, header, faults)
         elif column.type == "flag":
             values = parse_flags(cells, header, column.name, faults)

@@ -77,11 +77,14 @@ class JournalViews:
 
     def with_adjustments(self, view: str, own_lines: str) -> str:
         """A view of the runs' own payments, with those that the newest assessment of each has added."""
-        select = f"SELECT *, NULL::{REVISION.sql_type} AS revision FROM ({own_lines})"
+        select = f"SELECT * EXCLUDE (bus_name), NULL::{REVISION.sql_type} AS revision, bus_name FROM ({own_lines})"
         if not self._has_files(ASSESSMENTS):
             return select
         later = _listed(self._assessed(view.replace(SETTLEMENT.name, "runs"), newest=True), ADJUSTMENTS, "settlement")
-        return f"{select}\nUNION ALL SELECT {sql_names((*SETTLEMENT.columns, REVISION))} FROM ({later})"
+        place, bought = "label, start, version, network, bus", view.replace(SETTLEMENT.name, "activations")
+        names = f"SELECT {place}, max(bus_name) AS bus_name FROM ({self._results(bought)}) GROUP BY ALL"
+        columns = sql_names((*(column for column in SETTLEMENT.columns if column.name != "bus_name"), REVISION))
+        return f"{select}\nUNION ALL SELECT {columns}, bus_name FROM ({later}) LEFT JOIN ({names}) USING ({place})"
 
     def _has_files(self, table: JournalTable) -> bool:
         return bool(self._root_sql or Journal(self._lake, table).files(self._since))

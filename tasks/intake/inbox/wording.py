@@ -16,7 +16,9 @@ from flexclear.tasks.intake.inbox.market_rules import WITHOUT_EFFECT
 
 _FAULTS_LISTED = 200
 # The operator's hints, which list the market's networks or a grid's buses.
-_OF_THE_GRID = re.compile(r" \(its (nearest )?buses [^)]*\)|(?<= is not in )market\.toml\.( Its networks| Did you).*")
+_OF_THE_GRID = re.compile(
+    r' \(its (nearest )?buses (?:"[^"]*"|[^)"])*\)|(?<= is not in )market\.toml\.( Its networks| Did you).*'
+)
 # The names in a rule of the operator's own may be those of other providers, or of their plants.
 _NAMES_IN_A_RULE = re.compile(
     r"(The market expects (?!kind |direction )\w+ to (?:not )?)(?:be in set \(value_set|match regex \(regex) = .*\)\.",

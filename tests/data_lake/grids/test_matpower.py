@@ -95,7 +95,7 @@ def test_matlab_means_what_it_does_in_matlab(source, expected):
         ("x = 1:1e12;", "more than"),
         ("x = (1:1e6)' + (1:1e6);", "more than"),
         ("x = " + "(" * 500 + "1" + ")" * 500, "nested"),
-        ("mpc.dcline = [10 20 1 50 49];", "DC line 10-20"),
+        ("mpc.dcline = [10 20.5 1 50 49];", "DC line 10-20.5"),
         ("mpc.storage = [10 0 0];", "mpc.storage"),
         ("mpc.gencost = [1 0 0 2 50 0 10 5; 2 0 0 1 0 0 0 0];", "rising output"),
         ("mpc.gencost = [2 0 0 3 1 1; 2 0 0 2 1 1];", "announces 3"),
@@ -117,6 +117,24 @@ def test_a_command_in_a_case_is_not_run(tmp_path):
 def test_an_idle_dc_line_is_only_a_warning():
     (warning,) = case("mpc.dcline = [10 20 1 0 0 0 0 1 1 -100 100 -Inf Inf];").warnings
     assert "DC line 10-20" in warning.message
+
+
+@pytest.mark.parametrize(
+    ("row", "expected"),
+    [
+        ("10 30 1 50 49 -3 4", [(10, -50, -3), (30, 49, 4)]),
+        ("10 30 1 50 0 0 0 1 1 0 99 0 0 0 0 1 0.02", [(10, -50, 0), (30, 48, 0)]),
+        ("10 30 0 50 49", []),
+    ],
+)
+def test_a_dc_line_is_a_fixed_injection_at_each_end(row, expected):
+    firm = case(f"mpc.dcline = [{row}];").injections.query("kind == 'other'")
+    assert list(firm[["bus", "p_mw", "q_mvar"]].itertuples(index=False, name=None)) == expected
+
+
+def test_buses_have_their_names_unless_those_are_numbers():
+    tables = case("mpc.bus_name = {'Mill   Lane '; '30'; 'Quay'; ''};")
+    assert tables.bus_names.of == {10: "Mill Lane", 30: "Quay"}
 
 
 def test_too_many_buses(monkeypatch):

@@ -40,7 +40,7 @@ def assert_agrees(net, tables=None, overrides=()):
     grid = feeder.grid
     pp.runpp(net, numba=False, tolerance_mva=1e-9)
     expected = net.res_bus["vm_pu"].dropna()
-    assert set(grid.nodes) == set(expected.index)
+    assert set(grid.nodes) - set(grid.outside) == set(expected.index)
     np.testing.assert_allclose(state.v_pu[[grid.nodes[bus] for bus in expected.index]], expected, rtol=0, atol=1e-6)
     loading = pd.Series(state.loading, [grid.from_bus, grid.to_bus]).groupby(level=[0, 1]).max()
     for table, ends in (("line", ["from_bus", "to_bus"]), ("trafo", ["hv_bus", "lv_bus"])):
@@ -185,9 +185,28 @@ def test_a_spare_bar_is_not_an_island(net):
     assert "bus 17" in warning.message
 
 
+@pytest.mark.parametrize("vm_pu", [0.98, 1.03])
+def test_an_xward_holds_its_voltage_behind_its_impedance(net, vm_pu):
+    pp.create_xward(net, 6, 0.4, 0.1, 0.2, 0.05, 1.0, 6.0, vm_pu)
+    feeder = feeder_of(read(net))
+    state, _ = feeder_state(feeder)
+    pp.runpp(net, numba=False, tolerance_mva=1e-9)
+    expected = net.res_bus["vm_pu"].dropna()
+    assert abs(net.res_xward["q_mvar"][0]) > 0.5
+    np.testing.assert_allclose(state.v_pu[[feeder.grid.nodes[bus] for bus in expected.index]], expected, atol=2e-5)
+
+
+@pytest.mark.parametrize("p_mw", [2.0, -2.0])
+def test_a_dc_line_gives_what_it_does_in_pandapower(net, p_mw):
+    pp.create_dcline(net, 6, 11, p_mw, 3, 0.1, 1, 1)
+    firm = read(net).injections.query("element == 'dcline 0'")
+    pp.rundcpp(net)
+    assert firm["bus"].tolist() == [6, 11]
+    np.testing.assert_allclose(firm["p_mw"], -net.res_dcline.loc[0, ["p_from_mw", "p_to_mw"]].to_numpy(float))
+
+
 def test_every_element_that_cannot_be_modelled_is_named(net):
-    pp.create_xward(net, 6, 1, 1, 1, 1, 1, 1, 1.0, name="Neighbour")
-    pp.create_dcline(net, 5, 12, 1, 0, 0, 1, 1)
+    pp.create_xward(net, 6, 1, 1, 1, 1, 1, 0, 1.0, name="Neighbour")
     pp.create_asymmetric_load(net, 14, 0.01)
     pp.create_asymmetric_sgen(net, 14, 0.01, in_service=False)
     net.load.loc[1, "const_z_p_percent"] = 40
@@ -197,7 +216,7 @@ def test_every_element_that_cannot_be_modelled_is_named(net):
     with pytest.raises(InputError) as refusal:
         read(net)
     named = sorted(" ".join(problem.message.split()[:2]) for problem in refusal.value.problems)
-    assert named == ["asymmetric_load 0", "dcline 0", "impedance 0", "line 2", "load 1", "shunt 0", "xward 0"]
+    assert named == ["asymmetric_load 0", "impedance 0", "line 2", "load 1", "shunt 0", "xward 0"]
     assert '("Neighbour")' in str(refusal.value)
 
 
