@@ -92,7 +92,7 @@ class Exogenous(Design):
         for place, feeder in linear.feeders.items():
             expected = linear.anticipated_mw(place)
             rest = np.minimum(feeder.block.quantity - expected, [mw for mw, _ in deliverable[place]])
-            block = replace(feeder.block.without_limits(), quantity=rest, floor=np.zeros(len(rest)))
+            block = replace(feeder.block.without_limits().with_nothing_bought(), quantity=rest)
             feeders[place] = replace(feeder, block=block, rows=feeder.rows[:0], import_mw=feeder.scheduled_mw(expected))
         return replace(linear, feeders=feeders).with_unserved_limits({})
 
@@ -123,7 +123,7 @@ class Common(Design):
 
     def tso_view(self, linear: LinearWindow, alone: Alone, jobs: JobRunner) -> LinearWindow:
         freed = {
-            place: replace(feeder, block=replace(feeder.block, floor=np.zeros(len(feeder.block.bids))))
+            place: replace(feeder, block=feeder.block.with_nothing_bought())
             for place, feeder in linear.feeders.items()
             if len(feeder.block.h)  # with no rows left, a floor is all that keeps the feeder safe
         }

@@ -101,8 +101,10 @@ class ResultReader:
             alone = self.checked.alone[place]
             feeder, bought, tso_mw = alone.linear, alone.bought, np.zeros(len(bought))
         # A DSO that is held to divisible bids would still take less of them, if it needed less.
-        committed = feeder.block.floor * (feeder.block.closed_to_dso | (not len(feeder.rows)))
-        return PricingPoint(feeder, np.maximum(committed, tso_mw), bought, lost_load)
+        block = feeder.block
+        committed = block.floor * (block.closed_to_dso | block.has_shape | (not len(feeder.rows)))
+        held = committed + tso_mw if self.design.foresees_dso else np.maximum(committed, tso_mw)
+        return PricingPoint(feeder, held, bought, lost_load)
 
     def _network_prices(self, place: Place) -> Prices:
         grid, prices = self.window.network(place).grid, self._prices[place.period]

@@ -8,12 +8,14 @@ import numpy as np
 
 from flexclear.models import tolerances
 from flexclear.models.dso.ac_search import demand_with, search_in_ac
+from flexclear.models.dso.bid_shapes import worth_choosing
 from flexclear.models.dso.block import Block, unlimited_block
+from flexclear.models.dso.first_choice import Need, first_choice
 from flexclear.models.dso.follower_lp import solve_dso_lp
-from flexclear.models.dso.kept_margins import affordable_margins, wanted_margins
+from flexclear.models.dso.kept_margins import with_margins, with_spare_room_kept
 from flexclear.models.dso.linear_feeder import LinearFeeder, eliminate
 from flexclear.models.dso.sensitivities import Sensitivities, sensitivities_of
-from flexclear.models.dso.shedding import Shedding, cheapest_shedding
+from flexclear.models.dso.shedding import Shedding
 from flexclear.models.market.results import SolverError
 from flexclear.models.market.window import Feeder
 from flexclear.models.network.ac_power_flow import Phasors
@@ -67,34 +69,26 @@ def solve_dso_in_ac(feeder: Feeder, held: Floats | None = None) -> DsoSolution:
     if best is None:
         raise SolverError(f'No purchases or shedding gave feeder "{feeder.grid.name}" an AC power flow.')
     if feeder.margins:
-        best = _with_margins(best)
+        best = _with_margins(best, bids.floor)
     linear = best.linear.reduced()
     return _checked(linear, _dso_purchases(linear.block), best.point) or replace(best, linear=linear)
 
 
-def _with_margins(plain: DsoSolution) -> DsoSolution:
+def _with_margins(plain: DsoSolution, held: Floats) -> DsoSolution:
     """With as much of each margin as bids can give. What is shed was settled without them, and stays as it is."""
-    found = [dso for dso in _solutions_with_margins(plain) if dso.within_limits]
+    found = [dso for dso in _solutions_with_margins(plain, held) if dso.within_limits]
     if found:
         return min(found, key=lambda dso: dso.error)
-    # No more is bought, but the TSO may still not use up the room that there is.
-    linear, limits = plain.linear, limits_of(plain.linear.feeder.grid)
-    room = np.minimum(limits.room(plain.point), linear.room - linear.per_bid.on_rows @ plain.bought)
-    kept = room.clip(0, wanted_margins(linear.feeder))
-    held = eliminate(linear.feeder, linear.per_bid, linear.shedding, linear.block, linear.tightening, kept)
-    return replace(plain, linear=held)
+    return replace(plain, linear=with_spare_room_kept(plain.linear, plain.point, plain.bought))
 
 
-def _solutions_with_margins(plain: DsoSolution) -> Iterator[DsoSolution]:
+def _solutions_with_margins(plain: DsoSolution, held: Floats) -> Iterator[DsoSolution]:
     feeder, shedding, bids = plain.linear.feeder, plain.linear.shedding, plain.linear.block
     untightened = np.zeros(limits_of(feeder.grid).count)
 
     def solve(per_bid: Sensitivities) -> tuple[LinearFeeder, Floats] | None:
-        kept = affordable_margins(eliminate(feeder, per_bid, shedding, bids, untightened).with_room())
-        if kept is None:
-            return None
-        linear = eliminate(feeder, per_bid, shedding, bids, untightened, kept)
-        return linear, _dso_purchases(linear.with_room().block)
+        found = with_margins([eliminate(feeder, per_bid, shedding, bids, untightened).with_room()], [held])
+        return (found[0], _dso_purchases(found[0].with_room().block)) if found else None
 
     return _successive_solutions(feeder, bids, plain.point, plain.bought, solve)
 
@@ -131,7 +125,8 @@ def _starting_points(feeder: Feeder, bids: Block) -> Iterator[tuple[Phasors, Flo
 
     yield with_bought(bids.floor)
     yield np.zeros(feeder.grid.size, dtype=complex), bids.floor
-    up, down = ((bids.sign == sign) & ~bids.closed_to_dso & (bids.left > 0) for sign in (1, -1))
+    offered = (bids.price <= feeder.value_of_lost_load) & (bids.left > 0)
+    up, down = ((bids.sign == sign) & offered for sign in (1, -1))
     # One lateral may export too much while another draws too much. Each bus then goes against its own flow.
     against_flow = np.where(firm_demand(feeder).real[bids.nodes] < 0, up, down)
     for way in {way.tobytes(): way for way in (up, down, against_flow) if way.any()}.values():
@@ -192,14 +187,20 @@ def _solve_linearised(
     feeder: Feeder, per_bid: Sensitivities, bids: Block, tightening: Floats
 ) -> tuple[LinearFeeder, Floats]:
     """The DSO's purchases on one linearisation, after shedding if none would do, or if that costs less."""
+    choice = None
     for reversible in (False, True) if bids.floor.any() else (False,):
-        bids = replace(bids, reversible=reversible)
+        bids, choice = replace(bids, reversible=reversible), None
         linear = eliminate(feeder, per_bid, Shedding.none(feeder), bids, tightening)
-        bought = None if linear.beyond_bids else solve_dso_lp(linear.block, bids.floor)
-        if bought is not None and not linear.dearer_than_shedding(bought):
-            return linear, bought
-    shedding, bids = cheapest_shedding(feeder, per_bid, bids, tightening)
-    linear = eliminate(feeder, per_bid, shedding, bids, tightening)
+        if worth_choosing(linear.block):
+            (choice,) = first_choice([Need(feeder, per_bid, bids, tightening)])
+            if not choice.shedding.made:
+                break
+        elif not linear.beyond_bids:
+            bought = solve_dso_lp(linear.block, bids.floor)
+            if bought is not None and not linear.dearer_than_shedding(bought):
+                return linear, bought
+    choice = choice or first_choice([Need(feeder, per_bid, bids, tightening)])[0]
+    linear = eliminate(feeder, per_bid, choice.shedding, choice.bids, tightening)
     return linear, _dso_purchases(linear.with_room().block)
 
 

@@ -1,6 +1,7 @@
 """The yes-or-no choices among a block's bids: one direction a bus (3k), minimum quantities and groups."""
 
 from collections import defaultdict
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
@@ -12,19 +13,19 @@ from flexclear.models.solver.program import Program
 
 
 def groups(block: Block, kind: str) -> list[list[int]]:
-    """The members of each exclusive, inclusive or multipart group."""
+    """The undecided members of each exclusive or inclusive group, or all those of each multipart group."""
     members = defaultdict(list)
-    for index in np.flatnonzero(block.shaped):
+    for index in [*np.flatnonzero(block.shaped), *(sorted(block.committed) if kind == "multipart" else ())]:
         bid = block.bids[index]
         if name := getattr(bid, f"{kind}_group"):
             members[bid.provider, name].append(int(index))
     return list(members.values())
 
 
-def _steps(block: Block) -> list[tuple[int, int]]:
-    """Each pair (better, dearer) of a multipart bid's steps."""
+def steps(block: Block) -> list[tuple[int, int]]:
+    """Each pair (better, dearer) of a multipart bid's steps, of which the dearer is undecided."""
     pairs = (pair for group in groups(block, "multipart") for pair in permutations(group, 2))
-    return [(better, dearer) for better, dearer in pairs if block.price[better] < block.price[dearer]]
+    return [(one, dearer) for one, dearer in pairs if block.price[one] < block.price[dearer] and block.shaped[dearer]]
 
 
 def two_way_buses(block: Block, free: Flags | None = None) -> list[Ints]:
@@ -36,8 +37,8 @@ def two_way_buses(block: Block, free: Flags | None = None) -> list[Ints]:
     available = block.ceiling > block.floor
     up, down = available & (block.sign > 0), available & (block.sign < 0)
     found = []
-    for node in np.intersect1d(block.nodes[up], block.nodes[down]):
-        here = available & (block.nodes == node)
+    for site in np.intersect1d(block.sites[up], block.sites[down]):
+        here = available & (block.sites == site)
         if tempting[here].any() or block.price[here & up].min() + block.price[here & down].min() < 0:
             found.append(np.flatnonzero(here))
     return found
@@ -77,23 +78,56 @@ def add_bid_shapes(program: Program, bought: Ints, block: Block) -> None:
     for group in groups(block, "exclusive"):
         rivals = np.unique(taken[group])
         program.constrain(np.ones((1, len(rivals))), rivals, high=1.0)
-    for better, dearer in _steps(block):
+    for better, dearer in steps(block):
         program.each((bought[[better]], 1.0), (taken[[dearer]], -block.bids[better].quantity_mw), low=0.0)
     add_proportions(program, bought, block)
 
 
-def chosen_bounds(block: Block, bought: Floats, free: Flags | None = None) -> tuple[Floats, Floats]:
-    """The bounds on u within which the choices made in `bought` stay the same."""
-    low, high = block.floor.copy(), block.ceiling.copy()
+def add_dso_choices(program: Program, bought: Ints, block: Block) -> None:
+    """For the DSO's own problem, in which only a shaped bid could make it turn a bus both ways."""
+    if block.shaped.any():
+        add_bid_shapes(program, bought, block)
+        add_one_direction_per_bus(program, bought, block, free=np.isin(block.sites, block.sites[block.shaped]))
+
+
+def _taken(block: Block, bought: Floats) -> Flags:
     taken = bought > tolerances.BOUGHT_MW
     for group in groups(block, "inclusive"):
         taken[group] = taken[group].any()
+    return taken
+
+
+def worth_choosing(block: Block) -> bool:
+    """Whether the DSO needs something, and a shaped bid could help."""
+    helping = block.shaped & (block.left > 0) & (block.G < 0).any(axis=0)
+    return bool(helping.any() and (block.G @ block.floor > block.h + tolerances.ROW_KEPT).any())
+
+
+def committed_to(block: Block, bought: Floats) -> Block:
+    """With the DSO's yes to each shaped bid in `bought`, and the least that this binds it to as the floor.
+
+    An inclusive group that is taken in proportion is not divisible bid by bid, so all that is bought of it is fixed.
+    """
+    taken = _taken(block, bought) & block.shaped
+    floor = np.where(taken, chosen_bounds(block, bought)[0], block.floor)
+    for group in groups(block, "inclusive"):
+        if len(group) > 1 and taken[group].any() and any(block.bids[at].min_quantity_mw == 0 for at in group):
+            floor[group], taken[group] = np.maximum(bought, floor)[group], False
+    for better, dearer in steps(block):
+        if taken[dearer]:
+            floor[better] = block.ceiling[better]
+    return replace(block, floor=floor, committed=block.committed | set(np.flatnonzero(taken).tolist()))
+
+
+def chosen_bounds(block: Block, bought: Floats, free: Flags | None = None) -> tuple[Floats, Floats]:
+    """The bounds on u within which the choices made in `bought` stay the same."""
+    low, high, taken = block.floor.copy(), block.ceiling.copy(), _taken(block, bought)
     for index in np.flatnonzero(block.shaped):
         if taken[index]:
             low[index] = max(low[index], block.bids[index].min_quantity_mw)
         else:
             high[index] = low[index]
-    for better, dearer in _steps(block):
+    for better, dearer in steps(block):
         if taken[dearer]:
             low[better] = high[better]
     for bids in two_way_buses(block, free):

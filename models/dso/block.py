@@ -33,6 +33,9 @@ class Block:
     h: Floats
     reversible: bool = False  # whether a bus may be turned against its floor
     declined: frozenset[int] = frozenset()  # bids that the DSO will not buy, since shedding would cost less
+    committed: frozenset[int] = (
+        frozenset()
+    )  # shaped bids that the DSO has said yes to. Above the floor they are divisible
 
     @cached_property
     def price(self) -> Floats:
@@ -47,8 +50,22 @@ class Block:
         return np.array([bid.node for bid in self.bids], dtype=np.int64)
 
     @cached_property
-    def shaped(self) -> Flags:
+    def sites(self) -> Ints:
+        """What (3k) holds to one direction: a bid's node, or its resource if that has an energy limit."""
+        sites, limited = self.nodes.copy(), dict[tuple[str, str], int]()
+        for at, bid in enumerate(self.bids):
+            if bid.room:
+                sites[at] = self.nodes.max() + 1 + limited.setdefault((bid.provider, bid.room.resource), len(limited))
+        return sites
+
+    @cached_property
+    def has_shape(self) -> Flags:
         return np.array([bid.shaped for bid in self.bids], dtype=bool)
+
+    @cached_property
+    def shaped(self) -> Flags:
+        """The bids that still need a yes-or-no decision."""
+        return self.has_shape & np.isin(np.arange(len(self.bids)), list(self.committed), invert=True)
 
     @cached_property
     def closed_to_dso(self) -> Flags:
@@ -91,19 +108,23 @@ class Block:
     @cached_property
     def rivals(self) -> NDArray[np.float32]:
         """1 for each pair of bids that turn one bus opposite ways."""
-        return ((self.nodes[:, None] == self.nodes) & (self.sign[:, None] != self.sign)).astype(np.float32)
+        return ((self.sites[:, None] == self.sites) & (self.sign[:, None] != self.sign)).astype(np.float32)
 
     def opposed(self, bought: Floats) -> Flags:
         """The bids at a bus that `bought` turns the other way."""
-        ways = self.nodes * 2 + (self.sign > 0)
+        ways = self.sites * 2 + (self.sign > 0)
         taken = np.zeros(ways.max(initial=0) + 2, dtype=bool)
         taken[ways[bought > tolerances.BOUGHT_MW]] = True
         return taken[ways ^ 1]
 
     @cached_property
     def ceiling(self) -> Floats:
-        """The most of each bid that can be bought, given the floor and (3k)."""
+        """The most of each bid that can be bought, given the floor, (3k) and the exclusive groups that are settled."""
         closed = self.opposed(self.floor) & (not self.reversible)
+        if settled := {
+            (bid.provider, bid.exclusive_group) for at in self.committed if (bid := self.bids[at]).exclusive_group
+        }:
+            closed |= self.shaped & [(bid.provider, bid.exclusive_group) in settled for bid in self.bids]
         return np.where(closed, self.floor, np.maximum(self.quantity, self.floor))
 
     @cached_property
@@ -123,7 +144,8 @@ class Block:
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest(self.bids, self.quantity, self.floor, self.a, self.G, self.h, self.reversible, self.closed_to_dso)
+        rules = self.reversible, self.closed_to_dso, self.shaped
+        return digest(self.bids, self.quantity, self.floor, self.a, self.G, self.h, *rules)
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -133,6 +155,13 @@ class Block:
 
     def without_limits(self) -> "Block":
         return replace(self, G=self.G[:0], h=self.h[:0])
+
+    def uncommitted(self, held: Floats) -> "Block":
+        """With the DSO's choices open again. `held` is what the TSO has bought."""
+        return replace(self, floor=np.where(self.has_shape, held, self.floor), committed=frozenset())
+
+    def with_nothing_bought(self) -> "Block":
+        return replace(self, floor=np.zeros(len(self.bids)), committed=frozenset())
 
     def held_at(self, bought: Floats) -> "Block":
         """With nothing left to decide."""

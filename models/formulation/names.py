@@ -28,6 +28,14 @@ def bus_names(grid: Grid) -> list[int | str]:
     return [grid.bus_name(node) if (bus := grid.bus(node)) is None else int(bus) for node in range(grid.size)]
 
 
+def site_names(grid: Grid, block: Block) -> dict[int, int | str]:
+    """Of each of a block's sites: its bus, or its resource."""
+    named = {int(site): bid for site, bid in zip(block.sites, block.bids, strict=True)}
+    resources = {site: f"{bid.provider} {bid.room.resource}" for site, bid in named.items() if bid.room}
+    buses = {site: bus_names(grid)[bid.node] for site, bid in named.items()}
+    return buses | dict(zip(resources, _distinct(resources.values()), strict=True))
+
+
 @lru_cache(maxsize=16)
 def branch_names(grid: Grid) -> list[str]:
     return _distinct(grid.branch_name(branch).removeprefix("branch ") for branch in range(len(grid.from_node)))

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from flexclear.models.dso.bid_shapes import groups
+from flexclear.models.dso.bid_shapes import groups, steps
 from flexclear.models.dso.block import Block
-from flexclear.models.formulation.names import BidName, bid_names, bus_names, limit_names
+from flexclear.models.formulation.names import BidName, bid_names, limit_names, site_names
 from flexclear.models.formulation.transmission import Change
 from flexclear.models.market.window import Place
 from flexclear.models.network.grid import Flags
@@ -91,11 +91,9 @@ def _add_shapes_of(market: pyo.Block, block: Block) -> None:
     for group in groups(block, "exclusive"):
         name = bids[group[0]].provider, bids[group[0]].exclusive_group
         market.exclusive_group[name] = sum(taken[first] for first in sorted({leader[bid] for bid in group})) <= 1
-    for group in groups(block, "multipart"):
-        for cheaper, dearer in permutations(group, 2):
-            if bids[cheaper].price < bids[dearer].price:
-                pair = *names[cheaper], bids[dearer].bid_id
-                market.cheaper_step_first[pair] = u[cheaper] >= bids[cheaper].quantity_mw * taken[dearer]
+    for cheaper, dearer in steps(block):
+        pair = *names[cheaper], bids[dearer].bid_id
+        market.cheaper_step_first[pair] = u[cheaper] >= bids[cheaper].quantity_mw * taken[dearer]
     for group in groups(block, "inclusive"):
         for bid, fellow in permutations(group, 2):
             if bids[bid].min_quantity_mw == 0:
@@ -104,22 +102,22 @@ def _add_shapes_of(market: pyo.Block, block: Block) -> None:
 
 
 def opposing_bids(block: Block) -> dict[int, tuple[list[BidName], list[BidName]]]:
-    """The turn-up bids and the turn-down bids at each node that has both."""
+    """The turn-up bids and the turn-down bids at each site that has both."""
     sides: dict[int, tuple[list[BidName], list[BidName]]] = defaultdict(lambda: ([], []))
-    for name, bid, mw in zip(bid_names(block), block.bids, block.left, strict=True):
+    for name, bid, site, mw in zip(bid_names(block), block.bids, block.sites.tolist(), block.left, strict=True):
         if mw > 0:
-            sides[bid.node][bid.direction == "turn_down"].append(name)
-    return {node: (up, down) for node, (up, down) in sides.items() if up and down}
+            sides[site][bid.direction == "turn_down"].append(name)
+    return {site: (up, down) for site, (up, down) in sides.items() if up and down}
 
 
 def add_one_direction_per_bus(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
     """`turns_up` is the paper's α for turning up, and 1 less it is α for turning down."""
     for place, market, block in markets(model, linear):
-        buses, sides = bus_names(linear.window.network(place).grid), opposing_bids(block)
-        market.turns_up = pyo.Var([buses[node] for node in sides], domain=pyo.Binary)
+        buses, sides = site_names(linear.window.network(place).grid, block), opposing_bids(block)
+        market.turns_up = pyo.Var([buses[site] for site in sides], domain=pyo.Binary)
         market.one_direction = pyo.Constraint(market.bids)
-        for node, (up, down) in sides.items():
-            turns_up = market.turns_up[buses[node]]
+        for site, (up, down) in sides.items():
+            turns_up = market.turns_up[buses[site]]
             for bids, is_open in ((up, turns_up), (down, 1 - turns_up)):
                 for bid in bids:
                     market.one_direction[bid] = activated(market, bid) <= market.tso_mw[bid].ub * is_open

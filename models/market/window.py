@@ -63,7 +63,7 @@ class Bid:
 
     @property
     def shaped(self) -> bool:
-        """Whether it needs a yes-or-no decision, which the DSO's LP cannot make."""
+        """Whether it needs a yes-or-no decision."""
         return bool(self.min_quantity_mw > 0 or self.exclusive_group or self.inclusive_group or self.multipart_group)
 
 

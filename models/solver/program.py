@@ -14,10 +14,13 @@ from typing import Any
 import highspy
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from flexclear.models import tolerances
 from flexclear.models.market.results import SolverError
 from flexclear.models.network.grid import Floats, Ints
+
+Matrix = Floats | sparse.csr_array
 
 _Status = highspy.HighsModelStatus
 _NO_SOLUTION = (_Status.kInfeasible, _Status.kObjectiveBound)
@@ -124,13 +127,17 @@ class Program:
         """One entry for each pair of row and column. Entries in one place add up."""
         self._entries.append((rows, columns, _spread(values, len(rows))))
 
-    def put_matrix(self, rows: Ints, columns: Ints, matrix: Floats) -> None:
-        down, across = np.nonzero(matrix)
-        self._entries.append((rows[down], columns[across], matrix[down, across]))
+    def put_matrix(self, rows: Ints, columns: Ints, matrix: Matrix) -> None:
+        if isinstance(matrix, np.ndarray):
+            down, across = np.nonzero(matrix)
+            self._entries.append((rows[down], columns[across], matrix[down, across]))
+        else:
+            cells = matrix.tocoo()
+            self._entries.append((rows[cells.row], columns[cells.col], cells.data))
 
-    def constrain(self, matrix: Floats, columns: Ints, low: ArrayLike = -inf, high: ArrayLike = inf) -> Ints:
+    def constrain(self, matrix: Matrix, columns: Ints, low: ArrayLike = -inf, high: ArrayLike = inf) -> Ints:
         """low ≤ matrix·x[columns] ≤ high."""
-        rows = self.rows(len(matrix), low, high)
+        rows = self.rows(matrix.shape[0], low, high)
         self.put_matrix(rows, columns, matrix)
         return rows
 

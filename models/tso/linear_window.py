@@ -108,10 +108,10 @@ class LinearWindow:
         return replace(self, unserved_limit_mw=lowered[:count], spillable_mw=lowered[count:])
 
     def anticipated_mw(self, place: Place) -> Floats:
-        """What the exogenous TSO expects the DSO to buy: a share of each bid that is open to it."""
+        """What the exogenous TSO expects the DSO to buy: a share of each divisible bid."""
         block = self.blocks[place]
         shares = self.window.feeders[place].anticipated_share if place in self.feeders else {}
-        open_to_dso = ~block.shaped & (block.price <= self.window.value_of_lost_load)
+        open_to_dso = ~block.has_shape & (block.price <= self.window.value_of_lost_load)
         return block.quantity * open_to_dso * np.array([shares.get(bid.direction, 0.0) for bid in block.bids])
 
 

@@ -20,6 +20,8 @@ from support.random_markets import (
 from support.sweeps import sweep
 
 from flexclear.models.clearing.clear import clear
+from flexclear.models.dso.ac_response import solve_dso_in_ac
+from flexclear.models.physics.linearisation import limits_of
 
 SHAPES = {
     "indivisible": lambda bid: {"min_quantity_mw": bid.quantity_mw},
@@ -49,7 +51,7 @@ def choices(bids):
 
 
 def shaped_markets(shape):
-    """Short of cheap generation by a few MW, and able to keep the feeder within its limits on divisible bids."""
+    """Short of cheap generation by a few MW, and able to keep the feeder within its limits."""
     for seed in range(40):
         feeder = random_window(seed, 1, 1, buses=6, bids=7).periods[0].feeders[0]
         bids = [replace(bid, **SHAPES[shape](bid)) if index % 2 else bid for index, bid in enumerate(feeder.bids)]
@@ -59,25 +61,63 @@ def shaped_markets(shape):
         def market(offers, units=units, feeder=feeder):
             return chain([(make_network(TWO_BUSES, [0, 0]), units, [replace(feeder, bids=tuple(offers), pcc_node=1)])])
 
-        if clear(market([bid for bid in bids if not bid.shaped]), model="common").secure:
+        if dso_choice(market(bids).periods[0].feeders[0]):
             yield market(bids), market(feeder.bids)
 
 
+def dso_choice(feeder):
+    """By enumeration, the DSO's least bill, and the (least, most) of each bid in the choice that gives it."""
+    limits, bids, found = tree_limits(feeder), feeder.bids, []
+    for bounds in one_way_choices(bids):
+        best = linprog([bid.price for bid in bids], limits.G, limits.h, bounds=bounds)
+        found += [(round(best.fun, 6), sum(high > 0 for _, high in bounds), best.x)] if best.success else []
+    return min(found, key=lambda one: one[:2], default=None)
+
+
+def one_way_choices(bids):
+    two_way = sorted({bid.bus for bid in bids if bid.sign > 0} & {bid.bus for bid in bids if bid.sign < 0})
+    for allowed, ways in product(choices(bids), product([1, -1], repeat=len(two_way))):
+        closed = set(zip(two_way, ways, strict=True))
+        bounds = [
+            (low, 0 if (bid.bus, bid.sign) in closed else high) for bid, (low, high) in zip(bids, allowed, strict=True)
+        ]
+        if all(low <= high for low, high in bounds):
+            yield bounds
+
+
+def committed_limits(feeder, alone_mw):
+    """The feeder once its DSO has said yes to the shaped bids that it would buy alone."""
+    bids = feeder.bids
+    taken = [bid for bid, mw in zip(bids, alone_mw, strict=True) if bid.shaped and mw > 1e-7]
+    steps = [bid for bid in taken if bid.multipart_group]
+    floor = [
+        (bid.quantity_mw if bid in steps and bid.price < max(one.price for one in steps) else bid.min_quantity_mw)
+        * (bid in taken)
+        for bid in bids
+    ]
+    against = {(bid.bus, -bid.sign) for bid, mw in zip(bids, floor, strict=True) if mw}
+    quantity = np.array([0 if (bid.bus, bid.sign) in against else bid.quantity_mw for bid in bids])
+    return replace(tree_limits(feeder), floor=np.array(floor), quantity=quantity, committed={*map(bids.index, taken)})
+
+
 @pytest.mark.parametrize("shape", sweep(SHAPES, quick=["multipart"]))
-def test_the_tso_gets_the_optimum_of_enumeration(shape):
-    mattered = 0
+def test_both_operators_get_the_optimum_of_enumeration(shape):
+    mattered = committed = 0
     for window, unshaped in shaped_markets(shape):
         feeder = window.periods[0].feeders[0]
-        limits = {(0, feeder.grid.name): tree_limits(feeder)}
-        found = (
-            reference_objective(window, limits, {(0, feeder.grid.name): allowed}) for allowed in choices(feeder.bids)
-        )
+        bill, _, alone_mw = dso_choice(feeder)
+        own, place = committed_limits(feeder, alone_mw), (0, feeder.grid.name)
+        still_open = (allowed for allowed in choices(feeder.bids) if all(allowed[at][1] for at in own.committed))
+        found = (reference_objective(window, {place: own}, {place: allowed}) for allowed in still_open)
         clearing = clear(window)
         assert clearing.status == "optimal"
         assert clearing.objective == pytest.approx(min(cost for cost in found if cost is not None), abs=0.01)
-        assert all(one.buyer == "tso" for one in clearing.binding.activations if one.bid.shaped)
+        assert clearing.exchanges[0].dso_alone_cost == pytest.approx(bill, abs=0.01)
+        assert clear(window, model="sequential").binding.dso_cost == pytest.approx(bill, abs=0.01)
+        committed += bool(own.committed)
         mattered += abs(clearing.objective - clear(unshaped).objective) > 0.1
     assert mattered >= 2
+    assert committed >= 2
 
 
 @pytest.mark.parametrize("shape", sweep(SHAPES, quick=["exclusive", "inclusive"]))
@@ -86,27 +126,17 @@ def test_the_common_market_gets_the_optimum_of_enumeration(shape):
         period = window.periods[0]
         bids, limits = period.feeders[0].bids, tree_limits(period.feeders[0])
         costs = []
-        for allowed, ways in product(choices(bids), product([1, -1], repeat=len(two_way := _two_way(bids)))):
-            closed = set(zip(two_way, ways, strict=True))
-            bounds = [
-                (low, 0 if (bid.bus, bid.sign) in closed else high)
-                for bid, (low, high) in zip(bids, allowed, strict=True)
-            ]
-            if all(low <= high for low, high in bounds):
-                best = linprog(
-                    [bid.price for bid in bids] + [10, 95],
-                    np.pad(limits.G, ((0, 0), (0, 2))),
-                    limits.h,
-                    [[*-limits.a, 1, 1]],
-                    [limits.base_mw],
-                    bounds + [(0, unit.p_max_mw) for unit in period.generators],
-                )
-                costs += [best.fun] if best.success else []
+        for bounds in one_way_choices(bids):
+            best = linprog(
+                [bid.price for bid in bids] + [10, 95],
+                np.pad(limits.G, ((0, 0), (0, 2))),
+                limits.h,
+                [[*-limits.a, 1, 1]],
+                [limits.base_mw],
+                bounds + [(0, unit.p_max_mw) for unit in period.generators],
+            )
+            costs += [best.fun] if best.success else []
         assert clear(window, model="common").objective == pytest.approx(min(costs), abs=0.01)
-
-
-def _two_way(bids):
-    return sorted({bid.bus for bid in bids if bid.sign > 0} & {bid.bus for bid in bids if bid.sign < 0})
 
 
 def bought(clearing):
@@ -114,7 +144,7 @@ def bought(clearing):
 
 
 @pytest.mark.parametrize("model", ["embedded", "sequential", "exogenous"])
-def test_before_anything_is_shed_the_cheapest_shaped_bids_are_bought_for_the_dso(model):
+def test_a_dso_commits_to_the_cheapest_shaped_bids(model):
     town = make_grid("town", 2, [(1, 2, 0, 1e-4, 10)])
     bids = [
         make_bid("divisible", 2, "turn_down", 2, 30),
@@ -127,6 +157,52 @@ def test_before_anything_is_shed_the_cheapest_shaped_bids_are_bought_for_the_dso
     clearing = clear(window, model=model)
     assert bought(clearing) == {("small", "dso"): 4, ("divisible", "dso"): 1}  # 310, against 400 for "big"
     assert clearing.secure
+
+
+def town_market(bids, load_mw=14, units=None, **more):
+    """Behind 10 MVA."""
+    town = make_feeder(make_grid("town", 2, [(1, 2, 0, 1e-4, 10)]), [0, load_mw], bids, **more)
+    return chain([(make_network(TWO_BUSES, [0, 0]), units or [make_unit("G1", 1, 99, 10)], [town])])
+
+
+def test_above_its_minimum_a_committed_bid_is_shared_with_the_tso():
+    bids = [make_bid("dear", 2, "turn_down", 6, 900), make_bid("cheap", 2, "turn_down", 6, 50, min_quantity_mw=1)]
+    assert bought(clear(town_market(bids))) == {("cheap", "dso"): 4}
+    # Generation at 200 makes all 6 MW worth having: 5 × 50 for the TSO saves 2 × 200. The DSO still pays its minimum.
+    wanted = clear(town_market(bids, units=[make_unit("G1", 1, 99, 200)]))
+    assert bought(wanted) == {("cheap", "dso"): 1, ("cheap", "tso"): 5}
+
+
+def test_a_commitment_closes_the_rest_of_an_exclusive_group_to_the_tso():
+    bids = [
+        make_bid("small", 2, "turn_down", 4, 20, exclusive_group="g"),
+        make_bid("large", 2, "turn_down", 9, 30, exclusive_group="g"),
+    ]
+    window = town_market(bids, units=[make_unit("G1", 1, 99, 200)])
+    assert bought(clear(window)) == {("small", "dso"): 4}
+    assert bought(clear(window, model="common")) == {("large", "tso"): 9}
+
+
+def test_a_dso_takes_an_inclusive_group_with_no_minimum_in_proportion():
+    bids = [
+        make_bid("cheap", 2, "turn_down", 6, 10, inclusive_group="g"),
+        make_bid("dear", 2, "turn_down", 2, 60, inclusive_group="g"),
+        make_bid("plain", 2, "turn_down", 9, 40),
+    ]
+    assert bought(clear(town_market(bids))) == {("cheap", "dso"): 3, ("dear", "dso"): 1}
+
+
+def test_a_dso_chooses_its_shaped_bids_for_its_margin_too():
+    bids = [
+        make_bid("enough", 2, "turn_down", 4.2, 20, min_quantity_mw=4.2),
+        make_bid("with_margin", 2, "turn_down", 5, 21, min_quantity_mw=5),
+    ]
+    window = town_market(bids)
+    assert bought(clear(window)) == {("enough", "dso"): 4.2}
+    feeder = window.periods[0].feeders[0]
+    rows = range(len(limits_of(feeder.grid).nodes), limits_of(feeder.grid).count)
+    alone = solve_dso_in_ac(replace(feeder, margins=tuple((row, 0.8) for row in rows)))
+    assert alone.bought.tolist() == [0, 5]
 
 
 def test_groups_in_transmission_span_buses():

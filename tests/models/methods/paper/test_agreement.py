@@ -41,7 +41,7 @@ def test_random_markets(seed):
 @pytest.mark.parametrize(("seed", "prices"), [(71, "wide"), (93, "ties"), (140, "plain")])
 def test_shaped_bids_that_a_dso_already_holds(seed, prices):
     window = random_window(seed, prices=prices, lossy=True, shapes=True)
-    assert any(block.floor.any() for block in seen_by("embedded", window).blocks.values())
+    assert any(block.committed for block in seen_by("embedded", window).blocks.values())
     assert_all_agree(window)
 
 
