@@ -4,17 +4,19 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from math import inf
-from operator import attrgetter
 
 import numpy as np
 
 from flexclear.models import tolerances
+from flexclear.models.clearing.alone import Energy, dso_after, dsos_alone
 from flexclear.models.clearing.coupled_heads import HeadBounds, moved_heads, moved_later_heads
 from flexclear.models.clearing.designs import Design
 from flexclear.models.clearing.solve_linear import WindowSolution, harming_no_more, redispatch, solve_linear
 from flexclear.models.clearing.transmission_loop import TransmissionLoop, TransmissionPoint
-from flexclear.models.dso.ac_response import DsoSolution, solve_dso_in_ac
+from flexclear.models.dso.energy_rows import energy_rows
+from flexclear.models.dso.joined_lp import with_room_for_energy
 from flexclear.models.dso.linear_feeder import AcErrors, LinearFeeder
+from flexclear.models.dso.successive import DsoSolution
 from flexclear.models.market.window import Feeder, Place, Window
 from flexclear.models.methods.registry import Method
 from flexclear.models.network.grid import Floats, digest
@@ -45,11 +47,7 @@ class CheckedSolution:
     points: list[OperatingPoint | None]  # of each feeder in the binding interval
     notes: list[str] = field(default_factory=list)
     transmission: TransmissionPoint | None = None  # with AC physics
-
-
-def dsos_alone(feeders: Mapping[Place, Feeder], jobs: JobRunner) -> dict[Place, DsoSolution]:
-    """What each DSO does alone."""
-    return jobs.run_cached("linearise", solve_dso_in_ac, feeders, attrgetter("fingerprint"))
+    energy: Energy = field(default_factory=dict)  # as declared, whatever the TSO expected
 
 
 def _relinearised_if_off(job: tuple[LinearFeeder, Floats]) -> LinearFeeder | None:
@@ -61,7 +59,8 @@ def _relinearised_if_off(job: tuple[LinearFeeder, Floats]) -> LinearFeeder | Non
 def linearise_window(window: Window, jobs: JobRunner) -> tuple[LinearWindow, dict[Place, DsoSolution]]:
     """Each feeder linearised at its DSO's own purchases, with coupled heads at the transmission voltage (4e)."""
     feeders = dict(window.feeders)
-    alone = dsos_alone(feeders, jobs)
+    energy = {name: rows for name in window.periods[0].networks if (rows := energy_rows(window, name))}
+    alone = dsos_alone(feeders, feeders, energy, jobs)
     for t, period in enumerate(window.periods):
         if any(feeder.coupled for feeder in period.feeders):
             model, places = ReactiveModel(period), window.feeder_places(t)
@@ -74,9 +73,9 @@ def linearise_window(window: Window, jobs: JobRunner) -> tuple[LinearWindow, dic
                 ):
                     break
                 feeders |= moved
-                alone |= dsos_alone(moved, jobs)
+                alone |= dsos_alone(feeders, moved, energy, jobs)
     lossless = tuple(DcTransmission(TransmissionLimits(one, window.security, ac=False)) for one in window.periods)
-    linear = LinearWindow(window, {place: dso.linear for place, dso in alone.items()}, lossless)
+    linear = LinearWindow(window, {place: dso.linear for place, dso in alone.items()}, lossless, energy=energy)
     return linear.with_unserved_limits({place: dso.bought for place, dso in alone.items()}), alone
 
 
@@ -88,9 +87,12 @@ class AcLoop:
         self.master = Master(self.linear)
         self.notes: list[str] = []
         self._held_still: set[Place] = set()
+        self._prove = not (design.foresees_dso and self.linear.energy)  # that is long, and waits for the last models
         self._reactive = ReactiveModel(window.periods[0]) if any(f.coupled for f in window.periods[0].feeders) else None
         self._head_bounds = HeadBounds(window)
-        self._above = TransmissionLoop(window, context.deadline) if window.security.ac else None
+        self._above = (
+            TransmissionLoop(window, context.deadline, bool(self.linear.energy)) if window.security.ac else None
+        )
 
     def run(self) -> CheckedSolution:
         return self._plan_then_face_the_dso() if self.design.guesses_dso else self._solve_until_ac_agrees()
@@ -98,8 +100,15 @@ class AcLoop:
     def _alone_mw(self) -> dict[Place, Floats]:
         return {place: dso.bought for place, dso in self.alone.items()}
 
+    def _with_room_for_energy(self) -> LinearWindow:
+        feeders = dict(self.linear.feeders)
+        for name, rows in self.linear.energy.items():
+            if (places := self.linear.places_of(name))[0] in feeders:
+                feeders |= dict(zip(places, with_room_for_energy([feeders[at] for at in places], rows), strict=True))
+        return replace(self.linear, feeders=feeders) if self.linear.energy else self.linear
+
     def _solve(self) -> WindowSolution:
-        seen = self.design.tso_view(self.linear, self.alone, self.context.jobs)
+        seen = self.design.tso_view(self._with_room_for_energy(), self.alone, self.context.jobs)
         for _ in range(_RELINEARISATIONS):
             solution = harming_no_more(self.master, seen, self._buy)
             dispatch = solution.dispatch
@@ -112,7 +121,9 @@ class AcLoop:
 
     def _buy(self, master: Master) -> WindowSolution:
         # Only the market's own problem has its bounds in the log.
-        context = self.context if master is self.master else replace(self.context, log=RoundLog())
+        context = replace(
+            self.context, log=self.context.log if master is self.master else RoundLog(), prove=self._prove
+        )
         solution = solve_linear(master, self.design, self.method, context)
         context.log.end_ac_round()
         return solution
@@ -137,7 +148,10 @@ class AcLoop:
             if not changes and attempt < _MOST_ATTEMPTS and not self.context.deadline.passed:
                 changes = self._follow_heads(points, above)
             if not changes and not relinearised:
-                break
+                closed = solution.objective - solution.lower_bound <= tolerances.allowed_gap(solution.objective)
+                if self._prove or closed or self.context.deadline.passed:
+                    break
+                self._prove = True
             attempt += bool(changes)
             feeders = {**self.linear.feeders, **(self._on_schedule(bought, points) if relinearised else {}), **changes}
             self.linear = replace(self.linear, feeders=feeders).with_unserved_limits(self._alone_mw())
@@ -146,7 +160,8 @@ class AcLoop:
                 break
             solution = again
         above = self._with_heads_checked(above)
-        return CheckedSolution(solution, solution, solution.linear.feeders, self.alone, points, self.notes, above)
+        feeders, energy = dict(solution.linear.feeders), self.linear.energy
+        return CheckedSolution(solution, solution, feeders, self.alone, points, self.notes, above, energy)
 
     def _in_time(self, solve: Callable[[], WindowSolution]) -> WindowSolution | None:
         """A further solve. On a large grid in AC it can take minutes, and then the last solution must stand."""
@@ -199,7 +214,7 @@ class AcLoop:
             if abs(self.alone[place].bought - bought[place]).max(initial=0) > tolerances.MOVED_MW * feeder.unit_mw
         }
         found = self.context.jobs.run_cached(
-            "linearise", _relinearised_if_off, jobs, lambda job: digest(job[0].feeder.fingerprint, job[1])
+            "linearise", _relinearised_if_off, jobs, lambda job: digest(job[0].fingerprint, job[1])
         )
         return {place: feeder for place, feeder in found.items() if feeder}
 
@@ -246,16 +261,21 @@ class AcLoop:
             imports_mvar = [point.imported.imag for point in points if point]
             v_pu = self._reactive.solve(reactive_demand(window.periods[0], imports_mvar), "after").v_pu
         moved = moved_heads(window, {place: feeders[place] for place in self.binding}, v_pu, tolerances.HEAD_VOLTAGE_PU)
-        self.alone |= dsos_alone(moved, self.context.jobs)
+        changed = self._solve_alone(moved)
         if self._above:
             sparing, steadying = self._head_bounds.after({at: self.alone[at] for at in self.binding}, bool(moved))
             if ranges := [*sparing.values(), *steadying]:
                 self.linear = replace(self.linear, transmission=self._above.keeping(ranges, self.linear))
             later = {} if sparing else moved_later_heads(window, feeders, v_pu)
-            self.alone |= dsos_alone(later, self.context.jobs)
-            moved |= later | {place: self.alone[place].linear.feeder for place in sparing}
-        self._held_still -= moved.keys()
-        return {place: self.alone[place].linear for place in moved}
+            changed += [*self._solve_alone(later), *sparing]
+        self._held_still -= set(changed)
+        return {place: self.alone[place].linear for place in changed}
+
+    def _solve_alone(self, moved: Mapping[Place, Feeder]) -> list[Place]:
+        """Returns the places that this changes."""
+        feeders = {place: dso.linear.feeder for place, dso in self.alone.items()}
+        self.alone |= (found := dsos_alone(feeders, moved, self.linear.energy, self.context.jobs))
+        return list(found)
 
     def _with_heads_checked(self, above: TransmissionPoint | None) -> TransmissionPoint | None:
         """A feeder that was solved for another voltage than its bus has is no settled solution."""
@@ -296,7 +316,7 @@ class AcLoop:
         happened = {place: self._dso_after(place, plan.tso_mw[place]) for place in self.binding}
 
         def redispatched() -> WindowSolution:
-            seen = replace(self.linear, feeders=dict(fixed)).with_unserved_limits(bought)
+            seen = replace(self.linear, feeders=dict(fixed), energy={}).with_unserved_limits(bought)
             return harming_no_more(self.master, seen, lambda master: redispatch(master, bought))
 
         for rounds_left in reversed(range(_HEAD_ROUNDS + 1)):
@@ -311,8 +331,8 @@ class AcLoop:
         solution = replace(
             solution, tso_mw=plan.tso_mw, objective=plan.objective, lower_bound=plan.lower_bound, finished=plan.finished
         )
-        return CheckedSolution(solution, plan, feeders, self.alone, points, self.notes, self._with_heads_checked(above))
+        above = self._with_heads_checked(above)
+        return CheckedSolution(solution, plan, feeders, self.alone, points, self.notes, above, self.linear.energy)
 
     def _dso_after(self, place: Place, tso_mw: Floats) -> DsoSolution:
-        alone = self.alone[place]
-        return solve_dso_in_ac(alone.linear.feeder, tso_mw) if tso_mw.any() else alone
+        return dso_after(self.alone, place, tso_mw, self.linear.energy, self.context.jobs)

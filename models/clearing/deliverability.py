@@ -23,7 +23,7 @@ def deliverable(feeder: Feeder) -> list[Deliverable]:
 
 def deliverable_by_place(feeders: Mapping[Place, LinearFeeder], jobs: JobRunner) -> dict[Place, list[Deliverable]]:
     """For feeders linearised at their DSOs' own purchases."""
-    return jobs.run_cached("study", _deliverable_in, feeders, attrgetter("feeder.fingerprint"))
+    return jobs.run_cached("study", _deliverable_in, feeders, attrgetter("fingerprint"))
 
 
 def _deliverable_in(linear: LinearFeeder) -> list[Deliverable]:

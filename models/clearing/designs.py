@@ -18,7 +18,7 @@ from flexclear.models.methods.registry import require_installed
 
 if TYPE_CHECKING:
     from flexclear.models.clearing.solve_linear import WindowSolution
-    from flexclear.models.dso.ac_response import DsoSolution
+    from flexclear.models.dso.successive import DsoSolution
     from flexclear.models.market.window import Place, Window
     from flexclear.models.network.grid import Floats
     from flexclear.models.solver.jobs import JobRunner
@@ -74,7 +74,13 @@ class Embedded(Design):
     foresees_dso = True
 
     def tso_view(self, linear: LinearWindow, alone: Alone, jobs: JobRunner) -> LinearWindow:
-        return linear
+        if not linear.window.compensate_dso:
+            return linear
+        feeders = {
+            place: replace(feeder, block=replace(feeder.block, alone_bill=alone[place].bill))
+            for place, feeder in linear.feeders.items()
+        }
+        return replace(linear, feeders=feeders)
 
 
 class Exogenous(Design):
@@ -94,7 +100,11 @@ class Exogenous(Design):
             rest = np.minimum(feeder.block.quantity - expected, [mw for mw, _ in deliverable[place]])
             block = replace(feeder.block.without_limits().with_nothing_bought(), quantity=rest)
             feeders[place] = replace(feeder, block=block, rows=feeder.rows[:0], import_mw=feeder.scheduled_mw(expected))
-        return replace(linear, feeders=feeders).with_unserved_limits({})
+        energy = {
+            name: rows.beside([linear.anticipated_mw(place) for place in linear.places_of(name)])
+            for name, rows in linear.energy.items()
+        }
+        return replace(linear, feeders=feeders, energy=energy).with_unserved_limits({})
 
     def dso_is_alone(self, period: int) -> bool:
         return period > 0  # only the binding interval's response is worked out
@@ -125,7 +135,7 @@ class Common(Design):
         freed = {
             place: replace(feeder, block=feeder.block.with_nothing_bought())
             for place, feeder in linear.feeders.items()
-            if len(feeder.block.h)  # with no rows left, a floor is all that keeps the feeder safe
+            if len(feeder.block.h) or feeder.block.committed  # else a floor is all that keeps the feeder safe
         }
         return replace(linear, feeders={**linear.feeders, **freed})
 

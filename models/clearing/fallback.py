@@ -9,6 +9,7 @@ import numpy as np
 
 from flexclear.models import tolerances
 from flexclear.models.clearing.read_results import period_result
+from flexclear.models.dso.energy_rows import within_rooms
 from flexclear.models.market.results import Activation, Clearing, Exchange, Prices
 from flexclear.models.market.window import Network, Window
 from flexclear.models.network.grid import Floats, Grid
@@ -32,7 +33,7 @@ def follow_plan(
     """
     started, period = time.time(), window.periods[0]
     networks = (period.transmission, *period.feeders)
-    bought = [_still_on_offer(network, purchases) for network in networks]
+    bought = [_still_on_offer(window, network, purchases) for network in networks]
     extra_mw = [_extra_load(network.grid, taken) for network, taken in zip(networks, bought, strict=True)]
     flows = [flow_at(feeder, firm_demand(feeder) + mw) for feeder, mw in zip(period.feeders, extra_mw[1:], strict=True)]
     demand = transmission_demand(period, [flow.imported.real for flow in flows]) + extra_mw[0]
@@ -75,18 +76,27 @@ def follow_plan(
     )
 
 
-def _still_on_offer(network: Network, purchases: Mapping[tuple[str, str, str, str], float]) -> list[Activation]:
-    taken = []
-    for bid in network.bids:
-        left, parts = bid.quantity_mw, []
-        for buyer in _BUYERS:
-            mw = min(purchases.get((network.grid.name, bid.provider, bid.bid_id, buyer), 0.0), left)
-            if mw > tolerances.BOUGHT_MW:
-                parts.append(Activation(network.grid.name, bid, buyer, mw))
-                left -= mw
-        if bid.quantity_mw - left >= bid.min_quantity_mw - tolerances.BOUGHT_MW:
-            taken += parts
-    return taken
+def _still_on_offer(
+    window: Window, network: Network, purchases: Mapping[tuple[str, str, str, str], float]
+) -> list[Activation]:
+    """What has to be cut comes off the TSO's part first."""
+    name, bids = network.grid.name, network.bids
+    by_dso, by_tso = (
+        np.array([purchases.get((name, bid.provider, bid.bid_id, buyer), 0.0) for bid in bids]) for buyer in _BUYERS
+    )
+    least = np.array([bid.min_quantity_mw - tolerances.BOUGHT_MW for bid in bids])
+    total = np.minimum(by_dso + by_tso, [bid.quantity_mw for bid in bids])
+    while True:  # a bid that is dropped may have been making room for another
+        (total,) = within_rooms(window, name, [total * (total >= least)])
+        if not total[total < least].any():
+            break
+    by_dso = np.minimum(by_dso, total)
+    return [
+        Activation(name, bid, buyer, float(mw))
+        for bid, *parts in zip(bids, by_dso, total - by_dso, strict=True)
+        for buyer, mw in zip(_BUYERS, parts, strict=True)
+        if mw > tolerances.BOUGHT_MW
+    ]
 
 
 def _extra_load(grid: Grid, taken: list[Activation]) -> Floats:

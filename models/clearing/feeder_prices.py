@@ -1,11 +1,15 @@
 """What one more MW at each bus of a feeder does, once the buyer that guards its limits has reacted."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from flexclear.models import tolerances
 from flexclear.models.dso.bid_shapes import chosen_bounds
+from flexclear.models.dso.energy_rows import EnergyRows
+from flexclear.models.dso.joined_block import JoinedBlock
+from flexclear.models.dso.joined_lp import energy_values
 from flexclear.models.dso.linear_feeder import LinearFeeder
 from flexclear.models.dso.sensitivities import at_nodes
 from flexclear.models.dso.shedding import shedding_effects
@@ -41,11 +45,29 @@ class PricingPoint:
     bought: Floats
     value_of_lost_load: float
     import_price: float | None = None
+    energy_value: Floats | float = 0.0  # by bid: what its energy would be worth to that buyer in other periods
 
     def fingerprint(self) -> str:
-        linear = self.linear
-        model = (linear.feeder.fingerprint, linear.block.fingerprint, linear.linearisation.point.demand)
-        return digest(*model, self.held, self.bought, self.value_of_lost_load, self.import_price)
+        values = self.value_of_lost_load, self.import_price, self.energy_value
+        return digest(self.linear.fingerprint, self.held, self.bought, *values)
+
+    @property
+    def choices(self) -> tuple[Floats, Floats, Floats]:
+        """The cost of each bid to that buyer, and the least and the most that it could have of it."""
+        block = self.linear.block
+        if self.import_price is None:
+            return block.counted_price, self.held, np.where(block.closed_to_dso, self.held, block.ceiling)
+        return block.price + self.import_price * block.a, *chosen_bounds(block, self.bought)
+
+
+def with_energy_values(points: Sequence[PricingPoint], energy: EnergyRows) -> list[PricingPoint]:
+    """For all the periods of one feeder."""
+    joined = JoinedBlock(tuple(point.linear.block for point in points), energy)
+    if not any(len(reached_rows(point.linear, point.bought)) for point in points):
+        return list(points)
+    stacked = (np.concatenate(part) for part in zip(*((*one.choices, one.bought) for one in points), strict=True))
+    values = energy.split(energy_values(joined, *stacked))
+    return [replace(point, energy_value=own) for point, own in zip(points, values, strict=True)]
 
 
 def marginals(point: PricingPoint) -> Marginals:
@@ -62,11 +84,8 @@ def marginals(point: PricingPoint) -> Marginals:
     taken = bought > 0  # a marginal bid must set its own price, and one that is left alone none
     on_rows[:, block.nodes[taken]] = (linear.per_bid.on_rows[reached] * block.sign)[:, taken]
     scale = np.maximum(abs(on_rows).max(axis=1, keepdims=True), tolerances.TINY)
-    if point.import_price is None:
-        low, high = point.held, np.where(block.closed_to_dso, point.held, block.ceiling)
-        objective = block.counted_price
-    else:
-        (low, high), objective = chosen_bounds(block, bought), block.price + point.import_price * block.a
+    objective, low, high = point.choices
+    objective = objective + point.energy_value
 
     # The columns are changes from the purchases, in units of the nudge.
     size_mw = min(block.quantity.sum(), abs(firm_demand(linear.feeder)).sum() + bought.sum())  # a bid may be absurd
@@ -88,7 +107,7 @@ def marginals(point: PricingPoint) -> Marginals:
     moving, binding = solver.basis()
     response = -np.linalg.solve(matrix[np.ix_(binding, moving)], (on_rows / scale)[binding])
     imports = np.concatenate([block.a, shed_imports])[moving]
-    prices = np.concatenate([block.price, np.full(len(shed_imports), lost_load)])[moving]
+    prices = np.concatenate([block.price + point.energy_value, np.full(len(shed_imports), lost_load)])[moving]
     cost = prices @ response
     served = abs(cost) <= lost_load  # else the MW itself is what would be shed
     return Marginals(served * (plain + imports @ response), np.clip(cost, -lost_load, lost_load))

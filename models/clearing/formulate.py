@@ -4,15 +4,17 @@ import time
 from dataclasses import dataclass, replace
 from math import inf
 
+import numpy as np
 import pyomo.environ as pyo  # with the writers and solvers, which users of the model will want
 
 from flexclear.models.clearing.designs import design_for
 from flexclear.models.clearing.margins.clear_twice import clear_with_margins
 from flexclear.models.clearing.solve_linear import WindowSolution
 from flexclear.models.dso.follower_lp import limit_prices
+from flexclear.models.dso.joined_lp import reaction
+from flexclear.models.formulation.dso_optimality import Duals
 from flexclear.models.formulation.problems import dso_problems, embedded_problem, single_level_problem
-from flexclear.models.market.window import Place, Window
-from flexclear.models.network.grid import Floats
+from flexclear.models.market.window import Window
 from flexclear.models.solver.context import Deadline, SolveContext
 
 
@@ -47,9 +49,19 @@ def formulate(window: Window, model: str, deadline_seconds: float = inf) -> Form
     return Formulation(problem, plan, tuple(dict.fromkeys(notes)))
 
 
-def _duals(plan: WindowSolution) -> dict[Place, Floats]:
-    return {
+def _duals(plan: WindowSolution) -> Duals:
+    linear, energy = plan.linear, {}
+    limits = {
         place: limit_prices(block, plan.tso_mw[place], plan.bought_mw[place])
-        for place, block in plan.linear.blocks.items()
+        for place, block in linear.separate.items()
         if block.useful.any()
     }
+    for name, joined in linear.joined.items():
+        places = linear.places_of(name)
+        purchases = linear.stacked(name, plan.tso_mw), linear.stacked(name, plan.bought_mw)
+        duals = -reaction(joined, *purchases).row_duals * joined.price_unit
+        *by_period, energy[name] = np.split(duals, np.cumsum([len(block.h) for block in joined.blocks]))
+        limits |= {
+            at: own / share for at, own, share in zip(places, by_period, joined.energy.probabilities, strict=True)
+        }
+    return Duals(limits, energy)

@@ -6,13 +6,15 @@ import numpy as np
 
 from flexclear.models import tolerances
 from flexclear.models.clearing.ac_loop import CheckedSolution
+from flexclear.models.clearing.alone import later_rise
 from flexclear.models.clearing.curtailment import curtailed, share_out
 from flexclear.models.clearing.deliverability import deliverable_by_place
 from flexclear.models.clearing.designs import BidValues, Design
-from flexclear.models.clearing.feeder_prices import PricingPoint, limits_met, marginals
+from flexclear.models.clearing.feeder_prices import PricingPoint, limits_met, marginals, with_energy_values
 from flexclear.models.clearing.priced_limits import PricedLimits
+from flexclear.models.dso.energy_rows import first_ends
 from flexclear.models.market.results import Activation, BidOutcome, Exchange, PeriodResult, Prices, Shed
-from flexclear.models.market.window import Period, Place, Window
+from flexclear.models.market.window import Direction, Period, Place, Room, Window
 from flexclear.models.network.grid import Floats, Grid
 from flexclear.models.physics.linearisation import limits_of
 from flexclear.models.physics.security_check import FeederFlow
@@ -64,6 +66,9 @@ class ResultReader:
         most = self.window.value_of_lost_load
         self._prices = [np.clip(prices, -most, most) for prices in self.solution.dispatch.prices]
         points = {place: self._pricing_point(place) for place in checked.feeders}
+        for name, rows in checked.energy.items():
+            if (places := self.linear.places_of(name))[0] in points:
+                points |= dict(zip(places, with_energy_values([points[at] for at in places], rows), strict=True))
         self._marginals = jobs.run_cached("price", marginals, points, PricingPoint.fingerprint)
         binding = {place: alone.linear for place, alone in checked.alone.items() if place.period == 0}
         self._deliverable = deliverable_by_place(binding, jobs)
@@ -138,14 +143,20 @@ class ResultReader:
         return period_result(self.window, period, activations, dispatch.output_mw[index], prices, shedding)
 
     def exchange(self, place: Place, imported: complex) -> Exchange:
-        price, hours = self.linear.blocks[place].price, self.window.hours
+        checked, hours, bought = self.checked, self.window.hours, self.solution.bought_mw[place]
+        cost = hours * float(self.linear.blocks[place].price @ self._dso_mw(place))
+        buys = not self.design.single_buyer
+        later = hours * later_rise(checked.alone, place, bought, checked.energy) if buys else 0.0
+        alone = hours * checked.alone[place].bill - later
         return Exchange(
             place.network,
             imported.real,
             imported.imag,
             scheduled_mw=self._scheduled_mw(place),
-            dso_cost=hours * float(price @ self._dso_mw(place)),
-            dso_alone_cost=hours * float(price @ self.checked.alone[place].bought),
+            dso_cost=cost,
+            dso_alone_cost=alone,
+            later_cost=later,
+            compensation=max(cost - alone, 0.0) if buys and self.window.compensate_dso else 0.0,
         )
 
     def shed_for(self, place: Place) -> list[tuple[str, str]]:
@@ -153,6 +164,16 @@ class ResultReader:
         elements = [limits_of(grid).element(row) for row in self.checked.feeders[place].shedding.causes]
         elements += ["the transmission grid"] * (place in self._curtailed)
         return [(grid.name, element) for element in dict.fromkeys(elements)]
+
+    def _room_ends(self, network: str) -> dict[tuple[Room, Direction], int]:
+        """When each room ends; or if it does not, what the TSO may count on of it."""
+        if not any(bid.room for bid in self.window.periods[0].networks[network].bids):
+            return {}
+        both, own = (
+            first_ends(self.window, network, [mw[place] for place in self.linear.places_of(network)])
+            for mw in (self.solution.bought_mw, self.solution.tso_mw)
+        )
+        return own | both
 
     def bid_outcomes(self, place: Place) -> Iterator[BidOutcome]:
         block, bought = self.linear.blocks[place], self.solution.bought_mw[place]
@@ -169,8 +190,13 @@ class ResultReader:
             direct, to_tso, to_dso = self.design.bid_values(reacting)
             alone_mw, met = alone.bought, limits_met(self.checked.feeders[place], bought)
             deliverable = self._deliverable[place]
+        ends = self._room_ends(place.network)
         for i, bid in enumerate(block.bids):
+            other_way: Direction = "turn_down" if bid.sign > 0 else "turn_up"
+            rooms = [ends.get((bid.room, way)) if bid.room else None for way in (bid.direction, other_way)]
             mw = (float(tso_mw[i]), float(dso_mw[i]), float(alone_mw[i]))
             values = (float(direct[i]), float(to_tso[i]), float(to_dso[i]))
             above = self.limits.met_by(nodes[i], block.a[i])
-            yield BidOutcome(place.network, bid, *mw, *values, *met[i], bool(opposed[i]), *deliverable[i], *above)
+            yield BidOutcome(
+                place.network, bid, *mw, *values, *met[i], bool(opposed[i]), *deliverable[i], *above, *rooms
+            )

@@ -10,11 +10,12 @@ from flexclear.models.clearing.designs import Design
 from flexclear.models.dso.bid_shapes import chosen_bounds
 from flexclear.models.dso.block import Block
 from flexclear.models.dso.follower_lp import Pattern, pattern_at
+from flexclear.models.dso.joined_lp import pattern_program, single_buyer_pattern
 from flexclear.models.market.window import Place
 from flexclear.models.methods.registry import Method
 from flexclear.models.network.grid import Floats
 from flexclear.models.solver.context import SolveContext
-from flexclear.models.tso.assembly import Piece, piece_over
+from flexclear.models.tso.assembly import Piece, joined_pieces, piece_over
 from flexclear.models.tso.linear_window import LinearWindow
 from flexclear.models.tso.master import Master, MasterSolution
 
@@ -38,14 +39,19 @@ def solve_linear(master: Master, design: Design, method: Method, context: SolveC
     linear = master.linear
     purchases = method(master, context)
     patterns = {}
-    for place, block in linear.blocks.items():
+    for place, block in linear.separate.items():
         if place in purchases.patterns:
             patterns[place] = purchases.patterns[place]
         elif design.foresees_dso and block.useful.any():
             patterns[place] = pattern_at(block, purchases.tso_mw[place], purchases.bought_mw[place])
         else:
             patterns[place] = _single_buyer_pattern(block, purchases.bought_mw[place])
-    return finish(master, patterns, purchases.lower_bound, purchases.finished)
+    joined = {
+        name: purchases.joined_patterns.get(name)
+        or single_buyer_pattern(block, linear.stacked(name, purchases.bought_mw))
+        for name, block in linear.joined.items()
+    }
+    return finish(master, patterns, joined, purchases.lower_bound, purchases.finished)
 
 
 def harming_no_more(master: Master, linear: LinearWindow, solve: Callable[[Master], WindowSolution]) -> WindowSolution:
@@ -71,27 +77,37 @@ def _single_buyer_pattern(block: Block, bought: Floats) -> Pattern:
     return Pattern(*chosen_bounds(block, bought), np.zeros(len(block.h), dtype=bool), np.ones(len(bought), dtype=bool))
 
 
-def finish(master: Master, patterns: Mapping[Place, Pattern], lower_bound: float, finished: bool) -> WindowSolution:
+def finish(
+    master: Master, patterns: Mapping[Place, Pattern], joined: Mapping[str, Pattern], lower_bound: float, finished: bool
+) -> WindowSolution:
     linear = master.linear
     pieces = {place: piece_over(linear, place, *held.program(linear.blocks[place])) for place, held in patterns.items()}
+    for name, held in joined.items():
+        pieces |= joined_pieces(linear, name, pattern_program(linear.joined[name], held))
     dispatch = master.solve(pieces, final=True)
     bought, tso_mw = {}, {}
     for place, block in linear.blocks.items():
-        extra = np.clip(dispatch.values[place], block.floor, block.ceiling) - block.floor
+        values, by_dso = np.split(dispatch.values[place], [len(block.bids)])
+        extra = np.clip(values, block.floor, block.ceiling) - block.floor
         # Rounding must not show as a purchase, or as a bid not quite used up.
         whole = block.left
         extra = np.where(
             extra < tolerances.ROUNDING_MW, 0.0, np.where(extra > whole - tolerances.ROUNDING_MW, whole, extra)
         )
-        bought[place], tso_mw[place] = block.floor + extra, extra * patterns[place].by_tso
+        bought[place] = block.floor + extra
+        if place in patterns:
+            tso_mw[place] = extra * patterns[place].by_tso
+        else:
+            own = values - block.floor - by_dso
+            tso_mw[place] = np.where(by_dso < tolerances.ROUNDING_MW, extra, own * (own >= tolerances.ROUNDING_MW))
     objective = dispatch.objective
     return WindowSolution(linear, dispatch, tso_mw, bought, objective, min(lower_bound, objective), finished, pieces)
 
 
 def redispatch(master: Master, bought: Mapping[Place, Floats]) -> WindowSolution:
-    """The generators' best, with all purchases given."""
+    """The generators' best, with all purchases given. The window must have no energy rows left."""
     patterns = {
         place: replace(_single_buyer_pattern(block, bought[place]), low=bought[place], high=bought[place])
         for place, block in master.linear.blocks.items()
     }
-    return finish(master, patterns, -np.inf, finished=True)
+    return finish(master, patterns, {}, -np.inf, finished=True)

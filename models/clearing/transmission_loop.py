@@ -49,9 +49,10 @@ class TransmissionPoint:
 class TransmissionLoop:
     """`imports` are each feeder's in the binding interval, by AC power flow, in MW + j Mvar."""
 
-    def __init__(self, window: Window, deadline: Deadline) -> None:
+    def __init__(self, window: Window, deadline: Deadline, energy_limited: bool) -> None:
         self._window, self._deadline = window, deadline
-        self._joined = _has_ramps(window)  # else nothing that is planned for later can change the binding interval
+        # Otherwise nothing that is planned for later can change the binding interval.
+        self._joined = _has_ramps(window) or energy_limited
         nodes = np.cumsum([period.transmission.grid.size for period in window.periods])
         in_ac = window.periods[: max(int((nodes <= _MOST_NODES_IN_AC).sum()) * self._joined, 1)]
         self._limits = [TransmissionLimits(period, window.security, ac=True, voltages=True) for period in in_ac]

@@ -36,6 +36,7 @@ class Block:
     committed: frozenset[int] = (
         frozenset()
     )  # shaped bids that the DSO has said yes to. Above the floor they are divisible
+    alone_bill: float = inf  # for an hour. The TSO pays the DSO whatever its bill comes to above this
 
     @cached_property
     def price(self) -> Floats:
@@ -85,8 +86,7 @@ class Block:
 
     @cached_property
     def price_unit(self) -> float:
-        wanted = self.counted_price[self.useful]
-        return float(min(wanted.max(), wanted.min() / _LEAST_PER_UNIT)) if len(wanted) else 1.0
+        return price_unit(self.counted_price[self.useful])
 
     @cached_property
     def dso_price(self) -> Floats:
@@ -144,7 +144,7 @@ class Block:
 
     @cached_property
     def fingerprint(self) -> str:
-        rules = self.reversible, self.closed_to_dso, self.shaped
+        rules = self.reversible, self.closed_to_dso, self.shaped, self.alone_bill
         return digest(self.bids, self.quantity, self.floor, self.a, self.G, self.h, *rules)
 
     def __hash__(self) -> int:
@@ -152,6 +152,10 @@ class Block:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Block) and self.fingerprint == other.fingerprint
+
+    def billed(self, by_tso: Flags) -> tuple[Floats, Floats]:
+        """If the TSO buys these bids, or each row of them, the DSO's bill rises by billed·u − allowed."""
+        return self.price * ~by_tso, self.alone_bill - (self.price * by_tso) @ self.floor
 
     def without_limits(self) -> "Block":
         return replace(self, G=self.G[:0], h=self.h[:0])
@@ -165,7 +169,11 @@ class Block:
 
     def held_at(self, bought: Floats) -> "Block":
         """With nothing left to decide."""
-        return replace(self.without_limits(), quantity=bought, floor=bought)
+        return replace(self.without_limits(), quantity=bought, floor=bought, committed=frozenset())
+
+
+def price_unit(wanted: Floats) -> float:
+    return float(min(wanted.max(), wanted.min() / _LEAST_PER_UNIT)) if len(wanted) else 1.0
 
 
 def unlimited_block(bids: tuple[Bid, ...]) -> Block:

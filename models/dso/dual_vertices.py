@@ -13,7 +13,7 @@ import numpy as np
 
 from flexclear.models import tolerances
 from flexclear.models.dso.block import Block, greatest
-from flexclear.models.dso.follower_lp import CostPoint, pattern_of
+from flexclear.models.dso.follower_lp import Compensation, CostPoint, pattern_of
 from flexclear.models.dso.subproblem import Subproblem, SubproblemSolution
 from flexclear.models.network.grid import Flags, Floats, Ints
 from flexclear.models.solver.program import Program, Solver
@@ -137,8 +137,10 @@ class _Candidates:
     def __init__(self, block: Block, vertices: DualVertices, subproblem: Subproblem) -> None:
         self.side = vertices.side
         self.low, self.high = _boxes(block, self.side)
-        paid = subproblem.cost_weight * block.price * ((self.side > 0) | (block.price < 0))
+        self.by_tso = (self.side > 0) | (block.price < 0)
+        paid = subproblem.cost_weight * block.price * self.by_tso
         self.costs, self.constant = paid + subproblem.price * block.a, -paid @ block.floor
+        self.billed, self.allowed = block.billed(self.by_tso)
         # The range of w is two more rows.
         reach = float(abs(block.a) @ block.ceiling) + 1
         self.G = np.vstack([block.G, block.a, -block.a])
@@ -147,17 +149,22 @@ class _Candidates:
         self.bounds = self.bound_by(np.zeros(len(self.h)))
         self.raise_bounds(subproblem.price * np.pad(vertices.import_duals, ((0, 0), (0, 2))))
 
-    def bound_by(self, duals: Floats, with_costs: bool = True) -> Floats:
+    def bound_by(self, duals: Floats, with_costs: bool = True, compensated: float = 0.0) -> Floats:
+        """`compensated` is the dual of the row that holds the compensation to the rise in the DSO's bill."""
         duals = np.where(self.tight, duals, np.maximum(duals, 0))
-        reduced = duals @ self.G + with_costs * self.costs
+        reduced, constant = duals @ self.G + with_costs * self.costs, with_costs * self.constant
+        if compensated:
+            reduced, constant = reduced + compensated * self.billed, constant - compensated * self.allowed
         least = (reduced * np.where(reduced > 0, self.low, self.high)).sum(axis=1)
-        return least - duals @ self.h + with_costs * self.constant
+        return least - duals @ self.h + constant
 
     def raise_bounds(self, duals: Floats) -> None:
-        self.bounds = np.maximum(self.bounds, self.bound_by(duals))
+        """After the duals of G's rows may come the compensation's."""
+        on_rows, compensated = duals[..., : len(self.h)], float(duals[..., len(self.h) :].sum())
+        self.bounds = np.maximum(self.bounds, self.bound_by(on_rows, compensated=compensated))
 
     def keep(self, chosen: Ints | Flags) -> None:
-        for name in ("side", "low", "high", "costs", "constant", "tight", "bounds"):
+        for name in ("side", "by_tso", "low", "high", "costs", "constant", "billed", "allowed", "tight", "bounds"):
             setattr(self, name, getattr(self, name)[chosen])
 
     def split(self, index: int, one_way: Flags, other_way: Flags) -> None:
@@ -173,24 +180,26 @@ def search_dual_vertices(block: Block, vertices: DualVertices, subproblem: Subpr
     program = Program()
     columns = program.columns(len(block.bids))
     rows = program.constrain(candidates.G, columns, high=candidates.h)
+    compensation = Compensation(program, columns, block)
     solver = Solver(program)
     best, found, margin = inf, None, subproblem.tolerance / 10
     while len(candidates.bounds):
         index = int(candidates.bounds.argmin())
         solver.set_bounds(columns, candidates.low[index], candidates.high[index])
         solver.set_limits(rows, np.where(candidates.tight[index], candidates.h, -inf), candidates.h)
-        solver.set_costs(candidates.costs[index])
+        compensation.set_costs(solver, candidates.costs[index], subproblem.cost_weight, candidates.by_tso[index])
         optimum = solver.solve()
         if optimum is None:
             if (ray := solver.dual_ray()) is not None:
                 candidates.bounds[
-                    candidates.bound_by(-ray / abs(ray).max(), with_costs=False) > tolerances.VERTEX_FEASIBLE
+                    candidates.bound_by(-ray[rows] / abs(ray).max(), with_costs=False) > tolerances.VERTEX_FEASIBLE
                 ] = inf
             candidates.bounds[index] = inf
         else:
             candidates.raise_bounds(-optimum.row_duals)
             value = optimum.objective + float(candidates.constant[index])
-            taken = optimum.values > block.floor + tolerances.BOUGHT_MW
+            bought = optimum.values[columns]
+            taken = bought > block.floor + tolerances.BOUGHT_MW
             both_ways = np.flatnonzero(taken & (taken @ block.rivals > 0))
             if len(both_ways) and value < best - margin:
                 other_way = block.rivals[both_ways[0]] > 0
@@ -198,7 +207,7 @@ def search_dual_vertices(block: Block, vertices: DualVertices, subproblem: Subpr
                 continue
             candidates.bounds[index] = inf
             if value < best - margin:
-                best, found = value, (candidates.side[index], candidates.tight[index, :-2], optimum.values)
+                best, found = value, (candidates.side[index], candidates.tight[index, :-2], bought)
         candidates.keep(candidates.bounds < best - margin)
     if found is None:
         return SubproblemSolution(inf, ())

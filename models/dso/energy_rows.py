@@ -14,6 +14,8 @@ from flexclear.models.market.window import Bid, Direction, Room, Window
 from flexclear.models.network.grid import Floats, Ints, digest
 from flexclear.models.solver.program import Program
 
+_WAYS: tuple[Direction, ...] = "turn_down", "turn_up"
+
 
 class RoomEnd(NamedTuple):
     """A row: by the end of this period, the resource has not run out in this direction."""
@@ -46,6 +48,17 @@ class EnergyRows:
     def beside(self, expected: Sequence[Floats]) -> "EnergyRows":
         """For a buyer who expects another to buy this, and may not count on it."""
         return replace(self, e=np.clip(self.e - self.E @ np.concatenate(expected), 0.0, self.e))
+
+    def after_binding(self, bids: Sequence[Bid], bought: Floats) -> "EnergyRows":
+        """For the later periods, with the levels carried exactly."""
+        later, first = np.flatnonzero([end.period for end in self.ends]), self.starts[1]
+        ends, e = tuple(self.ends[row] for row in later), (self.e - self.E[:, :first] @ bought)[later]
+        members = _by_room(bids, bought)
+        for row, (room, direction, _) in enumerate(ends):
+            if direction == "turn_up":  # the rows leave out what is lost
+                given = sum(bought[at] for at in members[room] if bids[at].direction == "turn_down")
+                e[row] += given * (1 / room.efficiency - 1)
+        return EnergyRows(self.E[later][:, first:], e.clip(0), ends, self.starts[1:] - first, self.probabilities[1:])
 
     def add_to(self, program: Program, bought: Ints) -> Ints:
         return program.constrain(self.E, bought, high=self.e)
@@ -99,24 +112,44 @@ def energy_rows(window: Window, network: str) -> EnergyRows | None:
     return EnergyRows(E, e, tuple(rows), starts, tuple(period.probability for period in window.periods))
 
 
+def _by_room(bids: Sequence[Bid], bought: Floats) -> dict[Room, list[int]]:
+    members = defaultdict(list)
+    for at in np.flatnonzero(bought):
+        if room := bids[at].room:
+            members[room].append(int(at))
+    return members
+
+
+def _taken(bids: Sequence[Bid], members: list[int], bought: Floats, direction: Direction) -> float:
+    return float(sum(drawn(bids[at], direction) * bought[at] for at in members))
+
+
 def within_rooms(window: Window, network: str, wanted: Sequence[Floats]) -> list[Floats]:
-    """Purchases by period, each resource's cut in proportion wherever it would run out."""
+    """Purchases in the first periods, each resource's cut in proportion wherever it would run out."""
     left: list[dict[tuple[Room, Direction], float]] = []
-    fitted = []
-    for period, mw in zip(window.periods, wanted, strict=False):
-        bids, mw = period.networks[network].bids, mw.copy()
-        own = {} if period.parent is None else dict(left[period.parent])
-        by_room = defaultdict(list)
-        for at, bid in enumerate(bids):
-            if bid.room and mw[at]:
-                by_room[bid.room].append(at)
-        for room, members in by_room.items():
-            ways: tuple[Direction, ...] = "turn_down", "turn_up"
-            taken = [window.hours * sum(drawn(bids[at], way) * mw[at] for at in members) for way in ways]
-            there = [max(own.get((room, way), room_mwh(room, way)), 0.0) for way in ways]
-            share = min([1.0, *(mwh / needed for mwh, needed in zip(there, taken, strict=True) if needed > mwh)])
+    fitted = [mw.copy() for mw in wanted]
+    for period, mw in zip(window.periods, fitted, strict=False):
+        bids, own = period.networks[network].bids, {} if period.parent is None else dict(left[period.parent])
+        for room, members in _by_room(bids, mw).items():
+            there = {way: max(own.get((room, way), room_mwh(room, way) / window.hours), 0.0) for way in _WAYS}
+            needed = {way: _taken(bids, members, mw, way) for way in _WAYS}
+            share = min([1.0, *(there[way] / needed[way] for way in _WAYS if needed[way] > there[way])])
             mw[members] *= share
-            own |= {(room, way): mwh - share * needed for way, mwh, needed in zip(ways, there, taken, strict=True)}
+            own |= {(room, way): there[way] - share * needed[way] for way in _WAYS}
         left.append(own)
-        fitted.append(mw)
     return fitted
+
+
+def first_ends(window: Window, network: str, bought: Sequence[Floats]) -> dict[tuple[Room, Direction], int]:
+    """For each room of the binding interval and direction, the first offset at whose end these leave none of it."""
+    rooms = {bid.room for bid in window.periods[0].networks[network].bids if bid.room}
+    left: list[dict[tuple[Room, Direction], float]] = []
+    whole = {(room, way): room_mwh(room, way) / window.hours for room in rooms for way in _WAYS}
+    ends: dict[tuple[Room, Direction], int] = {}
+    for period, mw in zip(window.periods, bought, strict=True):
+        bids, before = period.networks[network].bids, whole if period.parent is None else left[period.parent]
+        members = _by_room(bids, mw)
+        left.append({(room, way): was - _taken(bids, members[room], mw, way) for (room, way), was in before.items()})
+        for end in (end for end, now in left[-1].items() if now <= tolerances.EXPLAINED_MW):
+            ends[end] = min(ends.get(end, period.offset), period.offset)
+    return ends

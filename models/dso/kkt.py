@@ -8,6 +8,7 @@ and binaries z (row j is tight), l (the DSO leaves bid i alone) and k (bid i is 
 """
 
 from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 
@@ -56,6 +57,7 @@ def block_program(block: Block) -> BlockProgram:
     add_limit_complementarity(milp, block)  # (6i) to (6r)
     add_bid_complementarity(milp, block)  # (6g), (6h), (6s), (6t)
     add_logic_cuts(milp, block)  # in the spirit of (9d)
+    add_compensation(milp, block)
     return milp
 
 
@@ -79,6 +81,13 @@ def _with_dso_variables(program: Program, bought: Ints, block: Block) -> BlockPr
 def add_shared_bids(milp: BlockProgram, block: Block) -> None:
     """x = u − y is not negative."""
     milp.program.each((milp.bought[milp.useful], 1.0), (milp.by_dso, -1.0), low=block.floor[milp.useful])
+
+
+def add_compensation(milp: BlockProgram, block: Block) -> None:
+    if block.alone_bill < inf:
+        columns = np.append(milp.by_dso, milp.program.columns(1, cost=1.0))
+        allowed = block.alone_bill - block.price @ block.floor
+        milp.program.constrain(np.append(block.price[milp.useful], -1.0)[None], columns, high=allowed)
 
 
 def add_normalisation(milp: BlockProgram) -> None:

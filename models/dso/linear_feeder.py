@@ -14,7 +14,7 @@ from flexclear.models.dso.sensitivities import Sensitivities, sensitivities_of
 from flexclear.models.dso.shedding import Shedding, relief_by_shedding
 from flexclear.models.market.window import Feeder
 from flexclear.models.network.ac_power_flow import Phasors
-from flexclear.models.network.grid import Floats, Ints
+from flexclear.models.network.grid import Floats, Ints, digest
 from flexclear.models.physics.linearisation import Linearisation, limits_of, linearise
 from flexclear.models.physics.operating_point import OperatingPoint, operating_point
 
@@ -45,6 +45,12 @@ class LinearFeeder:
     @property
     def linearisation(self) -> Linearisation:
         return self.per_bid.linearisation
+
+    @cached_property
+    def fingerprint(self) -> str:
+        shed = self.shedding.load_mw, self.shedding.generation_mw, self.shedding.widening
+        model = self.linearisation.point.demand, self.room, self.import_mw
+        return digest(self.feeder.fingerprint, self.block.fingerprint, *shed, *model)
 
     @cached_property
     def unit_mw(self) -> float:
@@ -122,7 +128,10 @@ class LinearFeeder:
         spare, margin = clearance(self.block), self.block.margin
         if spare >= margin:
             return self
-        added = margin + max(-spare, 0.0)
+        return self.widened(margin + max(-spare, 0.0))
+
+    def widened(self, added: float) -> "LinearFeeder":
+        """With this much more room on each scaled row."""
         return replace(self, block=replace(self.block, h=self.block.h + added), room=self.room + added * self.row_scale)
 
     def with_floor(self, bought: Floats) -> "LinearFeeder":

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from flexclear.models.dso.block import Block
+from flexclear.models.dso.energy_rows import EnergyRows
 from flexclear.models.dso.linear_feeder import LinearFeeder
 from flexclear.models.network.grid import Grid
 from flexclear.models.physics.linearisation import limits_of
@@ -46,6 +47,11 @@ def bid_names(block: Block) -> list[BidName]:
     if len(set(names)) < len(names):
         raise ValueError("Two bids of one provider have the same bid_id.")
     return names
+
+
+def room_names(energy: EnergyRows) -> list[tuple[str, str, int, str, int]]:
+    """Provider, resource, the offset at which its count starts, direction and period."""
+    return [(room.provider, room.resource, room.since, direction, period) for room, direction, period in energy.ends]
 
 
 def limit_names(feeder: LinearFeeder) -> list[str]:

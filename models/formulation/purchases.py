@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import compress, permutations
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pyomo.core as pyo
 
 from flexclear.models.dso.bid_shapes import groups, steps
 from flexclear.models.dso.block import Block
-from flexclear.models.formulation.names import BidName, bid_names, limit_names, site_names
+from flexclear.models.formulation.names import BidName, bid_names, limit_names, room_names, site_names
 from flexclear.models.formulation.transmission import Change
 from flexclear.models.market.window import Place
 from flexclear.models.network.grid import Flags
@@ -33,9 +34,9 @@ def add_remaining_bids(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
 
 
 def add_dso_purchases(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
-    """A DSO may buy what the TSO leaves. It has no use for a bid that eases none of its limits."""
-    for _, market, block in markets(model, linear):
-        open_to_dso(market, block.useful)
+    """A DSO may buy what the TSO leaves. It wants a bid only to ease a limit, or to have the energy to."""
+    for place, market, _ in markets(model, linear):
+        open_to_dso(market, linear.useful(place))
         market.shared_bid = pyo.Constraint(market.dso_bids)
         for bid in market.dso_bids:
             market.shared_bid[bid] = activated(market, bid) <= market.tso_mw[bid].ub
@@ -67,6 +68,25 @@ def add_feeder_limits(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
         for limit, row, most in zip(market.limits, block.G.tolist(), block.h.tolist(), strict=True):
             used = pyo.quicksum(effect * mw for effect, mw in zip(row, u, strict=True) if effect)
             market.feeder_limit[limit] = used <= most
+
+
+def add_energy_limits(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
+    """`model.energy[network]` has, for each room that could end by a period, the MWh taken of it so far.
+
+    They hold for what both operators buy, and for what the TSO buys alone.
+    """
+    model.energy = pyo.Block(list(linear.energy))
+    for name, rows in linear.energy.items():
+        energy, hours, places = model.energy[name], linear.window.hours, linear.places_of(name)
+        u = [mw for place in places for mw in bought(model.market[place], linear.blocks[place])]
+        x = [mw for place in places for mw in model.market[place].tso_mw.values()]
+        energy.ends = pyo.Set(initialize=room_names(rows), dimen=5)
+        energy.room, energy.room_for_tso = pyo.Constraint(energy.ends), pyo.Constraint(energy.ends)
+        for row, (end, most) in enumerate(zip(energy.ends, rows.e.tolist(), strict=True)):
+            cells = slice(*rows.E.indptr[row : row + 2])
+            terms = list(zip((hours * rows.E.data[cells]).tolist(), rows.E.indices[cells].tolist(), strict=True))
+            energy.room[end] = pyo.quicksum(mwh * u[bid] for mwh, bid in terms) <= hours * most
+            energy.room_for_tso[end] = pyo.quicksum(mwh * x[bid] for mwh, bid in terms) <= hours * most
 
 
 def add_bid_shapes(model: pyo.ConcreteModel, linear: LinearWindow) -> None:
@@ -140,6 +160,24 @@ def flexibility_cost(model: pyo.ConcreteModel, linear: LinearWindow) -> Any:
         for place, market, block in markets(model, linear)
         for price, mw in zip(block.price.tolist(), market.tso_mw.values(), strict=True)
     )
+
+
+def add_compensation(model: pyo.ConcreteModel, linear: LinearWindow) -> Any:
+    """The rise in a DSO's bill: in each period, or over the window where energy joins them. Returns their sum."""
+    rises: dict[Place, Any] = defaultdict(float)
+    for place, market, block in markets(model, linear):
+        if block.alone_bill < inf:
+            prices = dict(zip(market.bids, block.price.tolist(), strict=True))
+            bill = float(block.price @ block.floor) + sum(prices[bid] * mw for bid, mw in market.dso_mw.items())
+            paid_in = place._replace(period=0) if place.network in linear.energy else place
+            rises[paid_in] += linear.weight(place.period) * (bill - block.alone_bill)
+    if not rises:
+        return 0.0
+    model.compensation = pyo.Var([tuple(place) for place in rises], domain=pyo.NonNegativeReals)
+    model.no_worse_off = pyo.Constraint(model.compensation.index_set())
+    for place, rise in rises.items():
+        model.no_worse_off[place] = model.compensation[place] >= rise
+    return pyo.quicksum(model.compensation.values())
 
 
 def minimise_dso_cost(model: pyo.ConcreteModel, linear: LinearWindow) -> None:

@@ -8,10 +8,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import inf
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
 from flexclear.models import tolerances
+from flexclear.models.dso import joined_lp
 from flexclear.models.dso.block import Block
 from flexclear.models.dso.follower_lp import CostPoint, Pattern, pattern_at, solve_dso_lp
 from flexclear.models.dso.kkt import single_buyer_program
@@ -26,11 +28,12 @@ from flexclear.models.methods.interface_cuts import (
     first_segment,
     make_cuts,
 )
+from flexclear.models.methods.joined_feeders import JoinedFeeders, Patterns, pattern_alone
 from flexclear.models.network.grid import Floats
 from flexclear.models.solver.context import SolveContext
 from flexclear.models.solver.program import OutOfTime, Program
 from flexclear.models.tolerances import allowed_gap
-from flexclear.models.tso.assembly import Piece, piece_over
+from flexclear.models.tso.assembly import Piece, joined_pieces, piece_over
 from flexclear.models.tso.linear_window import LinearWindow, Purchases
 from flexclear.models.tso.master import Master, MasterSolution
 
@@ -43,15 +46,17 @@ class InterfaceBenders:
 
     def __init__(self) -> None:
         self._last: dict[Place, _LastPass] = {}
+        self._last_joined: dict[str, Pattern] = {}  # by the fingerprint of the block
 
     def __call__(self, master: Master, context: SolveContext) -> Purchases:
-        search = _Search(master, context, self._last)
+        search = _Search(master, context, self._last, self._last_joined)
         search.open_at_prices()
         search.close_the_gap()
         purchases = search.purchases()
         for place, pattern in search.patterns.items():
             tso_mw = np.maximum(purchases.tso_mw[place], 0)
             self._last[place] = _LastPass(search.linear.blocks[place], search.known_cost[place], pattern, tso_mw)
+        self._last_joined = {search.joined.blocks[name].fingerprint: held for name, held in search.held.items()}
         return purchases
 
 
@@ -104,15 +109,17 @@ def _with_earlier(known: KnownCost, block: Block, before: _LastPass | None) -> K
 
 
 class _Search:
-    def __init__(self, master: Master, context: SolveContext, last: Mapping[Place, _LastPass]) -> None:
+    def __init__(
+        self, master: Master, context: SolveContext, last: Mapping[Place, _LastPass], last_joined: Patterns
+    ) -> None:
         self.master, self.context = master, context
         self.linear: LinearWindow = master.linear
         self.known_cost: dict[Place, KnownCost] = {}
         self.plain: dict[Place, Piece] = {}  # blocks in which the DSO never buys need no cuts
         self.patterns: dict[Place, Pattern] = {}
-        contested = {place: block for place, block in self.linear.blocks.items() if block.useful.any()}
+        contested = {place: block for place, block in self.linear.separate.items() if block.useful.any()}
         first = context.jobs.run_cached("study", _first_known_cost, contested, attrgetter("fingerprint"))
-        for place, block in self.linear.blocks.items():
+        for place, block in self.linear.separate.items():
             if place not in contested:
                 self.plain[place] = piece_over(self.linear, place, *single_buyer_program(block))
             elif (before := last.get(place)) and before.block == block:
@@ -120,13 +127,21 @@ class _Search:
             else:
                 self.known_cost[place] = _with_earlier(first[place], block, before)
                 self.patterns[place] = self.known_cost[place].points[-1].pattern
+        self.joined = JoinedFeeders(master, context)
+        self.held: Patterns = {
+            name: last_joined.get(joined.fingerprint) or pattern_alone(joined)
+            for name, joined in self.joined.blocks.items()
+        }
+        for name, joined in self.linear.joined.items():
+            if name not in self.held:
+                self.plain |= joined_pieces(self.linear, name, joined_lp.single_buyer_program(joined))
         self.lower = -inf
         self._pieces: dict[tuple[Place, object], Piece] = {}
-        self.best = self._hold_to(self.patterns)
+        self.best = self._hold_to(self.patterns, self.held)
 
-    def _hold_to(self, patterns: Mapping[Place, Pattern]) -> MasterSolution:
+    def _hold_to(self, patterns: Mapping[Place, Pattern], held: Patterns) -> MasterSolution:
         """The TSO's problem with each block held to a pattern: a true solution."""
-        pieces = dict(self.plain)
+        pieces = self.plain | self.joined.held_to(held)
         for place, pattern in patterns.items():
             if (place, pattern.key) not in self._pieces:
                 program = pattern.program(self.linear.blocks[place])
@@ -134,15 +149,15 @@ class _Search:
             pieces[place] = self._pieces[place, pattern.key]
         return self.master.solve(pieces)
 
-    def _try(self, offers: Mapping[Place, CostPoint | None]) -> bool:
+    def _try(self, offers: Mapping[Place, CostPoint | None], held: Patterns) -> bool:
         """Whether the offered patterns gave a better solution."""
         patterns = self.patterns | {place: offer.pattern for place, offer in offers.items() if offer}
-        if all(pattern.key == self.patterns[place].key for place, pattern in patterns.items()):
+        if (_keys(patterns), _keys(held)) == (_keys(self.patterns), _keys(self.held)):
             return False
-        dispatch = self._hold_to(patterns)
+        dispatch = self._hold_to(patterns, held)
         better = dispatch.objective < self.best.objective - tolerances.NOISE_COST
         if better:
-            self.best, self.patterns = dispatch, patterns
+            self.best, self.patterns, self.held = dispatch, patterns, held
         return better
 
     @property
@@ -162,12 +177,13 @@ class _Search:
 
     def _bound_by_prices(self) -> None:
         """By LP duality, no solution beats the best by more than the blocks could save at its prices."""
-        if not self.known_cost:
+        if not self.known_cost and not self.held:
             self.lower = self.best.lower_bound
         elif not self.best.searched:
             saving = sum(
                 self.linear.weight(place.period) * most for place, (_, most) in self._possible_savings().items()
             )
+            saving += self.linear.weight(0) * sum(self.joined.possible_saving(name, self.best) for name in self.held)
             self.lower = max(self.lower, self.best.objective - saving)
 
     def open_at_prices(self) -> None:
@@ -178,17 +194,18 @@ class _Search:
                 break
             savings = self._possible_savings()
             negligible = max(
-                allowed_gap(self.best.objective) / 2 / len(savings) / self.linear.window.hours, tolerances.SAME_COST
+                allowed_gap(self.best.objective) / 2 / (len(savings) + len(self.held)) / self.linear.window.hours,
+                tolerances.SAME_COST,
             )
             proposals = {
                 place: self._proposal(place, w, self.best, reachable=True)
                 for place, (w, most) in savings.items()
                 if most > negligible
             }
-            made = self._ask(proposals)
+            made, held = self._ask(proposals), self.joined.ask_at_prices(self.held, self.best, negligible)
             self._bound_by_prices()
             improved = not self.closed and self._try(
-                {place: cuts.offer for place, cuts in made.items() if _gains(proposals[place], cuts.offer)}
+                {place: cuts.offer for place, cuts in made.items() if _gains(proposals[place], cuts.offer)}, held
             )
             self._bound_by_prices()
             self._record()
@@ -196,32 +213,43 @@ class _Search:
                 break
 
     def close_the_gap(self) -> None:
+        """Joined feeders are held to a pattern while cuts can be made beside it, and only then searched."""
+        held, tried, shedding = self.held, {_keys(self.held)}, set(self.best.shedding)
         for _ in range(_MOST_ROUNDS):
             if self.closed or self.context.deadline.passed:
                 break
-            pieces = dict(self.plain)
-            for place, known in self.known_cost.items():
-                if (place, known.segments) not in self._pieces:
-                    self._pieces[place, known.segments] = segment_piece(known.segments, self.linear.pcc_node(place))
-                pieces[place] = self._pieces[place, known.segments]
+            gap = allowed_gap(self.best.objective)
             try:
-                relaxed = self.master.solve(
-                    pieces, gap=allowed_gap(self.best.objective) / 4, deadline=self.context.deadline.at
-                )
+                pieces = self._with_segments() | self.joined.held_to(held)
+                relaxed = self.master.solve(pieces, gap=gap / 4, deadline=self.context.deadline.at)
             except OutOfTime:
                 break
-            self.lower = max(self.lower, relaxed.lower_bound)
-            changed = False
-            if not self.closed:
-                before = {place: known.segments for place, known in self.known_cost.items()}
-                made = self._ask(
-                    {place: self._proposal(place, float(relaxed.values[place].sum()), relaxed) for place in before}
-                )
-                self._try({place: cuts.offer for place, cuts in made.items()})
-                changed = any(self.known_cost[place].segments != segments for place, segments in before.items())
+            shedding |= relaxed.shedding
+            if not held:
+                self.lower = max(self.lower, relaxed.lower_bound)
+            changed = relaxed.lower_bound < self.best.objective - gap / (4 if held else 1) and self._cut(relaxed, held)
+            if held and not changed and not self.closed:
+                bound, held = self.joined.search_whole(self._with_segments(), shedding, self.held, gap / 2)
+                self.lower, changed = max(self.lower, bound), _keys(held) not in tried
+                tried.add(_keys(held))
             self._record()
             if not changed:
                 break
+
+    def _with_segments(self) -> dict[Place, Piece]:
+        pieces = dict(self.plain)
+        for place, known in self.known_cost.items():
+            if (place, known.segments) not in self._pieces:
+                self._pieces[place, known.segments] = segment_piece(known.segments, self.linear.pcc_node(place))
+            pieces[place] = self._pieces[place, known.segments]
+        return pieces
+
+    def _cut(self, relaxed: MasterSolution, held: Patterns) -> bool:
+        """Put the master's proposal to each block. Whether any has cut it off."""
+        before = {place: known.segments for place, known in self.known_cost.items()}
+        made = self._ask({at: self._proposal(at, float(relaxed.values[at].sum()), relaxed) for at in before})
+        self._try({place: cuts.offer for place, cuts in made.items()}, held)
+        return any(self.known_cost[place].segments != segments for place, segments in before.items())
 
     def _proposal(self, place: Place, w: float, dispatch: MasterSolution, reachable: bool = False) -> Proposal:
         block = self.linear.blocks[place]
@@ -251,17 +279,24 @@ class _Search:
         rounds = self.context.log.rounds
         if not rounds or rounds[-1].upper_bound != self.best.objective:
             self._record()
-        bought = self.best.values
+        bought = {place: self.best.values[place][: len(block.bids)] for place, block in self.linear.blocks.items()}
         tso_mw = {place: mw - self.linear.blocks[place].floor for place, mw in bought.items()}
         for place, pattern in self.patterns.items():
             tso_mw[place] = tso_mw[place] * pattern.by_tso
+        for place in (place for name in self.held for place in self.linear.places_of(name)):
+            tso_mw[place] = tso_mw[place] - self.best.values[place][len(bought[place]) :]
         return Purchases(
             tso_mw,
             bought,
             min(self.lower, self.best.objective),
-            self.closed or not self.context.deadline.passed,
+            self.closed or (self.joined.in_time and not self.context.deadline.passed),
             self.patterns,
+            self.held,
         )
+
+
+def _keys(patterns: Mapping[Any, Pattern]) -> tuple[str, ...]:
+    return tuple(pattern.key for pattern in patterns.values())
 
 
 def _gains(proposal: Proposal, offer: CostPoint | None) -> bool:

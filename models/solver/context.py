@@ -44,3 +44,4 @@ class SolveContext:
     jobs: JobRunner = field(default_factory=JobRunner)
     deadline: Deadline = Deadline()
     log: RoundLog = field(default_factory=RoundLog)
+    prove: bool = True  # False while the models may still change, and a long proof would be wasted

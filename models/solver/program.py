@@ -246,6 +246,10 @@ class Solver:
         changed = (rows.astype(np.int32), self.row_low[rows], self.row_high[rows])
         self._check(self._highs.changeRowsBounds(len(rows), *changed), "limits")
 
+    def set_row(self, row: int, columns: Ints, values: Floats) -> None:
+        for column, value in zip(columns.tolist(), values.tolist(), strict=True):
+            self._check(self._highs.changeCoeff(row, column, value), "a coefficient")
+
     def add_row(self, columns: Ints, values: Floats, low: float, high: float) -> None:
         self.row_low, self.row_high = np.append(self.row_low, low), np.append(self.row_high, high)
         self._check(self._highs.addRow(low, high, len(columns), columns.astype(np.int32), values), "a row")

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexclear.models import tolerances
+from flexclear.models.dso.joined_lp import JoinedProgram
 from flexclear.models.market.window import Place
 from flexclear.models.network.grid import Flags, Floats, Ints
 from flexclear.models.physics.linear_transmission import LinearTransmission, Rows
@@ -23,7 +24,10 @@ _NEEDLESS_HARM = 100.0  # at a weak bus, a voltage can make the last MW dearer t
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A block's part of the master. Its costs are for an hour, and columns·per_mw is its change in demand."""
+    """A block's part of the master. Its costs are for an hour, and columns·per_mw is its change in demand.
+
+    The periods of a joined block share one program, which goes in with the binding interval.
+    """
 
     program: Program
     columns: Ints
@@ -34,6 +38,21 @@ class Piece:
 def piece_over(linear: LinearWindow, place: Place, program: Program, bought: Ints) -> Piece:
     """The piece of a program whose columns `bought` are the block's u."""
     return Piece(program, bought, linear.blocks[place].a, linear.nodes(place))
+
+
+def joined_pieces(linear: LinearWindow, network: str, both: JoinedProgram) -> dict[Place, Piece]:
+    """Each has its period's u as columns, and then its y."""
+    parts = zip(linear.places_of(network), linear.joined[network].each(both.bought, both.by_dso), strict=True)
+    return {
+        place: Piece(both.program, np.append(u, y), np.append(block.a, 0 * block.a), np.tile(linear.nodes(place), 2))
+        for place, (block, u, y) in parts
+    }
+
+
+def joined_values(linear: LinearWindow, network: str, values: Mapping[Place, Floats]) -> tuple[Floats, Floats]:
+    """u and y, from the values of those pieces."""
+    bought, by_dso = np.hstack([values[place].reshape(2, -1) for place in linear.places_of(network)])
+    return bought, by_dso
 
 
 class Injection(NamedTuple):
@@ -112,6 +131,7 @@ class Assembly:
         self.program = Program()
         self.program.include(generation.program)  # (2f), (3e), (3h), (3i)
         self.first: dict[Place, int] = {}
+        self.first_row: dict[Place, int] = {}
         self.periods: list[PeriodParts] = []
 
     def add_period(self, watched: Watched, shedding: bool) -> None:
@@ -126,7 +146,11 @@ class Assembly:
         period, injections = len(self.periods), []
         for place in self.linear.window.places(period):
             piece = self.pieces[place]
-            first = self.first[place] = self.program.include(piece.program, self.linear.weight(period))
+            if period and piece.program is self.pieces[binding := place._replace(period=0)].program:
+                first = self.first[place] = self.first[binding]
+            else:
+                self.first_row[place] = self.program.height
+                first = self.first[place] = self.program.include(piece.program, self.linear.weight(period))
             injections.append(Injection(piece.columns + first, -piece.per_mw, piece.nodes))
         output = self.generation.output[period]
         injections.append(Injection(output, np.ones(len(output)), self.linear.unit_nodes(period)))

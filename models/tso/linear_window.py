@@ -8,11 +8,13 @@ import numpy as np
 
 from flexclear.models import tolerances
 from flexclear.models.dso.block import Block, unlimited_block
+from flexclear.models.dso.energy_rows import EnergyRows, within_rooms
 from flexclear.models.dso.follower_lp import Pattern
+from flexclear.models.dso.joined_block import JoinedBlock
 from flexclear.models.dso.linear_feeder import LinearFeeder
 from flexclear.models.dso.shedding import drawing_on
 from flexclear.models.market.window import Place, Window
-from flexclear.models.network.grid import Floats, Ints
+from flexclear.models.network.grid import Flags, Floats, Ints
 from flexclear.models.physics.generator_limits import output_limits, unit_nodes
 from flexclear.models.physics.linear_transmission import LinearTransmission
 from flexclear.models.physics.security_check import transmission_demand
@@ -26,6 +28,7 @@ class LinearWindow:
     unserved_limit_mw: tuple[Floats, ...] = ()  # by period and transmission node
     spillable_mw: tuple[Floats, ...] = ()  # likewise. A surplus costs the same anywhere, and is put here first
     unavoidable_harm_mw: tuple[float, ...] = ()  # by period: what there is without outages and margins, if any
+    energy: Mapping[str, EnergyRows] = field(default_factory=dict)  # of each network in which it could bind
 
     def allowed_harm_mw(self, period: int) -> float:
         return self.unavoidable_harm_mw[period] if self.unavoidable_harm_mw else 0.0
@@ -38,6 +41,31 @@ class LinearWindow:
             for t, period in enumerate(self.window.periods)
         }
         return own | {place: feeder.block for place, feeder in self.feeders.items()}
+
+    @cached_property
+    def joined(self) -> dict[str, JoinedBlock]:
+        """By network, the blocks that energy limits make one."""
+        return {
+            name: JoinedBlock(tuple(self.blocks[place] for place in self.places_of(name)), rows)
+            for name, rows in self.energy.items()
+        }
+
+    @cached_property
+    def separate(self) -> dict[Place, Block]:
+        """The other blocks."""
+        return {place: block for place, block in self.blocks.items() if place.network not in self.energy}
+
+    def useful(self, place: Place) -> Flags:
+        """The bids that the DSO could ever want."""
+        if joined := self.joined.get(place.network):
+            return joined.energy.split(joined.useful)[place.period]
+        return self.blocks[place].useful
+
+    def places_of(self, network: str) -> list[Place]:
+        return [Place(t, network) for t in range(len(self.window.periods))]
+
+    def stacked(self, network: str, by_place: Mapping[Place, Floats]) -> Floats:
+        return np.concatenate([by_place[place] for place in self.places_of(network)])
 
     def weight(self, period: int) -> float:
         """What a cost per hour in a period counts for in the objective."""
@@ -108,7 +136,19 @@ class LinearWindow:
         return replace(self, unserved_limit_mw=lowered[:count], spillable_mw=lowered[count:])
 
     def anticipated_mw(self, place: Place) -> Floats:
-        """What the exogenous TSO expects the DSO to buy: a share of each divisible bid."""
+        """What the exogenous TSO expects the DSO to buy: a share of each divisible bid, while its energy lasts."""
+        if place.network in self.energy:
+            return self._anticipated_with_energy[place.network][place.period]
+        return self._shares_mw(place)
+
+    @cached_property
+    def _anticipated_with_energy(self) -> dict[str, list[Floats]]:
+        return {
+            name: within_rooms(self.window, name, [self._shares_mw(place) for place in self.places_of(name)])
+            for name in self.energy
+        }
+
+    def _shares_mw(self, place: Place) -> Floats:
         block = self.blocks[place]
         shares = self.window.feeders[place].anticipated_share if place in self.feeders else {}
         open_to_dso = ~block.has_shape & (block.price <= self.window.value_of_lost_load)
@@ -124,3 +164,4 @@ class Purchases:
     lower_bound: float
     finished: bool = True
     patterns: Mapping[Place, Pattern] = field(default_factory=dict)  # those that hold them, where known
+    joined_patterns: Mapping[str, Pattern] = field(default_factory=dict)

@@ -1,6 +1,6 @@
 """The TSO's problem over a window: generators and grid, with whatever a method knows of each block."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from dataclasses import dataclass, replace
 from math import inf
 
@@ -79,6 +79,13 @@ class Master:
         if len(every := list(dict.fromkeys([*watched.limits, *limits]))) > len(watched.limits):
             self._watched[period] = Watched.of(self.linear.transmission[period], every, watched)
 
+    def assembled(self, pieces: Mapping[Place, Piece], shedding: Set[int]) -> Assembly:
+        """With the limits that are watched so far, and the lost load of these periods: a relaxation."""
+        assembly = Assembly(self.linear, self.generation, pieces)
+        for period, watched in enumerate(self._watched):
+            assembly.add_period(watched, period in shedding)
+        return assembly
+
     def solve(
         self,
         pieces: Mapping[Place, Piece],
@@ -90,9 +97,7 @@ class Master:
         """With `final`, ties and prices that are not unique are settled by rule."""
         self._shedding = set()
         while True:
-            assembly = Assembly(self.linear, self.generation, pieces)
-            for period, watched in enumerate(self._watched):
-                assembly.add_period(watched, period in self._shedding)
+            assembly = self.assembled(pieces, self._shedding)
             solver = Solver(assembly.program)
             solver.relax_integers()
             optimum = solver.must_solve("the TSO's problem")

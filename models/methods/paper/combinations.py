@@ -26,7 +26,7 @@ from flexclear.models.formulation.transmission import (
 from flexclear.models.market.results import MethodError, SolverError
 from flexclear.models.market.window import Place
 from flexclear.models.methods.paper.algorithm_one import Combination, Cut, logic_based_benders
-from flexclear.models.methods.paper.reading import buying_nothing
+from flexclear.models.methods.paper.reading import buying_nothing, refuse_energy_limits
 from flexclear.models.network.grid import Floats, Ints
 from flexclear.models.solver.context import SolveContext
 from flexclear.models.solver.from_pyomo import compile_model
@@ -51,6 +51,7 @@ class WindowMilp:
 
 
 def solve(linear: LinearWindow, context: SolveContext) -> Purchases:
+    refuse_energy_limits(linear, "combinations")
     place, bids = complicating_bids(linear)
     problem = window_milp(linear, place, bids)
     search = logic_based_benders(

@@ -16,6 +16,7 @@ from flexclear.models.dso.block import Block
 from flexclear.models.formulation.purchases import (
     activated,
     add_bid_shapes,
+    add_compensation,
     add_remaining_bids,
     bought,
     changes_at,
@@ -32,7 +33,7 @@ from flexclear.models.formulation.transmission import (
 )
 from flexclear.models.methods.paper.feeder_equations import FeederEquations, feeder_equations
 from flexclear.models.methods.paper.indicators import solve_with_indicators
-from flexclear.models.methods.paper.reading import buying_nothing, read_purchases
+from flexclear.models.methods.paper.reading import buying_nothing, read_purchases, refuse_energy_limits
 from flexclear.models.solver.context import SolveContext
 from flexclear.models.tso.linear_window import LinearWindow, Purchases
 
@@ -41,6 +42,7 @@ _PRICE_SCALE = 1000.0
 
 
 def solve(linear: LinearWindow, context: SolveContext) -> Purchases:
+    refuse_energy_limits(linear, "gdp")
     model = disjunctive_problem(linear)
     found = solve_with_indicators(model, context)
     if found.values is None:
@@ -71,7 +73,7 @@ def disjunctive_problem(linear: LinearWindow) -> pyo.ConcreteModel:
             changes += changes_at(model, linear, place)
         add_direction_disjunctions(market, block)  # (10c)
     add_power_balance(model, linear, changes)  # (4b)
-    minimise_operating_cost(model, flexibility_cost(model, linear))  # (10a)
+    minimise_operating_cost(model, flexibility_cost(model, linear) + add_compensation(model, linear))  # (10a)
     return model
 
 

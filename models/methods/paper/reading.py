@@ -1,4 +1,4 @@
-"""The purchases that the paper's methods end with."""
+"""What the paper's methods share: the rule that they cannot hold, and the purchases that they end with."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,8 +8,17 @@ import pyomo.core as pyo
 
 from flexclear.models.dso.follower_lp import solve_dso_lp
 from flexclear.models.formulation.purchases import markets
-from flexclear.models.market.results import SolverError
+from flexclear.models.market.results import MethodError, SolverError
 from flexclear.models.tso.linear_window import LinearWindow, Purchases
+
+
+def refuse_energy_limits(linear: LinearWindow, method: str) -> None:
+    for rows in linear.energy.values():
+        room = rows.ends[0].room
+        raise MethodError(
+            f'The method "{method}" cannot hold energy limits, and that of "{room.resource}" of "{room.provider}" '
+            "could be reached in this window. Use the method interface."
+        )
 
 
 def read_purchases(

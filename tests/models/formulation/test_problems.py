@@ -23,6 +23,7 @@ from flexclear.models.clearing.clear import clear
 from flexclear.models.clearing.designs import DESIGNS
 from flexclear.models.clearing.formulate import formulate
 from flexclear.models.dso.follower_lp import limit_prices
+from flexclear.models.formulation.dso_optimality import Duals
 from flexclear.models.formulation.problems import embedded_problem
 
 
@@ -84,8 +85,8 @@ def test_the_bound_on_multipliers_admits_limits_that_oppose_each_other(optimum_o
 
     duals = limit_prices(block, np.zeros(2), np.ones(2))
     assert duals == pytest.approx([200, 200])
-    assert optimum_of(embedded_problem(linear, {place: duals})) == pytest.approx(50, abs=0.01)
-    assert optimum_of(embedded_problem(linear, {})) > 51  # a lower bound loses solutions, and invents none
+    assert optimum_of(embedded_problem(linear, Duals({place: duals}))) == pytest.approx(50, abs=0.01)
+    assert optimum_of(embedded_problem(linear, Duals())) > 51  # a lower bound loses solutions, and invents none
 
 
 def test_variables_carry_the_users_names():
