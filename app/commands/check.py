@@ -39,6 +39,7 @@ def command(
     with printing.err.status("Reading and validating"):
         report = check_market(folder, start=start, end=end, html=html)
     _print_files(report, everything)
+    _print_understanding(report, everything)
     _print_bids(report, everything)
     _print_limits(report, everything)
     _print_problems(report, everything)
@@ -57,13 +58,40 @@ def command(
 
 
 def _print_files(report: "CheckReport", everything: bool) -> None:
-    files = report.files
+    from flexclear.tasks.audit.files_read import FILE_COLUMNS
+
+    files = report.files[FILE_COLUMNS]
     if len(files) > ROWS_SHOWN and not everything:
         summary = {"file": "count", "rows": "sum", "rejected": "sum", "first_start": "min", "last_end": "max"}
         files = files.groupby("input", as_index=False, sort=False).agg(summary).rename(columns={"file": "files"})
     if len(files):
         printing.print_frame(files, "Read", report.timezone)
         printing.say()
+
+
+def _print_understanding(report: "CheckReport", everything: bool) -> None:
+    from flexclear.data_lake.store.snapshot import records
+    from flexclear.data_lake.times import show_time
+
+    files = report.files[report.files["times"].fillna("").astype(bool)]
+    if files.empty:
+        return
+    # Among many files, those that were each read in another way come first.
+    alike = files.duplicated(["input", "times", "zone", "unit"])
+    shown = files.loc[alike.sort_values(kind="stable").index[: None if everything else ROWS_SHOWN]].sort_index()
+    printing.say("How each file was understood", "bold")
+    for file in records(shown):
+        facts = {"times": file.times, "zone": file.zone}
+        for name, span in (("first", (file.first_start, file.first_end)), ("last", (file.last_start, file.last_end))):
+            facts[name] = all(span) and " to ".join(show_time(time, report.timezone) for time in span)
+        total = None if file.total_mwh is None else f"{file.total_mwh:,.3f}".rstrip("0").rstrip(".") + " MWh"
+        printing.say(file.file)
+        for name, text in (facts | {"unit": file.unit, "total": total}).items():
+            if text:
+                printing.say(f"  {name:<6} {text}")
+    if len(shown) < len(files):
+        printing.say(f"… and {len(files) - len(shown):,} more (--all shows them).")
+    printing.say()
 
 
 def _print_bids(report: "CheckReport", everything: bool) -> None:

@@ -71,6 +71,7 @@ class Entry:
     warnings: Annotated[str, _column("text", "Its warnings, as JSON.")] = "[]"
     provider: Annotated[str, _column("text", "Through whose folder it came, if any.", since=2)] = ""
     received_at: Annotated[int, _column("time", "When it arrived there.", since=2)] = LONG_AGO
+    understood: Annotated[str, _column("text", "Its columns of times, zone and unit, as JSON.", since=2)] = "{}"
 
     @property
     def span(self) -> tuple[int, int]:

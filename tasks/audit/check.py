@@ -1,28 +1,24 @@
 """Reading and validating a whole market in memory, with every problem found."""
 
 from dataclasses import asdict, dataclass, field, fields, replace
-from datetime import datetime
 from pathlib import Path
 
 import pandas as pd
 
 from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.errors import InputError, Problem
-from flexclear.data_lake.microseconds import FOREVER, instant
-from flexclear.data_lake.schemas.input_tables import INPUT_TABLES
-from flexclear.data_lake.store.input_store import GRIDS, InputStore
-from flexclear.data_lake.store.snapshot import Snapshot
+from flexclear.data_lake.store.input_store import InputStore
 from flexclear.data_lake.times import Time, ceil_time, parse_end, parse_span, parse_time
 from flexclear.expectations.data_docs import write_data_docs
 from flexclear.expectations.engine import Validator
 from flexclear.expectations.own import own_rules
+from flexclear.tasks.audit.files_read import FILE_COLUMNS, UNDERSTANDING_COLUMNS, files_read
 from flexclear.tasks.audit.limit_study import FeederLimits
 from flexclear.tasks.audit.plausibility import dear_generators, table_warnings
 from flexclear.tasks.audit.survey import BID_COLUMNS, Survey
 from flexclear.tasks.intake.ingest import Ingestion, stored_problems
 from flexclear.tasks.window.assemble import WindowSource
 
-FILE_COLUMNS = ["input", "file", "rows", "rejected", "first_start", "last_end"]
 _ORDER = {"error": 0, "rejected": 1, "warning": 2}
 
 
@@ -31,7 +27,9 @@ class CheckReport:
     """What `check` found. `bids` has each valid bid in each interval, trimmed, with what its feeder can deliver."""
 
     problems: tuple[Problem, ...]
-    files: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=FILE_COLUMNS), repr=False)
+    files: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=[*FILE_COLUMNS, *UNDERSTANDING_COLUMNS]), repr=False
+    )
     bids: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=BID_COLUMNS), repr=False)
     notes: tuple[str, ...] = ()  # what was not looked at
     html: Path | None = None
@@ -79,19 +77,10 @@ def check_market(
     limits = survey.limits.validate(validator) if survey else ()
     return CheckReport(
         tuple(sorted(dict.fromkeys(problems), key=lambda problem: _ORDER[problem.severity])),
-        _files(inputs),
+        files_read(inputs),
         pd.DataFrame(survey.bids if survey else [], columns=BID_COLUMNS).astype({"deliverable_mw": float}),
         tuple(survey.notes if survey else ()),
         None if html is None else write_data_docs(validator, Path(html)),
         zone,
         limits,
     )
-
-
-def _files(inputs: Snapshot) -> pd.DataFrame:
-    def time(microseconds: int) -> datetime | None:
-        return instant(microseconds) if 0 < microseconds < FOREVER else None
-
-    entries = [entry for table in (GRIDS, *INPUT_TABLES) for entry in inputs.entries[table]]
-    rows = [(e.input, e.file, e.rows, e.rejected, time(e.first_start), time(e.last_end)) for e in entries]
-    return pd.DataFrame(rows, columns=FILE_COLUMNS)

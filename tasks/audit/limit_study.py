@@ -109,7 +109,7 @@ class LimitStudy:
         return f"in the interval from {show_time(state.start, self.timezone)}{more}"
 
     def _scope(self, states: list[_FeederState]) -> str:
-        feeder, first = states[0].feeder, states[0].start
+        feeder, first = states[0].feeder, min((state.start for state in states if state.start), default=None)
         if first is None:
             return f'feeder "{feeder}" {WITH_GRID_FILE}.'
         count, unknown = _intervals(states), _intervals([state for state in states if state.lacks_deliverable])

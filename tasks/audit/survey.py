@@ -4,16 +4,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
-from flexclear.data_lake.config.settings import TRANSMISSION, Settings
+from flexclear.data_lake.config.settings import TRANSMISSION
 from flexclear.data_lake.errors import InputError, Problem
-from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, MINUTE_US, instant, micros, slices
+from flexclear.data_lake.microseconds import DAY_US, FOREVER, LONG_AGO, MINUTE_US, instant, micros, slices
 from flexclear.data_lake.schemas.names import MarketNames
 from flexclear.data_lake.store.input_store import GRIDS
-from flexclear.data_lake.store.snapshot import Snapshot
 from flexclear.data_lake.times import ceil_time, show_time
 from flexclear.models.clearing.deliverability import deliverable
 from flexclear.models.market.results import SolverError
@@ -46,13 +45,7 @@ class Survey:
 
     def study(self, first: datetime | None, last: datetime | None, *, intervals: bool) -> Iterator[Problem]:
         settings = self._settings
-        starts = list(
-            islice(_intervals(self.source.inputs, settings, first, last), MAX_INTERVALS + 1 if intervals else 0)
-        )
-        if len(starts) > MAX_INTERVALS:
-            self.notes.append(
-                f"Intervals from {self._shown(starts.pop())} on were not studied. Choose them with --from."
-            )
+        starts = self._starts(first, last) if intervals else []
         # The heaviest import and the heaviest export of each feeder.
         extremes: dict[tuple[str, int], tuple[float, Feeder, str]] = {}
         refused_until = None
@@ -89,19 +82,51 @@ class Survey:
         files = {entry.source: entry.file for entry in self.source.inputs.entries[GRIDS]}
         for feeder, when in cases:
             yield from feeder_warnings(feeder, files[feeder.grid.name], when)
+        self.bids.sort(key=lambda bid: bid[0])
+        remedy = "Choose a span with --from."
         if self._unstudied:
-            self.notes.append(
-                f"deliverable_mw was not worked out from {self._shown(self._unstudied)} on. Choose a span with --from."
-            )
+            self.notes.append(f"deliverable_mw was not worked out {self._from(self._unstudied, starts)}. {remedy}")
         if self.limits.unstudied:
             self.notes.append(
-                f"The feeders' limits were not checked from {self._shown(self.limits.unstudied)} on. "
-                "Choose a span with --from."
+                f"The feeders' limits were not checked {self._from(self.limits.unstudied, starts)}. {remedy}"
             )
 
     @cached_property
     def names(self) -> MarketNames:
         return MarketNames({name: self.source.inputs.grid(name).bus_names.of for name in self._settings.networks})
+
+    def _starts(self, first: datetime | None, last: datetime | None) -> list[datetime]:
+        """Those that were asked for. Else those that lie ahead, and then the latest past ones that have bids."""
+        inputs, step = self.source.inputs, self._settings.interval_minutes * MINUTE_US
+        forecasts = [entry.span for entry in inputs.entries["forecasts"] if entry.rows]
+        bids = list(inputs.rows("bids")[["start", "end"]].drop_duplicates().itertuples(index=False, name=None))
+        low, high = micros(first or datetime.now(UTC)) // step * step, micros(last) if last else FOREVER
+        spans = [(low, high)] if first and last else forecasts + bids
+        ahead = list(islice(chain(*_ranges(spans, low, high, step)), MAX_INTERVALS + 1))
+        if len(ahead) > MAX_INTERVALS:
+            self.notes.append(
+                f"Intervals from {self._shown(instant(ahead.pop()))} on were not studied. Choose them with --from."
+            )
+        past: list[int] = []
+        if not first:
+            earlier, on_file = (_ranges(own, LONG_AGO, min(low, high), step) for own in (bids, forecasts + bids))
+            room, day = MAX_INTERVALS - len(ahead), DAY_US // step
+            if not ahead and (not earlier or sum(map(len, on_file)) <= day):  # a study with no bids, or a short one
+                earlier, room = on_file, min(room, day)
+            past = list(islice(chain(*map(reversed, reversed(earlier))), room + 1))
+            if len(past) > room:
+                self.notes.append(
+                    f"Intervals up to {self._shown(instant(past.pop()))} were not studied. Choose them with --from."
+                )
+        return [instant(start) for start in (*ahead, *reversed(past))]
+
+    def _from(self, start: datetime, starts: list[datetime]) -> str:
+        """In words, the intervals that were studied no sooner than this one."""
+        if starts[0] <= starts[-1]:
+            return f"from {self._shown(start)} on"
+        if start < starts[0]:
+            return f"from {self._shown(start)} to {self._shown(starts[-1])}"
+        return f"from {self._shown(start)} on, nor for past intervals"
 
     def _as_in_grid_files(self) -> tuple[Feeder, ...]:
         now = ceil_time(datetime.now(UTC), self._settings.interval)
@@ -150,15 +175,7 @@ class Survey:
         return show_time(time, self._settings.timezone)
 
 
-def _intervals(
-    inputs: Snapshot, settings: Settings, first: datetime | None, last: datetime | None
-) -> Iterator[datetime]:
-    """Those that have bids, or lie within a file of forecasts; or all of a span with both ends given."""
-    step = settings.interval_minutes * MINUTE_US
-    low, high = micros(first) if first else LONG_AGO, micros(last) if last else FOREVER
-    spans = [(low, high)]
-    if not (first and last):
-        spans = [entry.span for entry in inputs.entries["forecasts"] if entry.rows]
-        spans += inputs.rows("bids")[["start", "end"]].drop_duplicates().itertuples(index=False, name=None)
-    for start, end, _ in slices(spans):
-        yield from map(instant, range(-(-max(start, low) // step) * step, min(end, high), step))
+def _ranges(spans: list[tuple[int, int]], low: int, high: int, step: int) -> list[range]:
+    """The starts of the intervals that some span covers between two times, in order."""
+    ranges = (range(-(-max(start, low) // step) * step, min(end, high), step) for start, end, _ in slices(spans))
+    return list(filter(None, ranges))

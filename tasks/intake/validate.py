@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import astuple, dataclass, replace
+from dataclasses import asdict, astuple, dataclass, replace
 from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
@@ -144,7 +144,8 @@ class TableIntake:
             crowd = frame.drop_duplicates(["provider", "bid_id", "start"])["start"].value_counts()
             if len(crowd):
                 check_bid_count(int(crowd.iloc[0]), name)
-        return with_warnings(arrival.entry, read.problems), frame
+        entry = replace(arrival.entry, understood=json.dumps(asdict(read.understood)))
+        return with_warnings(entry, read.problems), frame
 
     def _validate(self, table: str, batch: list[tuple[Entry, pd.DataFrame]]) -> Iterator[tuple[Entry, list[Problem]]]:
         for entry, rows, errors in self.judged(table, batch):

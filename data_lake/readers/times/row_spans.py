@@ -80,7 +80,9 @@ class _SpanReader:
         used |= {"ends": end.timing} if end else {}
         columns = ", ".join(f"{what} in {timing.label}" for what, timing in used.items() if timing)
         by_row = lead.moments.marked.any()
-        zone = f"from {lead.zone_from or 'each time that has one'}" if by_row else str(lead.zone)
+        zone = str(lead.zone)
+        if by_row:
+            zone = f"the offset in {lead.zone_from or 'each time, or else ' + zone}"
         origin = lead.zone_from or (clocks.home_from if lead.zone is clocks.home else "header")
         return Spans(times, columns, zone if by_row else f"{zone} ({origin})")
 

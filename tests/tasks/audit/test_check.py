@@ -1,9 +1,12 @@
+from datetime import UTC, datetime, timedelta
+
 import pytest
 from support.scratch import BIDS, FORECASTS, TOWN, bid, forecast, offers, stamp
-from support.times import at
+from support.times import QUARTER, at
 
 from flexclear.cli import execute
 from flexclear.data_lake.errors import InputError
+from flexclear.tasks.audit import survey
 from flexclear.tasks.audit.check import check_market
 
 
@@ -141,3 +144,33 @@ def test_data_docs_show_the_failures_and_no_markup_of_the_users(market, tmp_path
     assert "alert(1)" in pages
     assert "<script>alert(1)" not in pages
     assert (site / "mine.txt").read_text() == "kept"
+
+
+def test_it_shows_how_each_file_was_understood(market, capsys):
+    market.write("load.csv", "Date,Hour Ending,Load (kWh)", "2026-03-02,11,3000", "2026-03-02,12,4500")
+    market.write("bids.csv", f"{BIDS},issued_at", bid("a", 0, 8, 1, stamp(-9)), bid("a", 0, 2, 1, stamp(-8)))
+    sources = 'bids = "bids.csv"\nforecasts = { path = "load.csv", network = "town" }'
+    market.configure(sources, top='timezone = "Europe/Berlin"')
+    assert execute(["check", str(market.folder)]) == 0
+    shown = " ".join(capsys.readouterr().out.split())
+    assert (
+        'load.csv times periods in "Date" + "Hour Ending" zone Europe/Berlin (market) '
+        "first 2026-03-02T10:00+01:00 to 2026-03-02T11:00+01:00 last 2026-03-02T11:00+01:00 to 2026-03-02T12:00+01:00 "
+        'unit "Load (kWh)" in kWh total 7.5 MWh'
+    ) in shown
+    assert 'unit "quantity_mw" in MW total 0.5 MWh' in shown  # of the newer version
+
+
+def test_it_studies_what_lies_ahead_and_what_has_bids(market, monkeypatch):
+    soon = (datetime.now(UTC) + timedelta(days=1) - at(0)) // QUARTER
+    forecasts = forecast(-9000, 30, stamp(0)), forecast(0, 3, stamp(3)), forecast(soon, 3, stamp(soon + 2))
+    bids = bid("old"), bid("newer", 2), bid("next", soon)
+    market.tables(forecasts=[f"{FORECASTS},end", *forecasts], bids=[BIDS, *bids])
+    report = check_market(market.folder)
+    assert (list(report.bids["bid_id"]), report.limits[0].intervals) == (["old", "newer", "next"], 4)
+    assert (codes(report), report.notes) == ({"missing_forecast"}, ())  # the overload of long ago is not among them
+
+    monkeypatch.setattr(survey, "MAX_INTERVALS", 3)
+    report = check_market(market.folder)
+    assert list(report.bids["bid_id"]) == ["newer", "next"]
+    assert "up to 2026-03-02T10:00Z were not studied" in report.notes[0]
