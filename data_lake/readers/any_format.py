@@ -18,7 +18,8 @@ from flexclear.data_lake.readers.cells.layout import CONSTANTS, check_layout, fi
 from flexclear.data_lake.readers.cells.numbers import is_numeric
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, sheet_of_columns
 from flexclear.data_lake.readers.cells.stamps import has_date
-from flexclear.data_lake.readers.documents.entsoe import read_generation_load
+from flexclear.data_lake.readers.cells.units import folded
+from flexclear.data_lake.readers.documents.entsoe import WHERE_KEYS, read_generation_load
 from flexclear.data_lake.readers.documents.periods import wrong_document
 from flexclear.data_lake.readers.documents.reserve_bids import read_reserve_bids
 from flexclear.data_lake.readers.documents.responses import read_responses
@@ -223,6 +224,10 @@ def _from_xml(root: Element, name: str, conversion: Conversion, warnings: list[P
         sheets, given = [(read_responses(root, name), None)], set(conversion.table.names)
     else:
         raise wrong_document(root, name, conversion.table.name)
+    keys = list(WHERE_KEYS) if conversion.is_series else []
+    if idle := [key for key in conversion.spec.where if folded(key) not in map(folded, keys)]:
+        message = f"the source's `where` names {listed(idle)}, which chooses nothing in this document."
+        warnings.append(Problem(message + f" It may name {listed(keys)}." * bool(keys), name, None, "where", "warning"))
     vocabulary = Vocabulary(conversion.table, {})
     laid_out = [(sheet, find_layout(sheet, vocabulary, conversion.spec), kind) for sheet, kind in sheets]
     missing = _needed(conversion, conversion.table.name == "bids") - given

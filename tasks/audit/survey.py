@@ -96,37 +96,35 @@ class Survey:
         return MarketNames({name: self.source.inputs.grid(name).bus_names.of for name in self._settings.networks})
 
     def _starts(self, first: datetime | None, last: datetime | None) -> list[datetime]:
-        """Those that were asked for. Else those that lie ahead, and then the latest past ones that have bids."""
+        """Those that were asked for, or that have bids or lie ahead. What matters most is studied first."""
         inputs, step = self.source.inputs, self._settings.interval_minutes * MINUTE_US
-        forecasts = [entry.span for entry in inputs.entries["forecasts"] if entry.rows]
         bids = list(inputs.rows("bids")[["start", "end"]].drop_duplicates().itertuples(index=False, name=None))
+        on_file = bids + [entry.span for entry in inputs.entries["forecasts"] if entry.rows]
         low, high = micros(first or datetime.now(UTC)) // step * step, micros(last) if last else FOREVER
-        spans = [(low, high)] if first and last else forecasts + bids
-        ahead = list(islice(chain(*_ranges(spans, low, high, step)), MAX_INTERVALS + 1))
-        if len(ahead) > MAX_INTERVALS:
-            self.notes.append(
-                f"Intervals from {self._shown(instant(ahead.pop()))} on were not studied. Choose them with --from."
-            )
-        past: list[int] = []
+        groups = [_ranges([(low, high)] if first and last else on_file, low, high, step)]
         if not first:
-            earlier, on_file = (_ranges(own, LONG_AGO, min(low, high), step) for own in (bids, forecasts + bids))
-            room, day = MAX_INTERVALS - len(ahead), DAY_US // step
-            if not ahead and (not earlier or sum(map(len, on_file)) <= day):  # a study with no bids, or a short one
-                earlier, room = on_file, min(room, day)
-            past = list(islice(chain(*map(reversed, reversed(earlier))), room + 1))
-            if len(past) > room:
-                self.notes.append(
-                    f"Intervals up to {self._shown(instant(past.pop()))} were not studied. Choose them with --from."
-                )
-        return [instant(start) for start in (*ahead, *reversed(past))]
+            past, history = (_ranges(spans, LONG_AGO, min(low, high), step) for spans in (bids, on_file))
+            if not groups[0] and history and (not past or sum(map(len, history)) <= DAY_US // step):
+                past = history  # a study with no bids, or a short one
+            soon = _ranges(on_file, low, min(low + DAY_US, high), step)
+            groups = [_ranges(bids, low, high, step), soon, [span[::-1] for span in reversed(past)], groups[0]]
+        chosen: dict[int, None] = {}
+        for group in groups:
+            fresh = (start for start in chain(*group) if start not in chosen)
+            chosen |= dict.fromkeys(sorted(islice(fresh, MAX_INTERVALS - len(chosen))))
+            if (left := next(fresh, None)) is not None:
+                which = "up to" if left < low else "from"
+                note = f"Intervals {which} {self._shown(instant(left))}{' on' * (left >= low)} were not all studied."
+                self.notes.append(f"{note} Choose them with --from.")
+                break
+        return list(map(instant, chosen))
 
     def _from(self, start: datetime, starts: list[datetime]) -> str:
         """In words, the intervals that were studied no sooner than this one."""
-        if starts[0] <= starts[-1]:
+        rest = starts[starts.index(start) :]
+        if starts == sorted(starts):
             return f"from {self._shown(start)} on"
-        if start < starts[0]:
-            return f"from {self._shown(start)} to {self._shown(starts[-1])}"
-        return f"from {self._shown(start)} on, nor for past intervals"
+        return f"for up to {len(rest):,} intervals between {self._shown(min(rest))} and {self._shown(max(rest))}"
 
     def _as_in_grid_files(self) -> tuple[Feeder, ...]:
         now = ceil_time(datetime.now(UTC), self._settings.interval)

@@ -2,30 +2,33 @@
 
 import re
 from collections.abc import Sequence
+from itertools import zip_longest
 
 from flexclear.data_lake.readers.cells.stamps import has_date
 
-_FIGURE = re.compile(r"[-+.,€$£ ]*\d")
+_FIGURE = re.compile(r"[-+.,]*\d[\d.,' eE+-]*( ?[kMG]?Wh?)?")
+_LIKE_A_TIME = re.compile(r"\d+($|[-./:]\d|[-./:]$)|.{0,20}\d:\d\d.{0,9}$")
 _SUMMARIES = ("total", "totals", "sum", "summe", "gesamt", "average", "mean", "min", "minimum", "max", "maximum")
 
 
-def are_two_header_rows(upper: Sequence[str], lower: Sequence[str]) -> bool:
-    """Whether the upper row names the same columns as the lower, as pandas and spreadsheets write two levels."""
-    if len(lower) < 2 or not any(upper[1:]) or len(upper) > len(lower) or any(map(has_date, (*upper, *lower))):
+def are_two_header_rows(upper: Sequence[str], lower: Sequence[str], key: int) -> bool:
+    """Whether two rows name the same columns, as pandas and spreadsheets write two levels. `key` holds the times."""
+    pairs = list(zip_longest(upper, lower, fillvalue=""))
+    above, below = pairs.pop(key) if key < len(pairs) else ("", "")
+    names = [text for _, text in pairs if text]
+    if not names or not any(text for text, _ in pairs):
         return False
-    names = [text for text in lower[1:] if text]
     if len(set(names)) < len(names):
         return True
-    covered = all(index < len(upper) and upper[index] for index, text in enumerate(lower) if index and text)
-    return (covered or not lower[0]) and (not upper[0] or not lower[0] or upper[0] == lower[0])
+    covered = all(text for text, name in pairs if name)
+    return not below or (covered and above in ("", below))
 
 
-def joined_headers(upper: Sequence[str], lower: Sequence[str]) -> list[str]:
+def joined_headers(upper: Sequence[str], lower: Sequence[str], key: int) -> list[str]:
     """An empty cell of the upper row, as a merged one leaves, continues the one before it."""
     headers, group = [], ""
-    for index, text in enumerate(lower):
-        above = upper[index] if index < len(upper) else ""
-        group = (above or group) if index else ""
+    for index, (above, text) in enumerate(zip_longest(upper, lower, fillvalue="")):
+        group = "" if index == key else above or group
         parts = (above or (group if text else ""), text)
         headers.append(" - ".join(dict.fromkeys(filter(None, parts))))
     return headers
@@ -36,11 +39,13 @@ def is_footer(cells: Sequence[str], above: Sequence[str], *, series: bool) -> bo
     texts = [text for text in cells if text]
     if not series:  # a row with only its id is a bid that is at fault
         return len(texts) == 1 and bool(cells[0]) and len(texts[0].split()) > 3 and not has_date(texts[0])
-    timed = [cell for cell, other in zip(cells, above, strict=True) if other and has_date(other)] or cells[:1]
-    if texts and texts[0].casefold().rstrip(":") in _SUMMARIES:
-        return not any(map(has_date, timed))
-    prose = any(not _FIGURE.match(text) and (" " in text or ":" in text) for text in texts)
-    labelled = bool(cells[0]) and cells[0].endswith(":")
-    figures = any(_FIGURE.match(cell) and _FIGURE.match(other) for cell, other in zip(cells, above, strict=True))
-    short = 2 * len(texts) <= sum(map(bool, above))
-    return labelled or (prose and not any(map(_FIGURE.match, timed)) and (short or not figures))
+    pairs = list(zip(cells, above, strict=True))
+    timed = [cell for cell, other in pairs if has_date(other)] or cells[:1]
+    if not texts or any(map(_LIKE_A_TIME.match, timed)):
+        return False
+    if texts[0].casefold().rstrip(":") in _SUMMARIES or cells[0].endswith(":"):
+        return True
+    figures = any(_FIGURE.fullmatch(cell) and _FIGURE.fullmatch(other) for cell, other in pairs)
+    cut_short = above[0].startswith(cells[0]) and len(texts) == 1
+    note = 2 * len(texts) < sum(map(bool, above)) and any(" " in text for text in texts)
+    return not cut_short and (not figures or note)

@@ -143,7 +143,7 @@ def find_header(top: Sequence[NumberedRow], vocabulary: Vocabulary) -> tuple[int
             if isinstance(first := plain(cells[0]), str) and has_date(first) and len(cells) > 1:
                 above = index - 1 if index and _is_unit_row(top[index][1]) else index
                 if above >= best or scores[best][0] == 0:
-                    return above, scores[above]
+                    return above, (max(scores[above][0], 1), max(scores[above][1], 2))  # its times need no header
     return best, scores[best]
 
 
@@ -197,21 +197,26 @@ def _with_second_row(
     def only_names(row: NumberedRow) -> bool:
         return not any(_NUMBER.match(text) or has_date(text) for text in texts(row))
 
-    index_name = ""
-    if len(above) > 1 and not any(headers[1:]):  # pandas names the index in a row of its own
-        index_name, headers, above = headers[0], texts(above[-1]), above[:-1]
+    key = next((at for row in body[:3] for at, text in enumerate(texts(row)) if has_date(text)), 0)
+
+    def only_key(cells: list[str]) -> str:
+        return "".join(cells) if key < len(cells) and "".join(cells) == cells[key] else ""
+
+    index_name = only_key(headers) if len(above) > 1 else ""  # pandas names the index in a row of its own
+    if index_name:
+        headers, above = texts(above[-1]), above[:-1]
+    if any(vocabulary.is_own_name(text) for at, text in enumerate(headers) if at != key):
+        return headers, above, body
     if body and only_names(body[0]) and not _is_unit_row(body[0][1]):
-        lower = [*texts(body[0]), *[""] * len(headers)][: max(len(headers), len(body[0][1]))]
-        if are_two_header_rows(headers, lower):
-            headers, body = joined_headers(headers, lower), body[1:]
-    elif above and only_names(above[-1]) and not any(vocabulary.is_own_name(text) for text in headers[1:]):
-        upper = texts(above[-1])
-        headers = headers + [""] * (len(upper) - len(headers))
-        if are_two_header_rows(upper, headers):
-            headers, above = joined_headers(upper, headers), above[:-1]
-    if len(body) > 1 and only_names(body[0]) and not any(texts(body[0])[1:]) and not headers[0]:
-        index_name, body = texts(body[0])[0], body[1:]
-    return [index_name or headers[0], *headers[1:]], above, body
+        if are_two_header_rows(headers, lower := texts(body[0]), key):
+            headers, body = joined_headers(headers, lower, key), body[1:]
+    elif above and only_names(above[-1]) and are_two_header_rows(upper := texts(above[-1]), headers, key):
+        headers, above = joined_headers(upper, headers, key), above[:-1]
+    if len(body) > 1 and only_names(body[0]) and only_key(texts(body[0])) and not "".join(headers[key : key + 1]):
+        index_name, body = only_key(texts(body[0])), body[1:]
+    if index_name:
+        headers = [*(headers + [""] * key)[:key], index_name, *headers[key + 1 :]]
+    return headers, above, body
 
 
 def _footer(columns: list[Cells], rows: np.ndarray, series: bool) -> dict[int, str]:

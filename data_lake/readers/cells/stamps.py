@@ -59,7 +59,7 @@ _CLOCKS = re.compile(
     r"\d\d?[:h]\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?:Z| ?[-+–] ?\d\d?:\d\d(?::\d\d)?)?", re.ASCII
 )
 _EXCEL_EPOCH = datetime(1899, 12, 30)
-_HOUR_ALONE = re.compile(r"(\d{4}-\d\d-\d\dT\d\d)(Z|[+-]\d\d(?::?\d\d)?)?", re.ASCII)
+_HOUR_ALONE = re.compile(r"([\d./-]{8,10}[T ]\d\d)(\*|Z|[+-]\d\d(?::?\d\d)?)?", re.ASCII)
 # How exports tell the two passes of the repeated hour apart: 2A:00 and 2B:00, or 02:00 and 02:00 DST.
 _REPEAT_MARK = re.compile(r"(?<=\d)[AB](?=:\d\d)|(?<=:\d\d) ?(?:DST|\*)(?=$| -)", re.IGNORECASE)
 SEASONS = (datetime(2025, 1, 1), datetime(2025, 7, 1))
@@ -119,6 +119,10 @@ def abbreviation_offset(zone: str | None) -> timedelta | None:
     return timedelta(hours=known[1]) if known else None
 
 
+def month_number(cell: object) -> int | None:
+    return _MONTHS.get(str(cell).lower())
+
+
 def has_date(text: str) -> bool:
     stamp = parse_range(text)[0]
     return stamp is not None and not text.replace(".", "").isdigit()
@@ -148,7 +152,7 @@ def parse_range(cell: object) -> tuple[Stamp | None, Stamp | None]:
     if stamp := _parse_stamp(text):
         return (stamp._replace(zone=None) if (stamp.zone or "").upper() == "DST" else stamp), None
     if hour := _HOUR_ALONE.fullmatch(text):
-        return _parse_stamp(f"{hour[1]}:00{hour[2] or ''}"), None
+        return _parse_stamp(f"{hour[1]}:00{(hour[2] or '').strip('*')}"), None
     if _REPEAT_MARK.search(text):
         return parse_range(_REPEAT_MARK.sub("", text))
     for mark in _RANGE_MARK.finditer(text, 12):

@@ -8,9 +8,9 @@ from typing import Literal
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import quoted, refusal
 from flexclear.data_lake.readers.cells.headers import TIME_FIELDS, Vocabulary
-from flexclear.data_lake.readers.cells.numbers import is_blank
+from flexclear.data_lake.readers.cells.numbers import is_blank, read_number
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
-from flexclear.data_lake.readers.cells.stamps import has_date, is_clock, parse_range, parse_zone
+from flexclear.data_lake.readers.cells.stamps import has_date, is_clock, month_number, parse_range, parse_zone
 from flexclear.data_lake.readers.cells.time_headers import TimeHeader, read_time_header
 from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.readers.cells.words import FLAGS
@@ -18,14 +18,14 @@ from flexclear.data_lake.readers.cells.words import FLAGS
 # How surely a column is the row's own time. Of two that disagree, the surer is right; of two alike, neither is.
 CHOSEN, OUR_NAME, NAMED, BARE_STAMP, NUMBERED, DATE_ALONE, FOREIGN = range(7)
 
-Shape = Literal["moment", "range", "date", "clock", "number", "zone", "flag"]
+Shape = Literal["moment", "range", "date", "clock", "number", "zone", "flag", "unclear"]
 
 _WHOLE = ("moment", "range")
 _NUMBER = re.compile(r"(?:HE|H|SP|Q|hour)? ?(\d{1,4})(?:[.,]0+)?([ABX*])?", re.IGNORECASE | re.ASCII)
 _DIGITS_OF_A_DAY = re.compile(r"20\d{6}")
 _COUNTING = {"hour", "period", "numbered", "quarter", "time", "start", "end"}
 _LONE_EDGES = ("from", "to", "von", "bis", "until", "till", "fin", "fine", "tot", "fra", "he", "hb")
-_UNMISTAKABLE_ZONE = re.compile(r"UTC.*|GMT.*|CES?T|MES?Z|BST|[ECMP]DT|[ECMP]PT|[A-Za-z]+/[\w/]+", re.IGNORECASE)
+_UNMISTAKABLE_ZONE = re.compile(r"UTC.*|GMT.*|[CE]ES?T|MES?Z|BST|[ECMP][SDP]T|AE[SD]T|[A-Za-z]+/[\w/]+", re.IGNORECASE)
 _OF_A_CHANGE = re.compile(r"creat|updat|chang|modif|load(ed)?_|export|receiv|submit|run", re.IGNORECASE)
 _MIDNIGHT_IN_EXCEL = "1900-01-01T00:00:00"
 
@@ -90,7 +90,7 @@ class TimeLayout:
     created: Timing | None = None
     others: tuple[Timing, ...] = ()  # to be checked against those
     flag: TimeColumn | None = None  # of summer time, or of the repeated hour
-    stray: tuple[TimeColumn, ...] = ()  # zones and times of day that belong to none
+    stray: tuple[TimeColumn, ...] = ()  # zones, times of day and the like that belong to none
 
     @property
     def taken(self) -> set[int]:
@@ -108,8 +108,10 @@ class TimeLayout:
 
 def period_number(value: Cell) -> tuple[int, bool] | None:
     """A period's number, and whether it is marked as repeated, as 02X is."""
-    match = _NUMBER.fullmatch(as_text(value) or "")
-    return (int(match[1]), bool(match[2])) if match else None
+    if match := _NUMBER.fullmatch(as_text(value) or ""):
+        return int(match[1]), bool(match[2])
+    number = next((one for one in read_number(value)[:2] if one is not None), -1.0)
+    return (int(number), False) if 0 <= number < 10_000 and number.is_integer() else None
 
 
 def clock_text(value: Cell) -> str | None:
@@ -168,7 +170,7 @@ def _says_when_known(issued: Timing, series: bool) -> bool:
     header = issued.header
     if header.of_the_row and "issue" in header.words and not header.words & {"date", "day"}:
         return True
-    return series and not issued.date_alone and set(header.foreign) <= {"forecast"}
+    return series and not issued.date_alone and not header.foreign
 
 
 def _unnamed_lead(sheet: Sheet, timings: list[Timing], day: Timing | None) -> Timing | None:
@@ -192,6 +194,8 @@ def _column(sheet: Sheet, place: int, chosen_as: str | None) -> TimeColumn | Non
     if folded(text) == "documentcreatedat":
         return TimeColumn(place, header, "moment", "document_created_at")
     shape = _shape(sheet.columns[place], header, chosen_as)
+    if shape == "zone" and folded(text) == "zone" and sheet.columns[place].sample() == ["EST"]:  # or Estonia
+        header = replace(header, foreign=("zone",))
     return TimeColumn(place, header, shape, chosen_as) if shape else None
 
 
@@ -216,11 +220,14 @@ def _shape(column: Cells, header: TimeHeader, chosen_as: str | None) -> Shape | 
         if any(end for _, end in dated):
             return "range"
         return "moment" if any(start.clock for start, _ in dated) else "date"
-    if own and _mostly(period_number(value) is not None for value in sample):
+    numbers = (period_number(value) or (header.words == {"month"} and month_number(value)) for value in sample)
+    if own and _mostly(map(bool, numbers)):
         return "number"
     # What is plainly named stays, so that its rows are at fault and not its header.
     plainly = header.role and folded(header.text) not in _LONE_EDGES and not header.hour_ending
-    return "moment" if chosen_as or (own and (plainly or not len(column.codes))) else None
+    if chosen_as or (own and (plainly or not len(column.codes))):
+        return "moment"
+    return "unclear" if own and header.telling and any(re.search(r"\d", str(value)) for value in sample) else None
 
 
 def _mostly(answers: Iterable[bool]) -> bool:
@@ -229,7 +236,7 @@ def _mostly(answers: Iterable[bool]) -> bool:
 
 
 def _timings(sheet: Sheet, columns: list[TimeColumn]) -> tuple[list[Timing], list[TimeColumn]]:
-    """And the times of day that have no date."""
+    """And the columns that cannot be part of one, such as times of day with no date."""
     numbers = [column for column in columns if column.shape == "number"]
 
     def part(word: str) -> tuple[TimeColumn, ...]:
@@ -246,7 +253,7 @@ def _timings(sheet: Sheet, columns: list[TimeColumn]) -> tuple[list[Timing], lis
         counters.remove(hour)
 
     timings = [Timing((c,), role="start" if c.shape == "range" else c.role) for c in columns if c.shape in _WHOLE]
-    stray: list[TimeColumn] = []
+    stray = [column for column in columns if column.shape == "unclear"]
     for clock in clocks:
         if day := _day_of(clock[0], days, any_role=clock[0].role != "issued_at"):
             ranged = any(

@@ -32,6 +32,7 @@ _SPELLINGS = {
     "summer": "dst daylight sommerzeit",
     "repeat": "repeat repeated",
     "flag": "flag",
+    "forecast": "forecast",
     "": "of at on the in is and et de delivery liefer operating operation oper opr market business target saving"
     " savings number no nr num id",
 }
@@ -39,12 +40,20 @@ _WORDS = {spelling: word for word, spellings in _SPELLINGS.items() for spelling 
 # As in Energinet's HourDK.
 _COUNTRIES = {"dk": "Europe/Copenhagen", "uk": "Europe/London", "gb": "Europe/London", "nl": "Europe/Amsterdam"}
 _KNOWN = {*_WORDS, *_COUNTRIES, *(word.casefold() for word in ZONE_WORDS)}
-_OF_NO_TIME = {"", "half", "settlement", "valid", "local", "flag"}
+_OF_NO_TIME = {"", "half", "settlement", "valid", "local", "flag", "forecast"}
 # These may as well name a country or a figure, so a number under one is not taken for a date.
 _OF_TWO_MEANINGS = {"data", "fin", "fine", "fra", "tot", "he", "hb", "sp", "ts", "dt", "min", "ora", "tag"}
 _NOTES = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 _JOINTS = re.compile(r"[\W_]+|(?<=[a-z])(?=[A-Z])|(?<=\d)(?=\D)|(?<=\D)(?=\d)")
-_WRITTEN_ZONE = re.compile(r"(?i:UTC|GMT) ?[+-]\d\d?(?::?\d\d)?|(?i:Africa|America|Asia|Australia|Europe|Pacific)/\w+")
+_WRITTEN_ZONE = re.compile(
+    r"(?:UTC|GMT) ?[+-]\d\d?(?::?\d\d)?|[+-]\d\d:\d\d|(?<=[ _])Z$"
+    r"|(?:Africa|America|Asia|Atlantic|Australia|Canada|Europe|Pacific|US)/\w+",
+    re.IGNORECASE,
+)
+# What can be told even within a word that is not known, as in MEASUREDENDTIMEUTC.
+_WITHIN = re.compile(
+    r"^(?:utc|gmt)|(?:utc|gmt)$|(?:start|end)(?=time|date)|(?<=time|date|hour)(?:start|end)|(?<=hour|riod|rval)ending"
+)
 _SPELT_OUT = re.compile(
     r"\b(eastern|central|mountain|pacific|western)(?: (european))?(?: (standard|daylight|prevailing|summer))?\b", re.I
 )
@@ -85,6 +94,7 @@ class TimeHeader:
 @lru_cache(maxsize=4096)
 def read_time_header(text: str) -> TimeHeader:
     plain = "".join(c for c in unicodedata.normalize("NFKD", text[:200]) if not unicodedata.combining(c))
+    plain = re.sub(r"(?i)\(S\)", "", plain)  # CE(S)T
     notes = [note.strip() for note in _NOTES.findall(plain)]
     zone = next(filter(parse_zone, notes), None)
     if not zone and (written := _WRITTEN_ZONE.search(plain) or _SPELT_OUT.search(plain)):
@@ -96,10 +106,11 @@ def read_time_header(text: str) -> TimeHeader:
     contradicts = said and TimeHeader(text, frozenset(in_notes)).role not in (None, said)
     if "minute" in words:  # as in Minutes5UTC
         foreign = [word for word in foreign if not word.isdigit()]
-    if said and len(words) > 1:  # alone, a "forecast time" may be when it was made
-        foreign = [word for word in foreign if word.casefold() != "forecast"]
+    if "forecast" in words and not (said or words & {"hour", "period"}):  # a "forecast time" may be when it was made
+        foreign.append("forecast")
+    words.discard("forecast")
     unknown = [word for word in foreign if not plain.isupper() and re.fullmatch("[A-Z]{2,3}T", word)]
-    country = None if foreign else next((_COUNTRIES[word] for word in spelt if word in _COUNTRIES), None)
+    country = None if foreign else next((_COUNTRIES[word] for word in spelt + noted if word in _COUNTRIES), None)
     like = _LIKE_A_ZONE.search(" ".join(notes))
     return TimeHeader(
         text,
@@ -136,6 +147,7 @@ def _split(text: str) -> tuple[list[str], list[str], list[str]]:
             known += pieces
         else:
             foreign.append(token)
+            known += _WITHIN.findall(token.casefold())
     return known, foreign, [word.upper() for word in known if word.upper() in ZONE_WORDS]
 
 

@@ -18,6 +18,14 @@ _PRODUCTION_TYPES = {
     "B19": ("onshore wind", "wind"),
 }
 _EXTREMES = {"A60": "minimum", "A61": "maximum"}
+WHERE_KEYS = {
+    "businessType": ("businessType",),
+    "area": (),
+    "psrType": ("MktPSRType", "psrType"),
+    "objectAggregation": ("objectAggregation",),
+    "resolution": ("Period", "resolution"),
+    "mRID": ("mRID",),
+}
 _HEADERS = ("start", "end", "p", "unit")
 
 
@@ -39,20 +47,12 @@ def read_generation_load(root: Element, name: str, spec: SourceSpec) -> list[tup
 
 def _facts(series: Element) -> dict[str, str]:
     """What tells a time series from another of its type, under the names that `where` takes."""
-    found = {
-        "businessType": series.get("businessType"),
-        "area": _area(series),
-        "psrType": series.get("MktPSRType", "psrType"),
-        "objectAggregation": series.get("objectAggregation"),
-        "resolution": series.get("Period", "resolution"),
-        "mRID": series.get("mRID"),
-    }
-    return {key: value or "" for key, value in found.items()}
+    return {key: (series.get(*path) if path else _area(series)) or "" for key, path in WHERE_KEYS.items()}
 
 
 def _selected(written: list[Element], spec: SourceSpec, name: str) -> list[Element]:
-    """By `where`. Its other keys are the headers of the source's other files."""
-    keys = {folded(key): key for key in _facts(written[0])}
+    """By `where`. Its other keys may be headers of the source's other files."""
+    keys = {folded(key): key for key in WHERE_KEYS}
     for header, wanted in spec.where.items():
         if key := keys.get(folded(header)):
             held = [_facts(series)[key] for series in written]

@@ -1,6 +1,7 @@
 """The terms of a bid beyond its quantity and price."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
 from flexclear.data_lake.readers.cells.units import folded, unit_of_duration
 from flexclear.data_lake.readers.cells.words import parse_flags
-from flexclear.data_lake.readers.tables.withdrawals import is_zero
+from flexclear.data_lake.readers.tables.withdrawals import is_time_of_withdrawal, is_zero
 from flexclear.data_lake.readers.times.durations import duration_us
 from flexclear.data_lake.schemas.input_tables import LINK_COLUMNS, LINK_SEPARATOR, linked_bids
 
@@ -56,6 +57,17 @@ def apply_resources(frame: pd.DataFrame, spec: SourceSpec, faults: Faults, *, ne
         names = Cells.of(frame["resource"])
         reason = "Its resource has no bus. Map it in the source, as in resources = {{ {} = 12 }}."
         faults.add(unplaced, names.spread(reason.format(quoted(name)) for name in names.values))
+
+
+def without_terms(layout: Layout) -> Layout:
+    """Without the times that are terms of a bid, or withdraw it, and so are read apart from its own."""
+
+    def apart(header: str) -> bool:
+        return is_time_of_withdrawal(header) or folded(header).startswith((*_NOTICES, *_OTHER_TERMS, *_VALIDITY))
+
+    others = tuple(other for other in layout.times.others if not apart(other.header.text))
+    stray = tuple(column for column in layout.times.stray if not apart(column.header.text))
+    return replace(layout, times=replace(layout.times, others=others, stray=stray))
 
 
 def apply_terms(frame: pd.DataFrame, sheet: Sheet, layout: Layout, faults: Faults) -> None:

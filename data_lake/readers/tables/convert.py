@@ -23,14 +23,13 @@ from flexclear.data_lake.readers.cells.words import (
     parse_names,
     parse_prose,
 )
-from flexclear.data_lake.readers.tables.bid_terms import apply_resources, apply_terms
+from flexclear.data_lake.readers.tables.bid_terms import apply_resources, apply_terms, without_terms
 from flexclear.data_lake.readers.tables.bus_names import parse_buses, with_stand_ins
 from flexclear.data_lake.readers.tables.withdrawals import (
     NEEDED_TO_WITHDRAW,
     warn_of_unread_statuses,
     withdrawal_times,
     withdrawn_as,
-    without_withdrawal_times,
 )
 from flexclear.data_lake.readers.times.row_spans import RowFacts, read_times
 from flexclear.data_lake.readers.times.steps import (
@@ -110,7 +109,7 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
     filled = ~np.isnan(measured["p_mw"][0]) if "p_mw" in measured else np.ones(len(frame), dtype=bool)
     complete = partial(_complete_ends, sheet, keys, filled, conversion, energy)
     facts = RowFacts(keys, filled, conversion.is_series, complete)
-    timed = without_withdrawal_times(layout) if table.name == "bids" else layout
+    timed = without_terms(layout) if table.name == "bids" else layout
     spans = read_times(sheet, timed, spec, conversion.timezone, facts, vital)
     times = spans.times
     faults.add_each(vital.texts)

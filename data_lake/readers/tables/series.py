@@ -14,6 +14,7 @@ from flexclear.data_lake.readers.cells.layout import Layout, check_layout, rows_
 from flexclear.data_lake.readers.cells.numbers import is_blank, is_numeric
 from flexclear.data_lake.readers.cells.sheet import Sheet
 from flexclear.data_lake.readers.cells.time_columns import period_number
+from flexclear.data_lake.readers.cells.time_headers import read_time_header
 from flexclear.data_lake.readers.cells.units import doubtful_unit, folded, unit_in
 from flexclear.data_lake.readers.cells.words import bus_of_series, is_consumption, is_own_consumption, kind_of_series
 from flexclear.data_lake.readers.tables.convert import Conversion, convert
@@ -136,6 +137,8 @@ def _one_series(
 def _holds_series(sheet: Sheet, index: int, *, named: bool) -> bool:
     header, column = sheet.headers[index], sheet.columns[index]
     if not header or folded(header) in ("index", "unnamed0", "indexlevel0"):
+        return False
+    if not named and (timed := read_time_header(header)).of_the_row and timed.telling:  # such as a month's number
         return False
     unit = unit_in(header)
     if unit:

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import filterfalse
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,6 @@ from flexclear.data_lake.readers.cells.layout import Layout
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet, as_text
 from flexclear.data_lake.readers.cells.stamps import has_date
-from flexclear.data_lake.readers.cells.time_columns import Timing
 from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.readers.cells.words import FLAGS, meanings
 from flexclear.data_lake.readers.times.clocks import Clocks
@@ -84,7 +82,7 @@ def warn_of_unread_statuses(sheet: Sheet, layout: Layout, offered: np.ndarray) -
 
 def withdrawal_times(sheet: Sheet, layout: Layout, spec: SourceSpec, timezone: str, keys: pd.DataFrame) -> np.ndarray:
     """What a column such as cancelled_at gives, in microseconds. A time that is unclear is left out."""
-    for timing in filter(_is_of_withdrawal, layout.times.others):
+    for timing in (other for other in layout.times.others if other.day and is_time_of_withdrawal(other.header.text)):
         with suppress(InputError):
             clocks = Clocks(sheet, replace(layout.times, issued=timing), spec, timezone, keys)
             lead = clocks.read(layout.times.lead) if layout.times.lead else None
@@ -93,14 +91,8 @@ def withdrawal_times(sheet: Sheet, layout: Layout, spec: SourceSpec, timezone: s
     return np.full(len(sheet.rows), NO_TIME)
 
 
-def without_withdrawal_times(layout: Layout) -> Layout:
-    """They are read apart from a row's other times."""
-    others = tuple(filterfalse(_is_of_withdrawal, layout.times.others))
-    return replace(layout, times=replace(layout.times, others=others))
-
-
-def _is_of_withdrawal(timing: Timing) -> bool:
-    return bool(timing.day and _TIMES_OF_WITHDRAWAL.match(folded(timing.header.text)))
+def is_time_of_withdrawal(header: str) -> bool:
+    return bool(_TIMES_OF_WITHDRAWAL.match(folded(header)))
 
 
 def _meaning(text: str, known: dict[str, str]) -> str | None:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import timedelta, tzinfo
+from unicodedata import normalize
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -19,6 +20,7 @@ from flexclear.data_lake.readers.cells.stamps import (
     SEASONS,
     abbreviation_offset,
     is_marked_as_repeated,
+    month_number,
     parse_range,
     parse_zone,
     zone_named,
@@ -75,6 +77,7 @@ class Clocks:
         self.home = ZoneInfo(spec.timezone or ("Europe/Berlin" if smard else timezone))
         self.home_from = "source" if spec.timezone else "SMARD" if smard else "market"
         self._parsed: dict[Timing, tuple[Cells, Ranges]] = {}
+        self._told: dict[tuple[Timing, tzinfo, bool], tuple[Told, Faults]] = {}
         lead = times.lead
         entsoe = lead and _ENTSOE.fullmatch(lead.header.text) and lead.day[0].shape == "range"
         used = [self._parse(timing) for timing in (lead, times.end, times.issued, times.created) if timing]
@@ -89,6 +92,22 @@ class Clocks:
         self, timing: Timing, faults: Faults | None = None, zone: tzinfo | None = None, month_first: bool | None = None
     ) -> Told:
         """`zone` stands in for `home`."""
+        key = timing, zone or self.home, self.month_first if month_first is None else month_first
+        if key not in self._told:
+            own = self.no_faults()
+            self._told[key] = self._read(*key, own), own
+        told, own = self._told[key]
+        if faults:
+            faults.add_each(own.texts)
+        return told
+
+    def readings(self, timing: Timing) -> list[Told]:
+        """In each order of day and month that a column which is only checked may have."""
+        either = not self.spec.date_order and any(start and start.mark for start, _ in self._parse(timing)[1])
+        orders = (self.month_first, not self.month_first) if either else (self.month_first,)
+        return [self.read(timing, month_first=order) for order in orders]
+
+    def _read(self, timing: Timing, zone: tzinfo, month_first: bool, faults: Faults) -> Told:
         cells, ranges = self._parse(timing)
         stated, zone_from = (self._named(timing.zone, timing.header.text), "header") if timing.zone else (None, None)
         if timing.zones and not stated:
@@ -97,20 +116,18 @@ class Clocks:
         if label := _label(ranges):
             stated, zone_from = label, "the times"
             ranges = [(start and start._replace(zone=None), end and end._replace(zone=None)) for start, end in ranges]
-        zone = stated or zone or self.home
-        order = self.month_first if month_first is None else month_first
-        moments, ends = to_moments(cells, ranges, timing.header.text, zone, order, faults or self.no_faults())
+        zone = stated or zone
+        moments, ends = to_moments(cells, ranges, timing.header.text, zone, month_first, faults)
         if moments.marked.any() and moments.marked[moments.wall != NO_TIME].all():
             by_column = timing.zones and not timing.zone and cells is not self._parse(timing)[0]
             zone_from = quoted(timing.zones.header.text) if timing.zones and by_column else "each time"
-        if faults:
-            self._check_marks(cells, moments, zone, faults)
+        self._check_marks(cells, moments, zone, faults)
         return Told(timing, moments, ends, zone, zone_from)
 
     def place(self, moments: Moments, zone: tzinfo, faults: Faults) -> np.ndarray:
         """UTC. In the repeated hour a column of flags decides, or else the order of the rows."""
         repeated = moments.early < moments.late
-        if self.times.flag and not moments.marked.any() and not self.is_fixed(zone, stated_only=True):
+        if self.follows_flag(moments, zone):
             second = self.second_pass(moments, zone, faults)
             if second is not None:
                 utc = np.where(second & repeated, moments.late, moments.early)
@@ -120,8 +137,9 @@ class Clocks:
         identity = self.keys[["bid_id"] if bids else []].assign(issued_at=self.issued)
         return resolve_starts(moments, series, identity, faults)
 
-    def is_fixed(self, zone: tzinfo, *, stated_only: bool = False) -> bool:
-        return not (stated_only and zone is self.home) and len({zone.utcoffset(day) for day in SEASONS}) == 1
+    def follows_flag(self, moments: Moments, zone: tzinfo) -> bool:
+        """Times that give their own offset, or a zone without seasons, need no flag."""
+        return bool(self.times.flag) and not moments.marked.any() and (zone is self.home or has_seasons(zone))
 
     def flagged(self) -> np.ndarray:
         if not self.times.flag:
@@ -135,7 +153,7 @@ class Clocks:
         if not self.times.flag or not flagged.any():
             return None
         plain = (moments.wall != NO_TIME) & (moments.early == moments.late)
-        standard = min(zone.utcoffset(day) or timedelta() for day in SEASONS) // timedelta(microseconds=1)
+        standard = standard_offset(zone) // timedelta(microseconds=1)
         summer = plain & (moments.wall - moments.early > standard)
         header = self.times.flag.header
         if not flagged[plain].any():
@@ -170,22 +188,17 @@ class Clocks:
             message = f"the title speaks of {said[0]}, but the times would be read in {lead.zone}. "
             message += f'Set timezone in the source, as in timezone = "{zone_setting(named)}".'
             raise self.refusal(message, "timezone")
-        if str(lead.zone) in ("EST", "CST", "MST", "PST", "AEST", "NZST") and self.home.tzname(SEASONS[0]) is not None:
-            winter = min(self.home.utcoffset(day) or timedelta() for day in SEASONS) == lead.zone.utcoffset(None)
+        if str(lead.zone) in ("EST", "CST", "MST", "PST", "AEST", "NZST"):
+            winter = standard_offset(self.home) == lead.zone.utcoffset(None)
             if winter and (on_the_clock(lead.moments.wall, self.home).early != lead.moments.early).any():
                 message = f"{lead.zone} was taken as standard time, though {self.home} then has summer time. If the "
                 self.warn(f"{message}times are local, take {lead.zone} out of the file.", "timezone")
-        timing = lead.timing
-        if timing.clock and not lead.zoned:  # the dates' own offsets were dropped as the times of day were added
-            dates = self.read(Timing(timing.day))
-            local = on_the_clock(dates.moments.wall, lead.zone).early
-            if (differs := dates.moments.marked & (local != dates.moments.early)).any():
-                message = (
-                    f"the dates under {dates.timing.label} have an offset that is not that of {lead.zone}. "
-                    "Set the zone of the times of day as timezone in the source."
-                )
-                if not self.spec.timezone:
-                    raise self.refusal(message, "timezone", int(differs.argmax()))
+        if lead.timing.clock and not lead.zoned and not self.spec.timezone:
+            dates = self.read(Timing(lead.timing.day))
+            differs = dates.moments.marked & (on_the_clock(dates.moments.wall, lead.zone).early != dates.moments.early)
+            if differs.any():
+                message = f"the offset under {dates.timing.label} is not read: the times of day are in {lead.zone}. "
+                self.warn(f"{message}If they are not, set timezone in the source.", "timezone", int(differs.argmax()))
 
     def _order_shown(self, lead: Timing) -> bool | None:
         """Another column may give the same days in a form that leaves no doubt."""
@@ -207,6 +220,9 @@ class Clocks:
             return found
         if self.spec.timezone:
             return self.home
+        if not (self.home.tzname(SEASONS[0]) or "").isalpha():  # the tz database has no abbreviation to compare
+            self.warn(f"{quoted(zone)} in {quoted(header)} was taken to be {self.home}.", "timezone")
+            return self.home
         message = (
             f"{quoted(zone)} in {quoted(header)} is not a known time zone, or has several meanings. "
             'Set timezone in the source to the zone that is meant, as in timezone = "America/Chicago".'
@@ -216,7 +232,7 @@ class Clocks:
     def zones_in(self, column: TimeColumn) -> Cells:
         """Each as it could follow a time. A bare number is hours from UTC."""
         cells = self.sheet.columns[column.place]
-        texts = [None if is_blank(value) else as_text(value) for value in cells.values]
+        texts = [None if is_blank(v) else normalize("NFKC", as_text(v) or "").rstrip(".") for v in cells.values]
         return Cells([text and re.sub(r"^(?=\d\d?(:\d\d)?$)", "+", text) for text in texts], cells.codes)
 
     def _with_zones(self, cells: Cells, ranges: Ranges, column: TimeColumn) -> tuple[Cells, Ranges, tzinfo | None]:
@@ -271,6 +287,14 @@ class Clocks:
         return np.array([form.format(*row) if any(row) else None for row in zip(*parts, strict=True)], dtype=object)
 
 
+def has_seasons(zone: tzinfo) -> bool:
+    return len({zone.utcoffset(day) for day in SEASONS}) > 1
+
+
+def standard_offset(zone: tzinfo) -> timedelta:
+    return min(zone.utcoffset(day) or timedelta() for day in SEASONS)
+
+
 def _label(ranges: Ranges) -> tzinfo | None:
     """A zone with seasons that follows every time stands for local time, as in a header: so does CET after a range."""
     labels = {(start.zone, end and end.zone) for start, end in ranges if start}
@@ -291,7 +315,7 @@ def zone_setting(zone: tzinfo) -> str:
 
 def _part_text(value: Cell) -> str:
     number = period_number(value)
-    return str(number[0]) if number else as_text(value) or ""
+    return str(number[0] if number else month_number(value) or as_text(value) or "")
 
 
 def _date_text(value: Cell) -> str | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from datetime import UTC, timedelta, timezone, tzinfo
+from itertools import product
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -9,9 +10,9 @@ import numpy as np
 from flexclear.data_lake.decoding.messages import quoted
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.microseconds import DAY_US, HOUR_US, MINUTE_US, instant
-from flexclear.data_lake.readers.cells.stamps import SEASONS, zone_named
+from flexclear.data_lake.readers.cells.stamps import zone_named
 from flexclear.data_lake.readers.cells.time_columns import BARE_STAMP, CHOSEN, NAMED, OUR_NAME, Timing
-from flexclear.data_lake.readers.times.clocks import Clocks, Told
+from flexclear.data_lake.readers.times.clocks import Clocks, Told, has_seasons, standard_offset
 from flexclear.data_lake.readers.times.numbered import first_number, named_length, numbers_in, periods_fit
 from flexclear.data_lake.readers.times.to_utc import NO_TIME, on_the_clock, shifted, wall_time
 from flexclear.data_lake.times import show_time
@@ -44,7 +45,7 @@ class Numbering:
     def __init__(self, clocks: Clocks, timing: Timing) -> None:
         self.timing, self._column = timing, timing.periods[0]
         self._numbers = [numbers_in(clocks, column) for column in timing.periods]
-        self._days = [clocks.read(timing, month_first=order) for order in _orders(clocks)] if timing.day else []
+        self._days = clocks.readings(timing) if timing.day else []
         self.zone = self._days[0].zone if self._days else zone_named(timing.zone or "", clocks.home) or clocks.home
         self.known = (self._numbers[0] >= 0) & (self._days[0].known if self._days else True)
         words = self._column.header.words
@@ -84,10 +85,6 @@ def _at(length: np.ndarray | int, rows: np.ndarray) -> np.ndarray | int:
     return length[rows] if isinstance(length, np.ndarray) else length
 
 
-def _orders(clocks: Clocks) -> tuple[bool, ...]:
-    return (clocks.month_first,) if clocks.spec.date_order else (clocks.month_first, not clocks.month_first)
-
-
 def edge_by_periods(clocks: Clocks, lead: Told, lengths: np.ndarray) -> str | None:
     """Whether the lead's times are starts or ends, if a numbered period beside them shows it."""
     time = lead.moments.early
@@ -125,8 +122,6 @@ class CrossCheck:
 
     def run(self, others: list[Timing]) -> None:
         for timing in others:
-            if "valid" in timing.header.words and "bid_id" in self._clocks.keys:
-                continue  # a term of the bid, and checked as one
             try:
                 check = self._periods if timing.periods else self._dates if timing.date_alone else self._moments
                 check(timing)
@@ -135,13 +130,15 @@ class CrossCheck:
                     raise
                 self._unread(timing)
         for column in self._clocks.times.stray:
-            self._clocks.warn(f"{quoted(column.header.text)} holds times of day or zones, and is not read.", _UNREAD)
+            self._clocks.warn(
+                f"{quoted(column.header.text)} may tell of times or their zone, but is not read.", _UNREAD
+            )
         self._zone_column()
         self._flags()
 
     def _moments(self, timing: Timing) -> None:
         clocks, lead = self._clocks, self._lead
-        readings = [clocks.read(timing, month_first=order) for order in _orders(clocks)]
+        readings = clocks.readings(timing)
         told = max(readings, key=lambda one: one.known.sum())
         rows = np.flatnonzero(told.known & self._timed)
         if not len(rows):
@@ -150,9 +147,9 @@ class CrossCheck:
         zone = told.zone
         if any(agrees(one, rows).all() for one in ([zone] if told.zoned else [zone, lead.zone])):
             return
-        if told.zoned and clocks.is_fixed(zone) and zone is not UTC and not told.moments.marked.any():
+        if told.zoned and not has_seasons(zone) and zone is not UTC and not told.moments.marked.any():
             # Local time is often labelled by its winter's offset.
-            local = (one for one in map(ZoneInfo, _SEASONAL) if zone.utcoffset(None) in map(one.utcoffset, SEASONS))
+            local = (one for one in map(ZoneInfo, _SEASONAL) if standard_offset(one) == standard_offset(zone))
             if any(agrees(one, rows).all() for one in local):
                 return clocks.warn(f"{timing.label} follows summer time, unlike its header. It is not read.", _UNREAD)
         if not timing.header.of_the_row or timing.role == "issued_at" or timing.rank == BARE_STAMP:
@@ -184,20 +181,12 @@ class CrossCheck:
         return lambda zone, rows: max((one_way(one, e, zone, rows) for one in readings for e in edges), key=np.sum)
 
     def _dates(self, timing: Timing) -> None:
-        clocks = self._clocks
-        for order in _orders(clocks):
-            told = clocks.read(timing, month_first=order)
-            rows = np.flatnonzero(told.known & self._timed)
-            day, start = told.moments.wall[rows] // DAY_US, self._start[rows]
-
-            def agrees(zone: tzinfo, at: np.ndarray, day: np.ndarray = day, start: np.ndarray = start) -> np.ndarray:
-                return day[at] == wall_time(start[at], zone) // DAY_US
-
-            at = np.arange(len(rows))
-            if timing.role == "end" and (day == wall_time(start + self._lengths[rows], told.zone) // DAY_US).all():
-                return
-            if timing.role != "issued_at" and any(agrees(zone, at).all() for zone in (told.zone, self._lead.zone)):
-                return
+        moment = self._start + self._lengths * (timing.role == "end")
+        for told in self._clocks.readings(timing) if timing.role != "issued_at" else ():
+            rows = told.known & self._timed
+            for zone, times in product((told.zone, self._lead.zone), (self._start, moment)):
+                if (told.moments.wall[rows] // DAY_US == wall_time(times[rows], zone) // DAY_US).all():
+                    return
         self._unread(timing)
 
     def _periods(self, timing: Timing) -> None:
@@ -255,7 +244,7 @@ class CrossCheck:
 
     def _flags(self) -> None:
         clocks, flag = self._clocks, self._clocks.times.flag
-        if flag and (self._lead.moments.marked.any() or clocks.is_fixed(self._lead.zone, stated_only=True)):
+        if flag and not clocks.follows_flag(self._lead.moments, self._lead.zone):
             faults = clocks.no_faults()
             clocks.second_pass(on_the_clock(wall_time(self._start, clocks.home), clocks.home), clocks.home, faults)
             if faults.texts.astype(bool).any():

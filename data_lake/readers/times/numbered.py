@@ -1,7 +1,7 @@
 """Hours and periods that are numbered through a day, which may have 23 hours or 25."""
 
 from dataclasses import replace
-from datetime import timedelta, timezone, tzinfo
+from datetime import timezone, tzinfo
 
 import numpy as np
 
@@ -9,9 +9,8 @@ from flexclear.data_lake.decoding.messages import Faults, quoted
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.microseconds import DAY_US, HOUR_US, MINUTE_US
 from flexclear.data_lake.readers.cells.numbers import is_blank
-from flexclear.data_lake.readers.cells.stamps import SEASONS
 from flexclear.data_lake.readers.cells.time_columns import TimeColumn, period_number
-from flexclear.data_lake.readers.times.clocks import Clocks, Told, zone_setting
+from flexclear.data_lake.readers.times.clocks import Clocks, Told, standard_offset, zone_setting
 from flexclear.data_lake.readers.times.to_utc import NO_TIME, Moments, on_the_clock, shifted, wall_time
 
 _NONE = -1
@@ -49,7 +48,14 @@ def numbered_spans(
     known = days.known & (numbers[0] != _NONE) & (numbers[-1] != _NONE)
     if not known.any():
         return np.full(len(known), NO_TIME), np.full(len(known), NO_TIME)
-    first, length = first_number(clocks, outer), named_length(inner) or lengths
+    first, named = first_number(clocks, outer), named_length(inner)
+    length = named or lengths
+    if named and lengths.all() and (lengths != named).any():
+        if numbers[-1].max() * named > DAY_US + HOUR_US:
+            length = lengths
+        else:
+            message = f"each {quoted(inner.header.text)} was taken to last {named // MINUTE_US} minutes, as it says."
+            clocks.warn(f"{message} If it numbers other periods, give it another header.", "periods")
     if outer is not inner and (numbers[0] == 0).any():
         first = 0
     if first is None or not np.broadcast_to(length, len(known))[known].all():
@@ -152,7 +158,7 @@ def _begins_after_a_gap(wall: np.ndarray, skipped: np.ndarray) -> bool:
 
 
 def _standard_time(zone: tzinfo) -> str:
-    standard = timezone(min(zone.utcoffset(day) or timedelta() for day in SEASONS))
+    standard = timezone(standard_offset(zone))
     return f'If it keeps standard time all year, set timezone = "{zone_setting(standard)}" in the source.'
 
 

@@ -64,7 +64,8 @@ class _SpanReader:
                 times["end"] = clocks.read(layout.end, self._faults).moments.early
             return Spans(times)
         lead, end, edge = self._choose(lead, clocks.read(layout.end) if layout.end else None)
-        lead = clocks.read(lead.timing, self._faults, lead.zone)
+        for told in filter(None, (lead, end)):
+            clocks.read(told.timing, self._faults, None if told.zoned else told.zone)
         clocks.check_zone(lead)
         if lead.timing.periods:
             lengths = self._stated_lengths(np.ones(len(lead.known), bool))
@@ -72,7 +73,7 @@ class _SpanReader:
         elif edge == "end":
             self._from_ends(lead)
         else:
-            self._from_starts(lead, end and clocks.read(end.timing, self._faults, end.zone))
+            self._from_starts(lead, end)
         self._rows.complete(times)
         CrossCheck(clocks, lead, edge, times).run(self._others)
 

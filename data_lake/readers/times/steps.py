@@ -135,7 +135,9 @@ def _runs(starts: np.ndarray) -> np.ndarray:
     if not len(steps):
         return np.zeros(len(starts), dtype=np.int64)
     run = np.r_[0, np.cumsum(steps[1:] != steps[:-1])]
-    regular = (np.bincount(run)[run] >= _STEPS_OF_A_SERIES) & np.isin(steps, _STEPS)
+    # At either end of a file, two steps will do if they are too long to be a row that is missing here and there.
+    cut_off = np.isin(run, (0, run[-1])) & (steps > 2 * steps.min())
+    regular = (np.bincount(run)[run] + cut_off >= _STEPS_OF_A_SERIES) & np.isin(steps, _STEPS)
     regular &= starts[:-1] % np.minimum(steps, 30 * MINUTE_US) == 0
     return np.r_[np.where(regular, steps, 0), 0]
 

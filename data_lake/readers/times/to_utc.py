@@ -12,7 +12,7 @@ from flexclear.data_lake.decoding.messages import Faults, quoted, refusal
 from flexclear.data_lake.microseconds import DAY_US, HOUR_US
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cell, Cells, Sheet
-from flexclear.data_lake.readers.cells.stamps import Stamp, abbreviation_offset, parse_range, zone_named
+from flexclear.data_lake.readers.cells.stamps import Stamp, abbreviation_offset, is_hour_alone, parse_range, zone_named
 
 NO_TIME = np.iinfo(np.int64).min  # what NaT is as a number
 _WALL_EPOCH, _TICK = datetime(1970, 1, 1), timedelta(microseconds=1)
@@ -45,6 +45,8 @@ def parse_column(column: Cells) -> Ranges:
     for index, match in dashed.items():
         if ranges or not offsets:
             values[index] = None if offsets else f"{match[1]} - {match[4]}"
+    if not all(is_hour_alone(value) for value in values if not is_blank(value)):  # one among others was cut short
+        values = [None if is_hour_alone(value) else value for value in values]
     return [(None, None) if is_blank(value) else parse_range(value) for value in values]
 
 

@@ -303,3 +303,37 @@ def test_every_setting_is_a_keyword(file):
     assert (bid.bus, bid.direction, bid.start) == (3, "turn_up", *utc("2026-03-02 09:30"))
     untried = set(SourceSpec.model_fields) - {*settings, *others, "path"}
     assert all("token" in name or name in ("timeout_seconds", "retries") for name in untried)  # those of a URL
+
+
+def test_where_chooses_among_a_documents_series_or_says_that_it_does_not(file):
+    path = file(document(("B16", 60, [1], "<businessType>A93</businessType>"), ("B16", 60, [2])))
+    frame, (warning,) = read_file(path, where={"business type": "A93", "Region": "North"})
+    assert frame["p_mw"].tolist() == [1] and '"Region", which chooses nothing' in warning
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"),
+    [
+        ("measuredtimeutc", "2026-07-20 10:00"),
+        ("Time_Z", "2026-07-20 10:00"),
+        ("Start CE(S)T", "2026-07-20 12:00"),
+        ("start +03:00", "2026-07-20 13:00"),
+        ("Time (UK time)", "2026-07-20 11:00"),
+        ("Time (Eastern Time)", "2026-07-20 06:00"),
+        ("Time,UTC offset", "2026-07-20 06:00,-4"),
+        ("MTU", "20.07.2026 12:00 - 20.07.2026 13:00 (CET)"),
+        ("Date (HE)", "07/20/2026 20"),
+        ("Year,Month,Day,Time", "2026,Jul,20,19:00"),
+        ("Date,Hours", "20-07-2026,19 - 20"),
+        ("Date,Hour", "2026-07-20,2E+01"),
+        ("Start (UTC),Date,Time", "01/07/2026 10:00,2026-07-01,19:00"),
+    ],
+)
+def test_further_ways_to_give_a_time(file, header, cell):
+    frame, warnings = read_file(file(f"{header},p_mw", f"{cell},1"), "Asia/Tokyo", first_period=1)
+    assert (frame["start"][0].month, frame["start"][0].hour, warnings) == (7, 10, [])
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+def test_times_need_no_header(file, delimiter):
+    assert len(read_file(file(f"{delimiter}Load", f"2026-07-20 10:00{delimiter}1"))[0]) == 1

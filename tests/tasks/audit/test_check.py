@@ -161,8 +161,9 @@ def test_it_shows_how_each_file_was_understood(market, capsys):
     assert 'unit "quantity_mw" in MW total 0.5 MWh' in shown  # of the newer version
 
 
+@pytest.mark.slow
 def test_it_studies_what_lies_ahead_and_what_has_bids(market, monkeypatch):
-    soon = (datetime.now(UTC) + timedelta(days=1) - at(0)) // QUARTER
+    soon = (datetime.now(UTC) + timedelta(days=2) - at(0)) // QUARTER
     forecasts = forecast(-9000, 30, stamp(0)), forecast(0, 3, stamp(3)), forecast(soon, 3, stamp(soon + 2))
     bids = bid("old"), bid("newer", 2), bid("next", soon)
     market.tables(forecasts=[f"{FORECASTS},end", *forecasts], bids=[BIDS, *bids])
@@ -170,7 +171,7 @@ def test_it_studies_what_lies_ahead_and_what_has_bids(market, monkeypatch):
     assert (list(report.bids["bid_id"]), report.limits[0].intervals) == (["old", "newer", "next"], 4)
     assert (codes(report), report.notes) == ({"missing_forecast"}, ())  # the overload of long ago is not among them
 
-    monkeypatch.setattr(survey, "MAX_INTERVALS", 3)
+    monkeypatch.setattr(survey, "MAX_INTERVALS", 98)  # the next bid, the coming day, and one more
     report = check_market(market.folder)
     assert list(report.bids["bid_id"]) == ["newer", "next"]
-    assert "up to 2026-03-02T10:00Z were not studied" in report.notes[0]
+    assert "up to 2026-03-02T10:00Z were not all studied" in report.notes[0]
