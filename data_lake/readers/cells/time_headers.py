@@ -102,6 +102,7 @@ def read_time_header(text: str) -> TimeHeader:
     spelt, foreign, zones = _split(_NOTES.sub(" ", plain))
     noted, _, noted_zones = _split(" ".join(notes))
     words, in_notes = _meanings(spelt), _meanings(noted) & {"start", "end", "ending", "local"}
+    in_notes |= _meanings(noted) & {"hour"} if in_notes - {"local"} else set()
     said = TimeHeader(text, frozenset(words)).role
     contradicts = said and TimeHeader(text, frozenset(in_notes)).role not in (None, said)
     if "minute" in words:  # as in Minutes5UTC

@@ -84,7 +84,8 @@ def _price(key: str) -> Unit | None:
 
 def unit_name(unit: Unit) -> str:
     base = {"energy": "Wh", "reactive": "var", "reactive_energy": "varh", "apparent": "VA", "ramp": "W/h"}
-    prefix = {1e-6: "", 1e-3: "k", 1.0: "M", 1e3: "G", 1e6: "T"}.get(unit.factor, f"units of {unit.factor:g} M")
+    symbols = {_PREFIXES[symbol.lower()]: symbol for symbol in ("", "k", "M", "G", "T")}
+    prefix = symbols.get(unit.factor, f"units of {unit.factor:g} M")
     return prefix + base.get(unit.measure, "W")
 
 

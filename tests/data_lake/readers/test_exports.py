@@ -50,6 +50,7 @@ def test_samples(file, zone, keywords, first, minutes, mw):
     assert spans(in_a_market) == spans(frame)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", ["UTC", "Asia/Tokyo", NEW_YORK])
 @pytest.mark.parametrize("sample", SAMPLES[:6], ids=[s[0] for s in SAMPLES[:6]])
 def test_a_file_that_names_its_zone_is_read_alike_in_any_market(sample, zone):
@@ -265,8 +266,13 @@ def rows_around_a_change(zone, minutes, season):
     return [Row(start, minutes, 100 + number) for number, start in enumerate(starts)]
 
 
-@pytest.mark.parametrize("season", ["spring", "autumn"])
-@pytest.mark.parametrize("order", [1, pytest.param(-1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("season", "order"),
+    [
+        ("autumn", 1),
+        *(pytest.param(*c, marks=pytest.mark.slow) for c in (("autumn", -1), ("spring", 1), ("spring", -1))),
+    ],
+)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_layouts_on_the_days_when_the_clocks_change(tmp_path, layout, season, order):
     (zone, minutes, keywords), header, write, *footer = LAYOUTS[layout]
