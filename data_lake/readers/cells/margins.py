@@ -46,6 +46,6 @@ def is_footer(cells: Sequence[str], above: Sequence[str], *, series: bool) -> bo
     if texts[0].casefold().rstrip(":") in _SUMMARIES or cells[0].endswith(":"):
         return True
     figures = any(_FIGURE.fullmatch(cell) and _FIGURE.fullmatch(other) for cell, other in pairs)
-    cut_short = above[0].startswith(cells[0]) and len(texts) == 1
+    cut_short = texts == cells[:1] and above[0].startswith(cells[0])
     note = 2 * len(texts) < sum(map(bool, above)) and any(" " in text for text in texts)
     return not cut_short and (not figures or note)
