@@ -252,6 +252,7 @@ def _whole_grid(grid: GridFile) -> list[Problem]:
     if not heads:
         role = "head" if grid.feeder else "reference bus"
         remedy = "Give one bus type 3 (MATPOWER, PSS/E), an ext_grid (pandapower), or a unit in service (CGMES, UCTE)."
+        remedy += " Or name it as head_bus." * grid.feeder
         report(f"the grid has no {role}. {remedy}", "no_reference")
     for island in islands(tables, tables.branches, feeder=grid.feeder):
         report(

@@ -17,12 +17,16 @@ def supplied_parts(tables: GridTables) -> dict[int, np.ndarray]:
 
 
 def part_fed_from(tables: GridTables, head: int) -> GridTables:
-    """Without the other supplied parts. A bus of theirs stays, out of service, where an open branch leads to it."""
+    """Without the other supplied parts. A bus of theirs stays, out of service, where an open branch leads to it.
+
+    A `head` that the file does not mark takes the place of its part's.
+    """
     others = [bus for buses in supplied_parts(tables).values() if head not in buses for bus in buses.tolist()]
     buses, branches, units = tables.buses, tables.branches, tables.generators
     branches = branches[~(branches["from_bus"].isin(others) & branches["to_bus"].isin(others))]
     foreign = buses["bus"].isin(others)
-    buses = buses.assign(in_service=buses["in_service"] & ~foreign, reference=buses["reference"] & ~foreign)
+    reference = buses["reference"] & ~foreign if head in reference_buses(tables) else buses["bus"] == head
+    buses = buses.assign(in_service=buses["in_service"] & ~foreign, reference=reference)
     units = units[~units["bus"].isin(others)]
     kept = {
         "buses": buses[~foreign | buses["bus"].isin(np.r_[branches["from_bus"], branches["to_bus"]])],

@@ -246,6 +246,7 @@ def grid_injections(tables: GridTables, *, feeder: bool) -> pd.DataFrame:
     else:
         units = units.assign(p_mw=0.0, q_mvar=0.0, nominal_mw=0.0, dispatched_mw=size_mw.clip(lower=0))
         units = units[units["kind"].isin(FORECAST_KINDS)]
+    units = units.assign(kind=units["kind"].replace("external", "other"))  # one that head_bus has passed over
     columns = ["bus", "kind", "p_mw", "q_mvar", "nominal_mw", "dispatched_mw"]
     firm = tables.injections.assign(dispatched_mw=0.0)[columns]
     firm = pd.concat([firm, units[columns]]) if len(units) else firm

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 from flexclear.data_lake.config.settings import FILE, TRANSMISSION, Settings, TransmissionSettings
 from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.grids.separate_parts import main_part, part_fed_from
 from flexclear.data_lake.grids.topology import name_buses, reference_buses
 from flexclear.data_lake.schemas.grid_tables import GridTables
+from flexclear.data_lake.schemas.names import MADE_NUMBERS
 from flexclear.expectations.buses import NetworkFacts, not_a_bus
 from flexclear.tasks.grids.build import bus_numbers, outside_points
 
@@ -24,18 +26,25 @@ def as_network(tables: GridTables, file: str, network: str, head_bus: int | str 
     """The part of a grid file that a network is. Raises InputError."""
     if network == TRANSMISSION:
         return main_part(tables, file) if tables.has_held_units else tables
-    if head_bus is None:
-        return tables
     facts, heads = bus_facts(tables), reference_buses(tables).tolist()
+    if head_bus is None:
+        return replace(tables, warnings=(*tables.warnings, *_guessed_head(tables, heads, file)))
     if (head := facts.number(head_bus)) is None or head not in facts.buses:
         fault = not_a_bus(head_bus, network, facts)
-    elif head not in heads:
+    elif head not in heads and heads and not tables.has_held_units:
         fault = tables.named(
             f"bus {head} is not supplied from outside." + f" The file is supplied at {name_buses(heads)}." * bool(heads)
         )
     else:
         return part_fed_from(tables, head)
     raise InputError(Problem(f'head_bus of feeder "{network}": {fault}', FILE, code="head_bus"))
+
+
+def _guessed_head(tables: GridTables, heads: list[int], file: str) -> Iterator[Problem]:
+    """CGMES and UCTE need not say where a feeder is supplied, and its largest plant may have been taken for that."""
+    if len(heads) == 1 and heads[0] in MADE_NUMBERS and not tables.generators["kind"].eq("external").any():
+        message = f"the feeder's head is taken to be bus {heads[0]}. Confirm that, or give another, with head_bus."
+        yield Problem(message, file, code="head_bus", severity="warning")
 
 
 def numbered(settings: Settings, transmission: GridTables) -> Settings:

@@ -11,7 +11,7 @@ from contextlib import suppress
 from flexclear.data_lake import limits
 from flexclear.data_lake.decoding.archives import ZIP_MARK, check_archive
 from flexclear.data_lake.decoding.messages import beyond_limit, listed, quoted, refusal
-from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.grids.exchange.buses import Layout
 from flexclear.data_lake.grids.exchange.powsybl import Loaded, load
 from flexclear.data_lake.grids.exchange.tables import Conventions, network_tables
@@ -46,7 +46,7 @@ def read_cgmes(data: bytes, name: str) -> GridTables:
         with suppress(InputError):  # it is wanted only for its names
             topology = Layout(_load(files, name, by_topology=True).network, name)
     _name_buses(layout, topology)
-    return network_tables(layout, _CONVENTIONS, idle=idle)
+    return network_tables(layout, _CONVENTIONS, _without_state(layout, files), idle)
 
 
 def _out_of_service(files: dict[str, bytes]) -> set[str]:
@@ -58,6 +58,20 @@ def _out_of_service(files: dict[str, bytes]) -> set[str]:
             if about := _ABOUT.match(content, start):
                 found.add(about[1].decode(errors="replace"))
     return found
+
+
+def _without_state(layout: Layout, files: dict[str, bytes]) -> Iterator[Problem]:
+    """A warning of loads and units that no SSH file speaks of, as where it is of another edition than the EQ."""
+    cases = (content for content in files.values() if _is_ssh(content))
+    stated = {about.decode(errors="replace") for content in cases for about in _ABOUT.findall(content)}
+    plant = (row for kind in ("loads", "generators") for row in layout.table(kind).itertuples())
+    if stated and (lacking := [row.name or row.Index for row in plant if row.Index not in stated]):
+        message = f"its SSH files give no power for {listed(lacking)}. Check that they belong to its EQ files."
+        yield Problem(message, layout.name, code="grid_value", severity="warning")
+
+
+def _is_ssh(content: bytes) -> bool:
+    return bool(re.search(rb"Model\.profile>[^<]*SteadyStateHypothesis", content[:_HEAD].replace(b"\0", b"")))
 
 
 def _load(files: dict[str, bytes], name: str, *, by_topology: bool) -> Loaded:
@@ -107,9 +121,8 @@ def _check_one_case(files: dict[bytes, str], name: str) -> None:
     """With no SSH file pypowsybl would give every load 0 MW, and of several it would take any."""
     cases: dict[bytes, list[str]] = {}
     for content, member in files.items():
-        head = content[:_HEAD].replace(b"\0", b"")
-        if re.search(rb"Model\.profile>[^<]*SteadyStateHypothesis", head):
-            authority = re.search(rb"modelingAuthoritySet>([^<]*)", head)
+        if _is_ssh(content):
+            authority = re.search(rb"modelingAuthoritySet>([^<]*)", content[:_HEAD].replace(b"\0", b""))
             cases.setdefault(authority[1] if authority else b"", []).append(member)
     if not cases:
         message = "the set has no SSH file of CGMES 2.4.15 or 3.0, which holds the loads, outputs and switching."

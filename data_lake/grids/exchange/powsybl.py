@@ -50,7 +50,8 @@ def load(files: Mapping[str, bytes], name: str, what: str, remedy: str, paramete
             return Loaded(pypowsybl.network.load_from_binary_buffer(packed, dict(parameters)), log)
         except (pypowsybl.PyPowsyblError, UnicodeError) as error:
             causes = re.findall(r"^Caused by: [\w.$]+: (.+)", "\n".join(log), re.MULTILINE)
-            reason = _short(": ".join(dict.fromkeys([str(error), *causes[-1:]])))
+            told = (text for text in dict.fromkeys([str(error), *causes[-1:]]) if not text.startswith("Stack trace"))
+            reason = _short(": ".join(told)) or "pypowsybl fails on it"
             raise refusal(f"it cannot be read as {what} ({reason}). {remedy}", name, code="grid_format") from None
 
 

@@ -18,6 +18,7 @@ _CONVENTIONS = Conventions(
     lambda own_id: own_id.rpartition("-")[2].strip().rjust(2),
     numbered_units=True,
     in_per_unit=True,
+    marks_slack=True,
 )
 _WHAT, _REMEDY = "a PSS/E RAW file", "Correct it, or export it again as version 33 or 35."
 _BEFORE = ("bus", "load", "fixed shunt", "generator", "branch")

@@ -34,12 +34,21 @@ class Conventions:
     ordered: bool = True  # whether its units stand in an order, so that G1, G2, … mean something
     numbered_units: bool = False  # whether results call them so
     in_per_unit: bool = False
+    marks_slack: bool = False  # whether a slack that pypowsybl gives is the file's own
 
 
 def network_tables(
     layout: Layout, conventions: Conventions, warnings: Iterable[Problem] = (), idle: Collection[str] = ()
 ) -> GridTables:
     """`idle` are the ids of elements that are out of service, though pypowsybl has them connected."""
+    try:
+        return _tables(layout, conventions, warnings, idle)
+    except ArithmeticError:
+        message = "it holds a voltage or a ratio that is 0, or absurdly large. Correct it, or export the grid again."
+        raise refusal(message, layout.name, code="grid_value") from None
+
+
+def _tables(layout: Layout, conventions: Conventions, warnings: Iterable[Problem], idle: Collection[str]) -> GridTables:
     if not layout.buses:
         raise refusal("the file holds no buses. Export the grid again.", layout.name, code="grid_format")
     if len(layout.table("voltage_source_converters")) or len(layout.table("dc_lines")):
@@ -54,7 +63,7 @@ def network_tables(
     warnings += tuple(Problem(text, layout.name, None, "grid_ignored", "warning") for text in builder.overloaded)
     _agree_on_voltages(units)
     part = _parts(layout.buses, sections)
-    references = _references(layout, units, part)
+    references = _references(layout, units, part, conventions)
     tables = GridTables(
         buses=_buses(layout, sections, references),
         branches=_branches(sections),
@@ -167,7 +176,9 @@ def _agree_on_voltages(units: Sequence[plant.Row]) -> None:
             unit["v_set_pu"] = nearest
 
 
-def _references(layout: Layout, units: Sequence[plant.Row], part: dict[Bus, int]) -> list[Bus]:
+def _references(
+    layout: Layout, units: Sequence[plant.Row], part: dict[Bus, int], conventions: Conventions
+) -> list[Bus]:
     """In each part that has a generator, marks the one that balances it. pypowsybl may put a slack where none is."""
     slacks = layout.network.get_extensions("slackTerminal")
     merged = layout.table("bus_breaker_view_buses")["bus_id"]
@@ -194,7 +205,8 @@ def _references(layout: Layout, units: Sequence[plant.Row], part: dict[Bus, int]
                 voltages = unit["v_wanted_pu"], unit["bus"].v_pu, 1.0
                 unit |= {"v_set_pu": next(v for v in voltages if v > 0), "q_min_mvar": -inf, "q_max_mvar": inf}
     for bus in sorted(declared & part.keys(), key=lambda bus: bus.keys):  # a feeder's head needs no unit
-        chosen.setdefault(part[bus], bus)
+        if part[bus] not in chosen or (conventions.marks_slack and chosen[part[bus]] not in declared):
+            chosen[part[bus]] = bus
     return list(chosen.values())
 
 

@@ -6,7 +6,9 @@ from flexclear.data_lake.grids.exchange.tables import Conventions, network_table
 from flexclear.data_lake.schemas.grid_tables import GridTables
 
 # A unit is called after its node, and a branch's id ends in its order code.
-_CONVENTIONS = Conventions(lambda own_id, _: own_id.removesuffix("_generator"), lambda own_id: own_id[-1:])
+_CONVENTIONS = Conventions(
+    lambda own_id, _: own_id.removesuffix("_generator"), lambda own_id: own_id[-1:], marks_slack=True
+)
 _REMEDY = "Its fields stand in fixed columns, under a first line ##C 2007.05.01: check that, or export it again."
 
 

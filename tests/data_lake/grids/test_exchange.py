@@ -264,6 +264,7 @@ def test_an_open_switch_of_a_substation_parts_its_bus(samples):
         (" 33,", " 30,", "row 1: this PSS/E RAW file is of version 30"),
         ("0 / END OF BRANCH DATA\nQ\n", "", "cut short: it ends in its branch data"),
         ("50.0,10.0", "5x.0,10.0", '"5x.0"'),
+        ("'Städtle', 110.0", "'Städtle', 1e308", "absurdly large"),
         ("7,'1',1,1,1", "9,'1',1,1,1", "bus not found I: 9"),
     ],
 )
@@ -291,6 +292,20 @@ def test_a_set_may_be_zipped_file_by_file_and_in_a_folder(files, sample):
 @pytest.mark.parametrize(("without", "words"), [("_SSH_", "no SSH file"), ("Boundary", "boundary files")])
 def test_a_set_that_lacks_a_file_is_refused(files, without, words):
     assert words in refused(zipped({name: data for name, data in files.items() if without not in name}), "set.zip")
+
+
+@slow
+def test_a_load_that_the_ssh_file_leaves_out_is_warned_of(files):
+    load = re.compile(rb"(?s)<cim:NonConformLoad .*?</cim:NonConformLoad>")
+    tables = read_grid(
+        zipped({name: load.sub(b"", data) if "_SSH_" in name else data for name, data in files.items()}), "set.zip"
+    )
+    assert "its SSH files give no power for" in tables.warnings[0].message
+
+
+def test_the_swing_bus_is_the_head_even_if_the_only_unit_is_elsewhere():
+    tables = raw("1,'1',80.0", "7,'1',80.0")
+    assert tables.buses["reference"].tolist() == [True, False, False]
 
 
 def test_a_set_of_two_cases_is_refused(files):

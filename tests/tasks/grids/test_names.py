@@ -9,6 +9,7 @@ from support.browser import IDLE, opened, traces
 from support.cleared import clear, rewrite
 from support.forecast_markets import rows
 from support.report_text import words
+from support.sample_grids import feeder_of
 from support.scratch import BIDS, FORECASTS, TOWN, TRANSMISSION, Scratch, bid, by_bus, forecast, stamp
 from support.times import TEN
 
@@ -17,6 +18,7 @@ from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.grids import read_grid
 from flexclear.data_lake.schemas.names import with_names
+from flexclear.tasks.grids.by_name import as_network
 from flexclear.tasks.grids.override_book import GeneratorOverride
 from flexclear.tasks.grids.units import file_units, overridden
 from flexclear.tasks.intake.inbox.wording import refusal_lines
@@ -171,6 +173,14 @@ def test_a_unit_stays_at_the_files_output_or_balances_until_it_is_priced(shared_
     tables = read_grid((shared_data / "exchange_grids" / "12nodes.uct").read_bytes(), "12nodes.uct")
     data = overridden(file_units(tables)[unit], [GeneratorOverride(unit, **row)]).data
     assert (data.p_min_mw, data.p_max_mw) == limits
+
+
+def test_head_bus_says_where_a_feeder_is_supplied_if_its_file_does_not(shared_data):
+    tables = read_grid((shared_data / "exchange_grids" / "12nodes.uct").read_bytes(), "12nodes.uct")
+    assert "head_bus" in as_network(tables, "12nodes.uct", "town", None).warnings[0].message
+    feeder = feeder_of(as_network(tables, "12nodes.uct", "town", "FFR1AA1"))
+    assert tables.bus_names.of[feeder.grid.bus(feeder.grid.slack)] == "FFR1AA1"
+    assert feeder.load_mw.sum() - feeder.generation_mw.sum() == 2000  # which that node's unit gave
 
 
 @slow
