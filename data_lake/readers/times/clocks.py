@@ -150,14 +150,19 @@ class Clocks:
     def second_pass(self, moments: Moments, zone: tzinfo, faults: Faults) -> np.ndarray | None:
         """A flag marks either summer time or the repeated hour's second pass. The other rows show which."""
         flagged, repeated = self.flagged(), moments.early < moments.late
-        if not self.times.flag or not flagged.any():
+        if not self.times.flag or not (flagged | repeated).any():
             return None
         plain = (moments.wall != NO_TIME) & (moments.early == moments.late)
         standard = standard_offset(zone) // timedelta(microseconds=1)
         summer = plain & (moments.wall - moments.early > standard)
         header = self.times.flag.header
         if not flagged[plain].any():
-            return flagged & repeated if summer.any() or "repeat" in header.words else None
+            passes = self.keys.assign(wall=moments.wall, issued=self.issued, flagged=flagged)[repeated]
+            if not flagged.any() and passes.duplicated().any():
+                return None
+            # A file that begins with the second pass has only that one, and winter time after it.
+            clear = summer.any() or "repeat" in header.words or (plain.any() and flagged[repeated].all())
+            return flagged & repeated if clear else None
         if summer.any() and (flagged == summer)[plain].all():
             return ~flagged & repeated
         faults.add(

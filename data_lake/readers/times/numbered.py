@@ -122,8 +122,8 @@ def _moments(
             skipped = (own.early > own.late) & filled[rows]
             beyond = (offset[rows] >= length).any()
             if not skipped.any():
-                changed = own.wall - own.early
-                by_clock[rows] = beyond or ending or (hours and changed.min() != changed.max())
+                left_out = np.ptp(own.wall - own.early) > 0  # there are rows on both sides of it
+                by_clock[rows] = ending or (left_out and (hours or beyond))
             elif (beyond or ending) and _begins_after_a_gap(wall[rows], skipped):  # 1, 3, 4: ends by the new clock
                 wall[rows[skipped]] -= HOUR_US
                 by_clock[rows] = True

@@ -174,6 +174,7 @@ def test_times_that_are_not_used_are_named(file, header, cells, named):
         (["Date,Hour,Load", "2026-07-20,0,1"], {"first_period": 1}, "row 2: .*first_period = 0"),
         (["Date,Hour,Load", "2026-07-20,25,1"], {"first_period": 1}, "row 2: .*beyond the end of its day"),
         (["Date,Hour,Load", "2026-07-20,1,1", "2026-07-20,2,1", "2026-07-20,x,1"], {"first_period": 1}, 'row 4: "x"'),
+        (["Date,Period,Load", "2026-03-29,47,1"], {"first_period": 1, "resolution_minutes": 30}, "beyond the end"),
         (["Date,Hour Ending,Load", "2026-10-25,3,1"], {}, "row 2: .*repeat that hour"),
         (["Date,HourEnding,DSTFlag,Load", "2026-11-01,2:00,N,1", "2026-11-01,2:00,Y,1"], {}, "row 3: .*timezone"),
         (["Hour Ending,Load", "2026-11-01 02:00 DST,1"], {}, "row 2: .*timezone"),
@@ -193,6 +194,14 @@ def test_a_flag_places_the_repeated_hour_in_any_order(file):
         *(f"2026-10-25,{cells}" for cells in ("3:00,Y,3", "1:00,N,0", "4:00,N,4", "3:00,N,2", "2:00,N,1")),
     )
     assert spans(read_file(path, BERLIN)[0]) == following("2026-10-24 22:00", 60, [0, 1, 2, 3, 4])
+
+
+@pytest.mark.parametrize(
+    ("rows", "first"), [(("2:00,N", "3:00,N"), "2026-10-24 23:00"), (("3:00,Y", "4:00,N"), "2026-10-25 01:00")]
+)
+def test_a_flag_places_a_file_that_has_only_one_pass(file, rows, first):
+    path = file("Date,HourEnding,DSTFlag,Load", *(f"2026-10-25,{cells},1" for cells in rows))
+    assert spans(read_file(path, BERLIN)[0]) == following(first, 60, [1, 1])
 
 
 def test_only_a_lone_slip_in_a_regular_series_is_mended():
