@@ -282,6 +282,7 @@ def _buses(bus: pd.DataFrame, gen: pd.DataFrame, base_mva: float) -> pd.DataFram
             in_service=bus["type"] != 4,
             reference=reference & ~standby if (reference & ~standby).any() else reference,
             star_point=False,
+            outside=False,
             base_mva=base_mva,
             element=_label("bus", bus),
         ),
