@@ -73,6 +73,7 @@ DSO_INDIFFERENT = 1e-7  # a DSO that could save less than this, at scaled prices
 DSO_MOVES_MW = 1e-5  # nor does a smaller change in its purchases count
 CONDITION_HOLDS = 1e-7  # over a window, a row is tight, or a bid left alone or used up, within this many MW
 CONDITION_MOVED = 1e-9  # and it would stop a change that goes this far against it, for each 1 saved at scaled prices
+HULL_GAIN = 1e-6  # in money: a period's outcome that would save less is not worth a column
 MERIT_SHARE = 1e-6  # one bid is ahead of another if it gives this much more relief for its price
 VERTEX_NUDGE = 1e-7  # prices are moved apart by up to this share, so that no tie hides a dual vertex
 VERTEX_PIVOT = 1e-9

@@ -17,7 +17,7 @@ from flexclear.models.physics.generator_limits import merit_order
 from flexclear.models.physics.operating_point import firm_demand
 from flexclear.models.physics.security_check import SecurityCheck, flow_at, transmission_demand
 
-_BUYERS: tuple[Literal["dso"], Literal["tso"]] = ("dso", "tso")
+_BUYERS: tuple[Literal["tso", "dso"], ...] = ("dso", "tso")
 
 
 def follow_plan(

@@ -8,8 +8,8 @@ import numpy as np
 from flexclear.models import tolerances
 from flexclear.models.dso.bid_shapes import chosen_bounds
 from flexclear.models.dso.energy_rows import EnergyRows
-from flexclear.models.dso.joined_block import JoinedBlock
-from flexclear.models.dso.joined_lp import energy_values
+from flexclear.models.dso.joined.block import JoinedBlock
+from flexclear.models.dso.joined.programs import energy_values
 from flexclear.models.dso.linear_feeder import LinearFeeder
 from flexclear.models.dso.sensitivities import at_nodes
 from flexclear.models.dso.shedding import shedding_effects

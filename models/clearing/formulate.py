@@ -11,7 +11,7 @@ from flexclear.models.clearing.designs import design_for
 from flexclear.models.clearing.margins.clear_twice import clear_with_margins
 from flexclear.models.clearing.solve_linear import WindowSolution
 from flexclear.models.dso.follower_lp import limit_prices
-from flexclear.models.dso.joined_lp import reaction
+from flexclear.models.dso.joined.programs import reaction
 from flexclear.models.formulation.dso_optimality import Duals
 from flexclear.models.formulation.problems import dso_problems, embedded_problem, single_level_problem
 from flexclear.models.market.window import Window

@@ -10,7 +10,7 @@ from flexclear.models.clearing.designs import Design
 from flexclear.models.dso.bid_shapes import chosen_bounds
 from flexclear.models.dso.block import Block
 from flexclear.models.dso.follower_lp import Pattern, pattern_at
-from flexclear.models.dso.joined_lp import pattern_program, single_buyer_pattern
+from flexclear.models.dso.joined.programs import pattern_program, single_buyer_pattern
 from flexclear.models.market.window import Place
 from flexclear.models.methods.registry import Method
 from flexclear.models.network.grid import Floats

@@ -55,9 +55,8 @@ def _next_level(vertices: _Tableaux, useful: Ints, bids: int, compatible: Flags,
     slopes, falls = direction[:, useful], direction[:, bids:-1]
     with np.errstate(divide="ignore", invalid="ignore"):
         steps = -vertices.goals[vertex, 0][:, useful] / slopes
-        furthest = np.where(falls < -tolerances.VERTEX_SLOPE, -vertices.goals[vertex, 0, bids:-1] / falls, inf).min(
-            axis=1
-        )
+        furthest = np.where(falls < -tolerances.VERTEX_SLOPE, -vertices.goals[vertex, 0, bids:-1] / falls, inf)
+        furthest = furthest.min(axis=1, initial=inf)
     ray, column = np.nonzero((abs(slopes) > tolerances.VERTEX_PIVOT) & (steps > 0) & (steps < furthest[:, None]))
     vertex, row, bid = vertex[ray], row[ray], useful[column]
 
@@ -106,20 +105,47 @@ def _compatible(block: Block) -> Flags:
     return together & ~apart & ~apart.T
 
 
+def _origin(block: Block, G: Floats, prices: Floats, a: Floats) -> tuple[_Tableaux, Ints]:
+    """The vertex at which no row has a price; and codes whose sums name sets of rows and bids."""
+    (rows, bids), draws = G.shape, np.random.default_rng(0)
+    codes = draws.integers(2**62, size=rows + bids)
+    costs = np.stack([prices * (1 + tolerances.VERTEX_NUDGE * draws.random(bids)), prices, a])
+    table, goals = np.column_stack([G, np.eye(rows), block.h]), np.column_stack([costs, np.zeros((3, rows + 1))])
+    return _Tableaux(table[None], goals[None], np.full((1, rows), -1)), codes
+
+
+def limit_price_vertices(block: Block, bids: Ints, prices: Floats) -> Floats | None:
+    """The rows' prices at each vertex, where these bids cost this. A bid may come twice. None if they are too many."""
+    G, unit = block.G[:, bids], block.price_unit
+    vertices: _Tableaux | None
+    vertices, codes = _origin(block, G, prices / unit, block.a[bids])
+    crossing, compatible, levels = np.flatnonzero((G * prices < 0).any(axis=0)), _tight_together(block), []
+    while vertices is not None and len(vertices.table):
+        levels.append(unit * vertices.goals[:, 1, len(bids) : -1])
+        vertices = _next_level(vertices, crossing, len(bids), compatible, codes)
+    return None if vertices is None else np.concatenate(levels)
+
+
+@lru_cache(maxsize=512)
+def _tight_together(block: Block) -> Flags:
+    """The pairs of rows that really can be."""
+    compatible, program = _compatible(block), Program()
+    rows = program.constrain(block.G, program.columns(len(block.bids), block.floor, block.ceiling), high=block.h)
+    solver = Solver(program)
+    for pair in zip(*np.nonzero(np.triu(compatible, 1)), strict=True):
+        solver.set_limits(rows, np.where(np.isin(rows, pair), block.h - tolerances.VERTEX_FEASIBLE, -inf), block.h)
+        compatible[pair] = compatible[pair[::-1]] = solver.solve() is not None
+    return compatible
+
+
 @lru_cache(maxsize=512)
 def dual_vertices_of(block: Block) -> DualVertices | None:
     """None if the block has shaped bids, or too many patterns."""
     if (block.shaped & (block.ceiling > block.floor)).any():
         return None
-    rows, bids = block.G.shape
-    draws = np.random.default_rng(0)
-    codes = draws.integers(2**62, size=rows + bids)  # their sums name sets of rows and bids
-    costs = np.stack([block.dso_price * (1 + tolerances.VERTEX_NUDGE * draws.random(bids)), block.dso_price, block.a])
-    vertices: _Tableaux | None = _Tableaux(
-        np.column_stack([block.G, np.eye(rows), block.h])[None],
-        np.column_stack([costs, np.zeros((3, rows + 1))])[None],
-        np.full((1, rows), -1),
-    )
+    bids = len(block.bids)
+    vertices: _Tableaux | None
+    vertices, codes = _origin(block, block.G, block.dso_price, block.a)
     useful, compatible, levels = np.flatnonzero(block.useful), _compatible(block), []
     while vertices is not None and len(vertices.table):
         levels.append(_possible(block, vertices))

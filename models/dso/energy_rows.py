@@ -1,6 +1,6 @@
 """The energy limits of one network's resources, as rows over its bids in all the periods of a window."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +14,7 @@ from flexclear.models.market.window import Bid, Direction, Room, Window
 from flexclear.models.network.grid import Floats, Ints, digest
 from flexclear.models.solver.program import Program
 
-_WAYS: tuple[Direction, ...] = "turn_down", "turn_up"
+WAYS: tuple[Direction, ...] = "turn_down", "turn_up"
 
 
 class RoomEnd(NamedTuple):
@@ -34,10 +34,13 @@ class EnergyRows:
     ends: tuple[RoomEnd, ...]
     starts: Ints  # where each period's bids begin, and last their number
     probabilities: tuple[float, ...]
+    stretches: tuple[int, ...]  # by period, the first of those that lead to it with no branching of scenarios
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest(self.E.indptr, self.E.indices, self.E.data, self.e, self.starts, self.probabilities)
+        return digest(
+            self.E.indptr, self.E.indices, self.E.data, self.e, self.starts, self.probabilities, self.stretches
+        )
 
     def split(self, stacked: np.ndarray) -> list[np.ndarray]:
         return np.split(stacked, self.starts[1:-1])
@@ -58,7 +61,8 @@ class EnergyRows:
             if direction == "turn_up":  # the rows leave out what is lost
                 given = sum(bought[at] for at in members[room] if bids[at].direction == "turn_down")
                 e[row] += given * (1 / room.efficiency - 1)
-        return EnergyRows(self.E[later][:, first:], e.clip(0), ends, self.starts[1:] - first, self.probabilities[1:])
+        periods = self.starts[1:] - first, self.probabilities[1:], self.stretches[1:]
+        return EnergyRows(self.E[later][:, first:], e.clip(0), ends, *periods)
 
     def add_to(self, program: Program, bought: Ints) -> Ints:
         return program.constrain(self.E, bought, high=self.e)
@@ -109,14 +113,27 @@ def energy_rows(window: Window, network: str) -> EnergyRows | None:
     pointers = np.cumsum([0, *map(len, rows.values())])
     E = sparse.csr_array((values, np.concatenate(list(rows.values())), pointers), shape=(len(rows), len(bids)))
     e = np.array([room_mwh(end.room, end.direction) / window.hours for end in rows])
-    return EnergyRows(E, e, tuple(rows), starts, tuple(period.probability for period in window.periods))
+    return EnergyRows(
+        E, e, tuple(rows), starts, tuple(period.probability for period in window.periods), _stretches(window)
+    )
+
+
+def _stretches(window: Window) -> tuple[int, ...]:
+    children, firsts = Counter(period.parent for period in window.periods), list[int]()
+    for t, period in enumerate(window.periods):
+        parent = period.parent
+        goes_on = (
+            parent is not None and children[parent] == 1 and window.periods[parent].probability == period.probability
+        )
+        firsts.append(firsts[parent or 0] if goes_on else t)
+    return tuple(firsts)
 
 
 def _by_room(bids: Sequence[Bid], bought: Floats) -> dict[Room, list[int]]:
     members = defaultdict(list)
-    for at in np.flatnonzero(bought):
+    for at in np.flatnonzero(bought).tolist():
         if room := bids[at].room:
-            members[room].append(int(at))
+            members[room].append(at)
     return members
 
 
@@ -131,11 +148,11 @@ def within_rooms(window: Window, network: str, wanted: Sequence[Floats]) -> list
     for period, mw in zip(window.periods, fitted, strict=False):
         bids, own = period.networks[network].bids, {} if period.parent is None else dict(left[period.parent])
         for room, members in _by_room(bids, mw).items():
-            there = {way: max(own.get((room, way), room_mwh(room, way) / window.hours), 0.0) for way in _WAYS}
-            needed = {way: _taken(bids, members, mw, way) for way in _WAYS}
-            share = min([1.0, *(there[way] / needed[way] for way in _WAYS if needed[way] > there[way])])
+            there = {way: max(own.get((room, way), room_mwh(room, way) / window.hours), 0.0) for way in WAYS}
+            needed = {way: _taken(bids, members, mw, way) for way in WAYS}
+            share = min([1.0, *(there[way] / needed[way] for way in WAYS if needed[way] > there[way])])
             mw[members] *= share
-            own |= {(room, way): there[way] - share * needed[way] for way in _WAYS}
+            own |= {(room, way): there[way] - share * needed[way] for way in WAYS}
         left.append(own)
     return fitted
 
@@ -144,7 +161,7 @@ def first_ends(window: Window, network: str, bought: Sequence[Floats]) -> dict[t
     """For each room of the binding interval and direction, the first offset at whose end these leave none of it."""
     rooms = {bid.room for bid in window.periods[0].networks[network].bids if bid.room}
     left: list[dict[tuple[Room, Direction], float]] = []
-    whole = {(room, way): room_mwh(room, way) / window.hours for room in rooms for way in _WAYS}
+    whole = {(room, way): room_mwh(room, way) / window.hours for room in rooms for way in WAYS}
     ends: dict[tuple[Room, Direction], int] = {}
     for period, mw in zip(window.periods, bought, strict=True):
         bids, before = period.networks[network].bids, whole if period.parent is None else left[period.parent]

@@ -9,7 +9,7 @@ import numpy as np
 from flexclear.models import tolerances
 from flexclear.models.dso.bid_shapes import add_proportions, chosen_bounds
 from flexclear.models.dso.block import Block
-from flexclear.models.dso.joined_block import JoinedBlock
+from flexclear.models.dso.joined.block import JoinedBlock
 from flexclear.models.network.grid import Flags, Floats, Ints, digest
 from flexclear.models.solver.program import Program, ProgramSolution, Solver
 

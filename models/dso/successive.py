@@ -15,8 +15,8 @@ from flexclear.models.dso.block import Block
 from flexclear.models.dso.energy_rows import EnergyRows
 from flexclear.models.dso.first_choice import Need
 from flexclear.models.dso.follower_lp import solve_dso_lp
-from flexclear.models.dso.joined_block import JoinedBlock
-from flexclear.models.dso.joined_lp import with_room_for_energy
+from flexclear.models.dso.joined.block import JoinedBlock
+from flexclear.models.dso.joined.programs import with_room_for_energy
 from flexclear.models.dso.kept_margins import with_margins, with_spare_room_kept
 from flexclear.models.dso.linear_feeder import LinearFeeder, eliminate
 from flexclear.models.dso.sensitivities import sensitivities_of

@@ -13,7 +13,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from flexclear.models.dso.block import Block
-from flexclear.models.dso.joined_block import JoinedBlock
+from flexclear.models.dso.joined.block import JoinedBlock
 from flexclear.models.dso.kkt import merit_pairs
 from flexclear.models.formulation.purchases import activated, markets
 from flexclear.models.market.window import Place

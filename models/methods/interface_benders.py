@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from flexclear.models import tolerances
-from flexclear.models.dso import joined_lp
 from flexclear.models.dso.block import Block
 from flexclear.models.dso.follower_lp import CostPoint, Pattern, pattern_at, solve_dso_lp
+from flexclear.models.dso.joined.programs import one_buyer_program
 from flexclear.models.dso.kkt import single_buyer_program
 from flexclear.models.market.results import SolverError
 from flexclear.models.market.window import Place
@@ -134,7 +134,7 @@ class _Search:
         }
         for name, joined in self.linear.joined.items():
             if name not in self.held:
-                self.plain |= joined_pieces(self.linear, name, joined_lp.single_buyer_program(joined))
+                self.plain |= joined_pieces(self.linear, name, one_buyer_program(joined))
         self.lower = -inf
         self._pieces: dict[tuple[Place, object], Piece] = {}
         self.best = self._hold_to(self.patterns, self.held)

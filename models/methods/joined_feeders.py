@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 from flexclear.models.dso.block import greatest
 from flexclear.models.dso.follower_lp import Pattern, solve_dso_lp
-from flexclear.models.dso.joined_block import JoinedBlock
-from flexclear.models.dso.joined_conditions import pattern_of_purchases
-from flexclear.models.dso.joined_lp import JoinedProgram, pattern_program, relaxed_program
-from flexclear.models.dso.joined_search import Effort, Part, Searched, search_joined
+from flexclear.models.dso.joined.block import JoinedBlock
+from flexclear.models.dso.joined.branches import Part
+from flexclear.models.dso.joined.conditions import pattern_of_purchases
+from flexclear.models.dso.joined.programs import JoinedProgram, pattern_program, relaxed_program
+from flexclear.models.dso.joined.search import Effort, Searched, search_joined
 from flexclear.models.market.results import SolverError
 from flexclear.models.market.window import Place
 from flexclear.models.network.grid import Floats

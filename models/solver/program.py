@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from math import inf
-from typing import Any
+from typing import Any, TypeAlias
 
 import highspy
 import numpy as np
@@ -20,7 +20,7 @@ from flexclear.models import tolerances
 from flexclear.models.market.results import SolverError
 from flexclear.models.network.grid import Floats, Ints
 
-Matrix = Floats | sparse.csr_array
+Matrix: TypeAlias = Floats | sparse.csr_array
 
 _Status = highspy.HighsModelStatus
 _NO_SOLUTION = (_Status.kInfeasible, _Status.kObjectiveBound)
@@ -253,6 +253,15 @@ class Solver:
     def add_row(self, columns: Ints, values: Floats, low: float, high: float) -> None:
         self.row_low, self.row_high = np.append(self.row_low, low), np.append(self.row_high, high)
         self._check(self._highs.addRow(low, high, len(columns), columns.astype(np.int32), values), "a row")
+
+    def add_columns(self, rows: Ints, entries: Floats) -> Ints:
+        """One for each row of `entries`: not negative, and at no cost."""
+        count, (own, at) = len(entries), np.nonzero(entries)
+        nothing, most = np.zeros(count), np.full(count, inf)
+        self.low, self.high = np.append(self.low, nothing), np.append(self.high, most)
+        matrix = np.searchsorted(own, np.arange(count)).astype(np.int32), rows[at].astype(np.int32), entries[own, at]
+        self._check(self._highs.addCols(count, nothing, nothing, most, len(own), *matrix), "columns")
+        return np.arange(len(self.low) - count, len(self.low))
 
     def relax_integers(self) -> None:
         if self._mixed:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexclear.models import tolerances
-from flexclear.models.dso.joined_lp import JoinedProgram
+from flexclear.models.dso.joined.programs import JoinedProgram
 from flexclear.models.market.window import Place
 from flexclear.models.network.grid import Flags, Floats, Ints
 from flexclear.models.physics.linear_transmission import LinearTransmission, Rows

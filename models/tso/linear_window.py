@@ -10,7 +10,7 @@ from flexclear.models import tolerances
 from flexclear.models.dso.block import Block, unlimited_block
 from flexclear.models.dso.energy_rows import EnergyRows, within_rooms
 from flexclear.models.dso.follower_lp import Pattern
-from flexclear.models.dso.joined_block import JoinedBlock
+from flexclear.models.dso.joined.block import JoinedBlock
 from flexclear.models.dso.linear_feeder import LinearFeeder
 from flexclear.models.dso.shedding import drawing_on
 from flexclear.models.market.window import Place, Window

@@ -64,7 +64,7 @@ def least_dso_bill(bids, limits, tso_mw, slack=0.0):
 
 
 def room_rows(window, network):
-    """The energy limits as docs/how-it-works/model.md has them: for each period, each ({(period, bid): MWh a MW}, the most MWh)."""
+    """As docs/how-it-works/model.md has them, each as ({(period, bid): MWh for a MW}, the most MWh)."""
     for t, period in enumerate(window.periods):
         path = [t]
         while window.periods[path[-1]].parent is not None:

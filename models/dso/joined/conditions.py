@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from flexclear.models import tolerances
 from flexclear.models.dso.follower_lp import Pattern
-from flexclear.models.dso.joined_block import JoinedBlock
-from flexclear.models.dso.joined_lp import pattern_holding, reaction
+from flexclear.models.dso.joined.block import JoinedBlock
+from flexclear.models.dso.joined.programs import pattern_holding, reaction
 from flexclear.models.network.grid import Flags, Floats, Ints
 from flexclear.models.solver.program import Program, Solver
 
@@ -35,9 +35,6 @@ class Conditions:
         self.joined, bids = joined, len(joined.floor)
         self.count = len(joined.h) + 2 * bids
         self._eases = (joined.G < 0).T.astype(float)
-        periods = np.arange(len(joined.blocks))
-        of_rows = np.repeat(periods, [len(block.h) for block in joined.blocks])
-        self.period = np.concatenate([of_rows, np.full(len(joined.energy.e), -1), *[joined.by_bid(periods)] * 2])
 
         # A change that saves 1, and how far it goes against each condition.
         program, free = Program(), np.where(joined.useful, inf, 0.0)

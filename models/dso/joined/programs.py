@@ -10,7 +10,7 @@ from flexclear.models import tolerances
 from flexclear.models.dso.bid_shapes import add_bid_shapes, add_one_direction_per_bus, add_proportions, chosen_bounds
 from flexclear.models.dso.energy_rows import EnergyRows
 from flexclear.models.dso.follower_lp import Pattern, solve_dso_lp_with_duals
-from flexclear.models.dso.joined_block import JoinedBlock
+from flexclear.models.dso.joined.block import JoinedBlock
 from flexclear.models.dso.linear_feeder import LinearFeeder
 from flexclear.models.network.grid import Flags, Floats, Ints
 from flexclear.models.solver.program import Program, ProgramSolution, Solver
@@ -42,7 +42,7 @@ def _both_buying(joined: JoinedBlock, low: Floats, high: Floats, open_to_dso: Fl
     return JoinedProgram(program, bought, by_dso, limits)
 
 
-def single_buyer_program(joined: JoinedBlock) -> JoinedProgram:
+def one_buyer_program(joined: JoinedBlock) -> JoinedProgram:
     both = _both_buying(joined, joined.floor, joined.ceiling, np.zeros(len(joined.floor), dtype=bool))
     for block, bought in joined.each(both.bought):
         add_one_direction_per_bus(both.program, bought, block)
@@ -80,7 +80,8 @@ def single_buyer_pattern(joined: JoinedBlock, bought: Floats) -> Pattern:
 def pattern_holding(joined: JoinedBlock, tight: Flags, left_alone: Flags, used_up: Flags, bought: Floats) -> Pattern:
     """With the yes-or-no choices of `bought`. To keep a row tight, turning any site both ways could pay."""
     low, high = _chosen_bounds(joined, bought, np.ones(len(bought), dtype=bool))
-    return Pattern(np.where(used_up, high, low), high, tight, left_alone)
+    high = np.maximum(high, bought)  # what is too little to count as bought may still be needed for a tight row
+    return Pattern(np.where(used_up, joined.ceiling, low), np.where(used_up, joined.ceiling, high), tight, left_alone)
 
 
 def reaction(joined: JoinedBlock, tso_mw: Floats, bought: Floats) -> ProgramSolution:
