@@ -1,1 +1,1 @@
-"""From a file's bytes to text, and the wording of what cannot be read."""
+"""From a file's bytes to text or an XML tree, and the wording of what cannot be read."""

@@ -10,15 +10,16 @@ from flexclear.data_lake.errors import InputError
 
 ZIP_MARK = b"PK\x03\x04"
 _GZIP_MARK = b"\x1f\x8b"
-_MAX_MEMBERS = 10_000
+MAX_MEMBERS = 10_000
+_UNNAMED = "file"
 _DAMAGED = "the file is damaged or half written: it cannot be unpacked. Save or download it again."
 
 
 def check_archive(data: bytes, name: str) -> list[str]:
     """The members of a zip file, such as a workbook, once it is known to unpack within the limit."""
     limits.check_file_size(len(data), name)
-    if data.count(b"PK\x01\x02") > _MAX_MEMBERS:
-        raise beyond_limit(_MAX_MEMBERS, "files in an archive", name)
+    if data.count(b"PK\x01\x02") > MAX_MEMBERS:
+        raise beyond_limit(MAX_MEMBERS, "files in an archive", name)
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
     except Exception:  # zipfile has no one error for damage
@@ -49,20 +50,36 @@ def _check_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) 
 
 def unpack(data: bytes, name: str) -> bytes:
     """The one file inside a gzip or zip file. Anything else, a workbook too, is returned as it is."""
+    return only_file(unpack_all(data, name), name)
+
+
+def only_file(files: dict[str, bytes], name: str) -> bytes:
+    if len(files) != 1:
+        raise refusal(f"the archive holds {listed(files) or 'nothing'}, not one file. Unpack it first.", name)
+    return next(iter(files.values()))
+
+
+def unpack_all(data: bytes, name: str) -> dict[str, bytes]:
+    """The files inside a gzip or zip file, by name. Anything else, a workbook too, is the one file."""
     if data.startswith(_GZIP_MARK):
-        return _gunzip(data, name)
+        return {_UNNAMED: _gunzip(data, name)}
     if not data.startswith(ZIP_MARK):
-        return data
+        return {_UNNAMED: data}
     members = [member for member in check_archive(data, name) if not member.startswith("__MACOSX/")]
     if "[Content_Types].xml" in members:
-        return data
+        return {_UNNAMED: data}
     if "content.xml" in members:
         raise refusal("OpenDocument spreadsheets are not read. Save it as .xlsx or CSV.", name)
-    if len(members) != 1:
-        raise refusal(f"the archive holds {listed(members) or 'nothing'}, not one file. Unpack it first.", name)
     archive = zipfile.ZipFile(io.BytesIO(data))
-    limits.check_file_size(archive.getinfo(members[0]).file_size, name)
-    return archive.read(members[0])
+    files: dict[str, bytes] = {}
+    for member in archive.infolist():
+        if not (member.is_dir() or member.filename.startswith("__MACOSX/")):
+            limits.check_file_size(member.file_size, name)
+            label = member.filename
+            while label in files:  # a zip file may hold one name twice
+                label += f" ({len(files) + 1})"
+            files[label] = archive.read(member)
+    return files
 
 
 def _gunzip(data: bytes, name: str) -> bytes:

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from flexclear.data_lake.config.source_spec import SourceSpec
-from flexclear.data_lake.decoding.archives import ZIP_MARK, unpack
+from flexclear.data_lake.decoding.archives import ZIP_MARK, only_file, unpack_all
+from flexclear.data_lake.decoding.documents import is_xml, parse_documents, says_no_data
 from flexclear.data_lake.decoding.messages import listed, quoted, refusal
 from flexclear.data_lake.decoding.text import decode_text
+from flexclear.data_lake.decoding.xml_tree import Element, declared_encoding, parse_xml
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.limits import check_file_size
 from flexclear.data_lake.readers.cells.headers import Vocabulary
@@ -20,10 +22,9 @@ from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, sheet_of_colum
 from flexclear.data_lake.readers.cells.stamps import has_date
 from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.readers.documents.entsoe import WHERE_KEYS, read_generation_load
-from flexclear.data_lake.readers.documents.periods import wrong_document
+from flexclear.data_lake.readers.documents.periods import one_kind, wrong_document
 from flexclear.data_lake.readers.documents.reserve_bids import read_reserve_bids
 from flexclear.data_lake.readers.documents.responses import read_responses
-from flexclear.data_lake.readers.documents.xml_tree import Element, declared_encoding, parse_xml
 from flexclear.data_lake.readers.tables.bus_names import without_stand_ins
 from flexclear.data_lake.readers.tables.convert import Conversion, Understanding, convert
 from flexclear.data_lake.readers.tables.delimited import read_delimited
@@ -108,10 +109,11 @@ def table_held(data: bytes, name: str, spec: SourceSpec) -> str:
     """Which of its tables a provider's file holds. Raises InputError if it is none of them."""
     content = _open(data, name, Vocabulary(_ANY_OF_A_PROVIDER, spec.columns), spec, [])
     if not isinstance(content, Sheet):
-        if content.tag not in _DOCUMENTS:
-            message = f"this XML is a {quoted(content.tag)}. Send a ReserveBid_MarketDocument, or an "
-            raise refusal(f"{message}Activation_MarketDocument of type A41.", name, content.line, "xml")
-        return _DOCUMENTS[content.tag]
+        root = content[0]
+        if root.tag not in _DOCUMENTS:
+            message = f"this XML is a {quoted(root.tag)}. Send a ReserveBid_MarketDocument, or an "
+            raise refusal(f"{message}Activation_MarketDocument of type A41.", name, root.line, "xml")
+        return _DOCUMENTS[root.tag]
     ranks = {}
     for table, telling in _TELLING_COLUMNS.items():
         headers = filter(None, map(Vocabulary(INPUT_TABLES[table], spec.columns).read, content.headers))
@@ -142,16 +144,20 @@ def _undated(sheet: Sheet, vocabulary: Vocabulary) -> Sheet:
 
 def _open(
     data: bytes, name: str, vocabulary: Vocabulary, spec: SourceSpec, warnings: list[Problem], *, alone: bool = False
-) -> Sheet | Element:
+) -> Sheet | list[Element]:
     check_file_size(len(data), name)
-    data = unpack(data, name)
+    files = unpack_all(data, name)
+    if len(files) > 1 and not alone and all(map(is_xml, files.values())):  # a receipt answers one document
+        roots = parse_documents(files, name, spec.encoding, warnings)
+        return [root for root in roots if not says_no_data(root)] or roots
+    data = only_file(files, name)
     if data.startswith((ZIP_MARK, XLS_MARK)):
         return read_workbook(data, name, vocabulary, spec.sheet, alone=alone)
     if data.startswith(PARQUET_MARK):
         return read_parquet(data, name)
     text = decode_text(data, name, spec.encoding or declared_encoding(data), warnings)
     if re.match(r"\s*<[?!\w]", text):
-        return parse_xml(text, name)
+        return [parse_xml(text, name)]
     commented = name.lower().endswith((".json", ".jsonl")) and re.match(r"\s*[/#`]", text)  # for JSON's own message
     if commented or re.match(r'\s*(\{\s*(["}]|$)|\[\s*([\[\]{]|$))', text):
         return read_json(text, name, spec.records, series="p_mw" in vocabulary.fields)
@@ -196,14 +202,15 @@ def _holds_figures(column: Cells) -> bool:
     return is_numeric(column) or any(text in ("true", "false", "yes", "no") or has_date(text) for text in texts)
 
 
-def _from_xml(root: Element, name: str, conversion: Conversion, warnings: list[Problem]) -> pd.DataFrame:
+def _from_xml(roots: list[Element], name: str, conversion: Conversion, warnings: list[Problem]) -> pd.DataFrame:
+    root = one_kind(roots, name, conversion.table.name)
     # The standard fixes these, whatever the source says of its other files.
     fixed: dict[str, object] = {"columns": {}, "convention": "entsoe", "decimal": ".", "resolution_minutes": None}
     fixed |= {"stamps": None}
     minutes = conversion.spec.resolution_minutes
     conversion = replace(conversion, spec=conversion.spec.model_copy(update=fixed))
     if root.tag == "gl_marketdocument" and conversion.is_series:
-        sheets = read_generation_load(root, name, conversion.spec)
+        sheets = read_generation_load(roots, name, conversion.spec)
         given = {"start", "p_mw", *(["kind"] if all(kind for _, kind in sheets) else [])}
         if (
             conversion.table.name == "forecasts"
@@ -215,7 +222,7 @@ def _from_xml(root: Element, name: str, conversion: Conversion, warnings: list[P
     elif root.tag == "reservebid_marketdocument" and conversion.table.name == "bids":
         sheets = [
             (
-                read_reserve_bids(root, name, conversion.interval_minutes),
+                read_reserve_bids(roots, name, conversion.interval_minutes),
                 (conversion.interval_minutes and "other") or None,
             )
         ]

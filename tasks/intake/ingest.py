@@ -324,7 +324,7 @@ class Ingestion:
                     files.setdefault(entry.part, entry)
                 continue
             problems = broken[outcome.part] if isinstance(outcome, Entry) else outcome
-            if request.span and table in ("bids", "actuals", "meters") and all(p.code == "no_data" for p in problems):
+            if request.span and table == "actuals" and all(p.code == "no_data" for p in problems):
                 self.warnings += [replace(problem, severity="warning") for problem in problems]  # a quiet hour
             elif request.span:
                 self._fail(problems, held[source])

@@ -16,11 +16,13 @@ from flexclear.data_lake.config.url_template import fill_span, is_url, names_spa
 from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.microseconds import micros
 from flexclear.data_lake.sources import source_files
+from flexclear.data_lake.sources.entsoe_api import serves_one_day
 from flexclear.data_lake.sources.fetch import ends_mid_line, fetch
 from flexclear.data_lake.store.input_store import Entry
 from flexclear.data_lake.times import DAY, ceil_time
 
 InputSpan = tuple[datetime, datetime]
+Download = Future[tuple[bytes, list[Problem]]]  # the reply, and the warnings about it
 LONGEST_REQUEST = timedelta(days=7)
 ERROR_HISTORY = timedelta(days=14)  # from which forecasts are corrected, scenarios drawn, and baselines made
 LATE_READINGS = timedelta(days=3)  # how far back meter readings are asked for again
@@ -33,7 +35,7 @@ class SourceRequest:
 
     spec: SourceSpec
     file: str
-    download: Future[bytes] | None = None
+    download: Download | None = None
     span: tuple[int, int] | None = None  # what was asked of a URL that names its span
 
 
@@ -48,13 +50,14 @@ class Puller:
         self._give_up_at = time.monotonic() + settings.deadline_seconds / 2 if unattended else inf
         self._turns = threading.Semaphore(_DOWNLOADS)
 
-    def _download(self, url: str, spec: SourceSpec) -> Future[bytes]:
-        reply: Future[bytes] = Future()
+    def _download(self, url: str, spec: SourceSpec) -> Download:
+        reply: Download = Future()
 
         def work() -> None:
             with self._turns:
+                warnings: list[Problem] = []
                 try:
-                    reply.set_result(fetch(url, spec, give_up_at=self._give_up_at))
+                    reply.set_result((fetch(url, spec, give_up_at=self._give_up_at, warnings=warnings), warnings))
                 except Exception as error:
                     reply.set_exception(error)
 
@@ -70,11 +73,12 @@ class Puller:
             elif not names_span(spec.path):
                 yield SourceRequest(spec, spec.path, self._download(spec.path, spec))
             else:
-                for start, end in self._spans(table, [entry for entry in held if entry.source == spec.path]):
+                longest = DAY if serves_one_day(spec.path) else LONGEST_REQUEST
+                for start, end in self._spans(table, [entry for entry in held if entry.source == spec.path], longest):
                     url = fill_span(spec.path, start, end)
                     yield SourceRequest(spec, url, self._download(url, spec), (micros(start), micros(end)))
 
-    def _spans(self, table: str, held: Sequence[Entry]) -> Iterator[InputSpan]:
+    def _spans(self, table: str, held: Sequence[Entry], longest: timedelta) -> Iterator[InputSpan]:
         start, last = self._span
         learns = self._settings.correct_forecasts or self._settings.scenarios > 1 or self._settings.confidence
         past = micros(start - ERROR_HISTORY), micros(start - DAY)
@@ -86,8 +90,8 @@ class Puller:
         elif table == "actuals":
             start -= DAY
         while start < last:
-            yield start, min(start + LONGEST_REQUEST, last)
-            start += LONGEST_REQUEST
+            yield start, min(start + longest, last)
+            start += longest
 
     def files(self, request: SourceRequest, earlier: Sequence[Entry]) -> list[str]:
         """The names that a request stands for. `earlier` is what its source held. Raises InputError."""
@@ -116,10 +120,12 @@ class Puller:
         if request.download:
             patience = None if self._give_up_at == inf else max(self._give_up_at - time.monotonic(), 0) + 1
             try:
-                return request.download.result(patience)
+                data, warnings = request.download.result(patience)
             except TimeoutError:
                 late = Problem("could not be fetched before the deadline.", file, code="source_down")
                 raise InputError(late) from None
+            self.warnings += warnings
+            return data
         data = self.whole_file(file)
         # A writer that stalled may have left "20" of "200". Someone at the keyboard knows that the file is finished.
         if self._unattended and ends_mid_line(data) and source_files.just_written(self._folder, file):

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from flexclear.data_lake.decoding.messages import quoted
-from flexclear.data_lake.readers.documents.xml_tree import Element
+from flexclear.data_lake.decoding.xml_tree import Element
 
 # By their parent, the elements that are read or checked. A * marks those that may be repeated.
 _READ = {

@@ -1,14 +1,15 @@
 """ENTSO-E's generation and load documents (GL_MarketDocument)."""
 
+from collections.abc import Sequence
 from typing import cast
 
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import listed, quoted, refusal
+from flexclear.data_lake.decoding.xml_tree import Element
 from flexclear.data_lake.readers.cells.numbers import read_number
 from flexclear.data_lake.readers.cells.sheet import Sheet
 from flexclear.data_lake.readers.cells.units import folded
 from flexclear.data_lake.readers.documents.periods import BadPeriod, count_intervals, sheet_of_records, timed_points
-from flexclear.data_lake.readers.documents.xml_tree import Element
 from flexclear.data_lake.readers.tables.series import Choice, choose_series
 
 _PRODUCTION_TYPES = {
@@ -29,16 +30,17 @@ WHERE_KEYS = {
 _HEADERS = ("start", "end", "p", "unit")
 
 
-def read_generation_load(root: Element, name: str, spec: SourceSpec) -> list[tuple[Sheet, str | None]]:
+def read_generation_load(roots: Sequence[Element], name: str, spec: SourceSpec) -> list[tuple[Sheet, str | None]]:
     """The chosen series, each with its kind. createdDateTime is when the file was downloaded, and is not read."""
-    written = [series for series in root.all("TimeSeries") if series.get("cancelledTS") != "A01"]
+    root_of = {series: root for root in roots for series in root.all("TimeSeries")}
+    written = [series for series in root_of if series.get("cancelledTS") != "A01"]
     if not written:
         raise refusal("the document holds no data: it has no TimeSeries. Check the request.", name, code="no_data")
     written = _selected(written, spec, name)
     several_areas = len(set(map(_area, written))) > 1
     parts: dict[Choice, list[Element]] = {}
     for series in written:
-        parts.setdefault(_describe(root, series, several_areas), []).append(series)
+        parts.setdefault(_describe(root_of[series], series, several_areas), []).append(series)
     choices = list(parts)
     chosen = [choices[index] for index in choose_series(choices, spec, name)]
     count_intervals([series for choice in chosen for series in parts[choice]], name)

@@ -5,10 +5,11 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from flexclear.data_lake.decoding.documents import ACKNOWLEDGEMENT, says_no_data, what_it_says
 from flexclear.data_lake.decoding.messages import quoted, refusal
+from flexclear.data_lake.decoding.xml_tree import Element
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet, check_shape, sheet_of_columns
-from flexclear.data_lake.readers.documents.xml_tree import Element
 from flexclear.data_lake.readers.times.durations import parse_duration
 
 TimedPoint = tuple[Element, datetime, datetime]
@@ -92,16 +93,23 @@ def sheet_of_records(name: str, records: list[dict[str, object]], headers: Seque
     return sheet
 
 
+def one_kind(roots: Sequence[Element], name: str, table: str) -> Element:
+    """The first of an archive's documents, which are read as one and so must be alike."""
+    if acknowledgement := next((root for root in roots if root.tag == ACKNOWLEDGEMENT), None):
+        raise wrong_document(acknowledgement, name, table)
+    kinds = {(root.tag, root.tag == "gl_marketdocument" and root.get("process.processType")) for root in roots}
+    if len(kinds) > 1 or (len(roots) > 1 and table == "responses"):
+        raise refusal("the archive's documents are of kinds that cannot be read as one. Unpack it first.", name)
+    return roots[0]
+
+
 def wrong_document(root: Element, name: str, table: str) -> InputError:
-    if root.tag == "acknowledgement_marketdocument":
-        reasons = "; ".join(
-            f"{quoted(reason.get('text') or '')} (code {quoted(reason.get('code') or '')})"
-            for reason in root.all("Reason")
-        )
-        codes = {reason.get("code") for reason in root.all("Reason")}
-        what = 'a "no data" reply' if "999" in codes else "a reply"
-        message = f"this is {what}, an acknowledgement that holds no {table}. It says {reasons or 'nothing'}."
-        return refusal(f"{message} Check the request's area and period.", name, code="no_data")
+    if root.tag == ACKNOWLEDGEMENT:
+        what = 'a "no data" reply' if says_no_data(root) else "a reply"
+        message = f"this is {what}, an acknowledgement that holds no {table}. It says {what_it_says(root)}."
+        if says_no_data(root):
+            return refusal(f"{message} Check the request's area and period.", name, code="no_data")
+        return refusal(f"{message} Mend the request, or download it again.", name, code="xml")
     expected = {
         "bids": "a ReserveBid_MarketDocument",
         "responses": "an Activation_MarketDocument of type A41",

@@ -1,11 +1,12 @@
 """IEC 62325 reserve bids (ReserveBid_MarketDocument), in versions 6.0 to 7.6 of the schema."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import islice
 
 from flexclear.data_lake.decoding.messages import quoted, refusal
+from flexclear.data_lake.decoding.xml_tree import Element
 from flexclear.data_lake.microseconds import MINUTE_US
 from flexclear.data_lake.readers.cells.sheet import Sheet
 from flexclear.data_lake.readers.cells.units import parse_unit
@@ -18,7 +19,6 @@ from flexclear.data_lake.readers.documents.periods import (
     span_of,
     timed_points,
 )
-from flexclear.data_lake.readers.documents.xml_tree import Element
 from flexclear.data_lake.readers.tables.bid_terms import LONGEST_NOTICE_US, NOT_CLEARED, NOT_OFFERED
 from flexclear.data_lake.readers.tables.withdrawals import is_zero
 from flexclear.data_lake.readers.times.durations import duration_us
@@ -79,10 +79,20 @@ class _Document:
     members: dict[str | None, str | None]  # a bid of each inclusive group: a link may name the group
 
 
-def read_reserve_bids(root: Element, name: str, interval_minutes: int | None) -> Sheet:
+def read_reserve_bids(roots: Sequence[Element], name: str, interval_minutes: int | None) -> Sheet:
     """One row for each bid and interval, with ENTSO-E's directions and signs still on it."""
-    bids = list(root.all("Bid_TimeSeries"))
+    bids = [bid for root in roots for bid in root.all("Bid_TimeSeries")]
     count_intervals(bids, name)
+    members = {bid.get(_GROUPS["inclusive_group"]): bid.get("mRID") for bid in reversed(bids)}
+    interval = timedelta(minutes=interval_minutes) if interval_minutes else None
+    records = [record for root in roots for record in _document_records(root, name, interval, members)]
+    return sheet_of_records(name, records, _HEADERS)
+
+
+def _document_records(
+    root: Element, name: str, interval: timedelta | None, members: dict[str | None, str | None]
+) -> list[Record]:
+    bids = list(root.all("Bid_TimeSeries"))
     strange = tuple(islice(strange_elements(root), _MOST_TERMS))
     if strange and not bids:
         raise refusal(f"the document has no Bid_TimeSeries, but {strange[0]}. Mend it.", name, root.line, "xml")
@@ -97,10 +107,8 @@ def read_reserve_bids(root: Element, name: str, interval_minutes: int | None) ->
         "document_created_at": created,
         "issued_at": created if by_provider else None,
     }
-    members = {bid.get(_GROUPS["inclusive_group"]): bid.get("mRID") for bid in reversed(bids)}
-    interval = timedelta(minutes=interval_minutes) if interval_minutes else None
     document = _Document(root, interval, shared, strange, members)
-    return sheet_of_records(name, [record for bid in bids for record in _records(bid, document)], _HEADERS)
+    return [record for bid in bids for record in _records(bid, document)]
 
 
 def _records(bid: Element, document: _Document) -> list[Record]:

@@ -1,9 +1,9 @@
 """A provider's answer to an order (Activation_MarketDocument of type A41)."""
 
 from flexclear.data_lake.decoding.messages import quoted, refusal
+from flexclear.data_lake.decoding.xml_tree import Element
 from flexclear.data_lake.readers.cells.sheet import Sheet
 from flexclear.data_lake.readers.documents.periods import sheet_of_records
-from flexclear.data_lake.readers.documents.xml_tree import Element
 
 _HEADERS = ("provider", "order_id", "version", "bid_id", "accepted", "comment", "start", "end")
 _ACCEPTED = {"A07": "true", "A11": "false"}

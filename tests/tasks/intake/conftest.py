@@ -1,0 +1,1 @@
+from support.servers import serve, waits  # noqa: F401
