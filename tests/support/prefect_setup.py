@@ -3,6 +3,7 @@
 import atexit
 import os
 import shutil
+import sys
 import tempfile
 from typing import NamedTuple
 
@@ -15,6 +16,15 @@ for name in [name for name in os.environ if name.startswith("PREFECT_")]:
 os.environ["PREFECT_HOME"] = tempfile.mkdtemp(prefix="flexclear-test-prefect-")
 atexit.register(shutil.rmtree, os.environ["PREFECT_HOME"], ignore_errors=True)
 runtime.prepare_environment()
+
+
+@pytest.fixture(autouse=True)
+def logging_set_up(request):
+    """A process's first flow replaces the root logger's handlers, and would take that of `caplog` with them."""
+    if "caplog" in request.fixturenames and "prefect" in sys.modules:
+        from prefect.logging.configuration import setup_logging
+
+        setup_logging()
 
 
 @pytest.fixture
