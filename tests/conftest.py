@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-pytest_plugins = ["support.prefect_setup"]
+pytest_plugins = ["support.prefect_setup", "support.known_verdicts"]
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -52,6 +52,7 @@ def pytest_collection():
 
 def pytest_collection_finish():
     gc.freeze()
+    gc.set_threshold(5_000)  # as the commands do
     gc.enable()
 
 
