@@ -9,6 +9,8 @@ from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
+import numpy as np
+
 from flexclear.models.dso.block import greatest
 from flexclear.models.dso.follower_lp import Pattern, solve_dso_lp
 from flexclear.models.dso.joined.block import JoinedBlock
@@ -33,9 +35,13 @@ class AtPrices(NamedTuple):
     effort: Effort
 
 
+def _costs_at(both: JoinedProgram, prices: Floats) -> Floats:
+    return both.program.column_table()[2] + np.bincount(both.bought, prices, both.program.width)
+
+
 def best_at_prices(job: AtPrices) -> Searched:
     both = relaxed_program(job.joined)
-    both.program.column_table()[2, both.bought] += job.prices
+    both.program.column_table()[2] = _costs_at(both, job.prices)
     return search_joined(both.program, [Part(job.joined, both, job.start)], job.effort)
 
 
@@ -51,7 +57,8 @@ class JoinedFeeders:
         self.master, self.context, self.linear = master, context, master.linear
         self.blocks = {name: joined for name, joined in self.linear.joined.items() if joined.useful.any()}
         self.in_time = True
-        self._least: dict[str, tuple[Floats, float]] = {}  # the last prices asked at, and the bound there
+        # The prices that each has been asked at, with the bound there on its cost and that of its import.
+        self._cuts: dict[str, list[tuple[Floats, float]]] = {name: [] for name in self.blocks}
         self._pieces: dict[tuple[str, str], dict[Place, Piece]] = {}
 
     def held_to(self, patterns: Patterns) -> dict[Place, Piece]:
@@ -77,11 +84,10 @@ class JoinedFeeders:
 
     def possible_saving(self, name: str, dispatch: MasterSolution) -> float:
         """The most by which a feeder could do better at a solution's prices, for an hour of each period."""
-        if name not in self._least:
-            return inf
-        joined, prices, (asked, least) = self.blocks[name], self._prices(name, dispatch), self._least[name]
+        joined, prices = self.blocks[name], self._prices(name, dispatch)
         now = dispatch.costs[Place(0, name)] + prices @ joined_values(self.linear, name, dispatch.values)[0]
-        return max(float(now - least + greatest(asked - prices, joined.floor, joined.ceiling)), 0.0)
+        bounds = (least - greatest(asked - prices, joined.floor, joined.ceiling) for asked, least in self._cuts[name])
+        return max(float(now - max(map(float, bounds), default=-inf)), 0.0)
 
     def ask_at_prices(self, patterns: Patterns, dispatch: MasterSolution, negligible: float) -> Patterns:
         """A feeder that is the only one goes into the master at once: its search here would be as long."""
@@ -95,7 +101,8 @@ class JoinedFeeders:
         for place, found in (
             self.context.jobs.map("cut", best_at_prices, jobs, self.context.log.current) if jobs else {}
         ).items():
-            self._least[place.network], offers[place.network] = (jobs[place].prices, found.bound), found.patterns[0]
+            self._cuts[place.network].append((jobs[place].prices, found.bound))
+            offers[place.network] = found.patterns[0]
             self._note(found)
         return offers
 
@@ -105,6 +112,9 @@ class JoinedFeeders:
         """Beside these pieces of the other blocks: a bound on the objective, and the patterns of the best solution."""
         programs, pieces = {name: relaxed_program(joined) for name, joined in self.blocks.items()}, dict(others)
         for name, both in programs.items():
+            for prices, least in self._cuts[name]:
+                own = both.program
+                own.constrain(_costs_at(both, prices)[None], np.arange(own.width), low=least - own.constant)
             pieces |= joined_pieces(self.linear, name, both)
         assembly, parts = self.master.assembled(pieces, shedding), []
         for name, both in programs.items():

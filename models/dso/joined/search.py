@@ -23,7 +23,8 @@ from flexclear.models.market.results import SolverError
 from flexclear.models.network.grid import Floats
 from flexclear.models.solver.program import Program, ProgramSolution, Solver
 
-_FIRST_REVIEW, _MOST_NODES = 256, 2**13
+_MOST_NODES = 2**13
+_FIRST_REVIEW = 50_000  # in nodes times bids, since a node takes longer with more
 _SPARE_STEPS = 20  # of a dive, beyond one for each choice
 _UNSETTLED = 2.0  # times what a node lacks to be cut off: its bound may stay this far below its LP
 
@@ -140,7 +141,7 @@ class _Tree:
     def search(self, bound: float) -> float:
         """Lowest bound first, from one that is known. Returns the bound that is reached."""
         queue, order, leaves = [(bound, 0, self.solutions.root)], count(), inf
-        review, gap_before = _FIRST_REVIEW, inf
+        review, gap_before = max(_FIRST_REVIEW // sum(len(part.joined.floor) for part in self.parts), 64), inf
         for done in range(_MOST_NODES):
             if not queue or queue[0][0] >= self.cutoff or time.time() >= self.effort.deadline:
                 break
