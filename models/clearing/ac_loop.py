@@ -13,10 +13,10 @@ from flexclear.models.clearing.coupled_heads import HeadBounds, moved_heads, mov
 from flexclear.models.clearing.designs import Design
 from flexclear.models.clearing.solve_linear import WindowSolution, harming_no_more, redispatch, solve_linear
 from flexclear.models.clearing.transmission_loop import TransmissionLoop, TransmissionPoint
+from flexclear.models.dso.alone.successive import DsoSolution
 from flexclear.models.dso.energy_rows import energy_rows
 from flexclear.models.dso.joined.programs import with_room_for_energy
 from flexclear.models.dso.linear_feeder import AcErrors, LinearFeeder
-from flexclear.models.dso.successive import DsoSolution
 from flexclear.models.market.window import Feeder, Place, Window
 from flexclear.models.methods.registry import Method
 from flexclear.models.network.grid import Floats, digest

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from operator import attrgetter
 
 from flexclear.models import tolerances
-from flexclear.models.dso.ac_response import solve_dso_in_ac
+from flexclear.models.dso.alone.ac_response import solve_dso_in_ac
+from flexclear.models.dso.alone.successive import DsoSolution
+from flexclear.models.dso.alone.window_response import DsoWindow, later_bill, solve_dso_over_window
 from flexclear.models.dso.energy_rows import EnergyRows
-from flexclear.models.dso.successive import DsoSolution
-from flexclear.models.dso.window_response import DsoWindow, later_bill, solve_dso_over_window
 from flexclear.models.market.window import Feeder, Place
 from flexclear.models.network.grid import Floats
 from flexclear.models.solver.jobs import JobRunner

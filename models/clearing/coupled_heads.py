@@ -8,8 +8,8 @@ from math import inf
 import numpy as np
 
 from flexclear.models import tolerances
-from flexclear.models.dso.ac_response import solve_dso_in_ac
-from flexclear.models.dso.successive import DsoSolution
+from flexclear.models.dso.alone.ac_response import solve_dso_in_ac
+from flexclear.models.dso.alone.successive import DsoSolution
 from flexclear.models.market.window import Feeder, Place, Window
 from flexclear.models.network.grid import Floats
 from flexclear.models.physics.transmission_limits import HeadRange

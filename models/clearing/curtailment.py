@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from flexclear.models import tolerances
 from flexclear.models.clearing.solve_linear import WindowSolution
-from flexclear.models.dso.ac_response import solve_dso_in_ac
+from flexclear.models.dso.alone.ac_response import solve_dso_in_ac
 from flexclear.models.dso.linear_feeder import LinearFeeder
 from flexclear.models.dso.shedding import Shedding, drawing_on, shedding_effects
 from flexclear.models.market.window import Place

@@ -6,7 +6,7 @@ from operator import attrgetter
 import numpy as np
 
 from flexclear.models import tolerances
-from flexclear.models.dso.ac_response import solve_dso_in_ac
+from flexclear.models.dso.alone.ac_response import solve_dso_in_ac
 from flexclear.models.dso.linear_feeder import LinearFeeder
 from flexclear.models.market.window import Feeder, Place
 from flexclear.models.physics.linearisation import limits_of

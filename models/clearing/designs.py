@@ -18,7 +18,7 @@ from flexclear.models.methods.registry import require_installed
 
 if TYPE_CHECKING:
     from flexclear.models.clearing.solve_linear import WindowSolution
-    from flexclear.models.dso.successive import DsoSolution
+    from flexclear.models.dso.alone.successive import DsoSolution
     from flexclear.models.market.window import Place, Window
     from flexclear.models.network.grid import Floats
     from flexclear.models.solver.jobs import JobRunner

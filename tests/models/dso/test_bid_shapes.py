@@ -20,7 +20,7 @@ from support.random_markets import (
 from support.sweeps import sweep
 
 from flexclear.models.clearing.clear import clear
-from flexclear.models.dso.ac_response import solve_dso_in_ac
+from flexclear.models.dso.alone.ac_response import solve_dso_in_ac
 from flexclear.models.physics.linearisation import limits_of
 
 SHAPES = {

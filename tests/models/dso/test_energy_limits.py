@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 from support.agreement import seen_by, solved
 from support.bilevel_reference import block_limits, least_bills, reference_objective, tree_limits

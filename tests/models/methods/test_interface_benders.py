@@ -22,7 +22,7 @@ from support.sweeps import sweep
 
 from flexclear.examples.ieee import feeder33, loaded_feeder, rated
 from flexclear.models.clearing.clear import clear
-from flexclear.models.dso.ac_response import solve_dso_in_ac
+from flexclear.models.dso.alone.ac_response import solve_dso_in_ac
 from flexclear.models.dso.dual_vertices import dual_vertices_of, search_dual_vertices
 from flexclear.models.dso.milp_search import search_by_milp
 from flexclear.models.dso.subproblem import Subproblem

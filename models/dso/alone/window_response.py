@@ -5,11 +5,9 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from flexclear.models.dso.ac_response import offered
-from flexclear.models.dso.energy_rows import EnergyRows
-from flexclear.models.dso.first_choice import Need, first_choice
-from flexclear.models.dso.linear_feeder import eliminate
-from flexclear.models.dso.successive import (
+from flexclear.models.dso.alone.ac_response import offered
+from flexclear.models.dso.alone.first_choice import Need, first_choice
+from flexclear.models.dso.alone.successive import (
     DsoSolution,
     Planned,
     Start,
@@ -18,6 +16,8 @@ from flexclear.models.dso.successive import (
     purchases_on,
     within_limits,
 )
+from flexclear.models.dso.energy_rows import EnergyRows
+from flexclear.models.dso.linear_feeder import eliminate
 from flexclear.models.market.results import SolverError
 from flexclear.models.network.grid import Floats, digest
 

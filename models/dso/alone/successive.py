@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from flexclear.models import tolerances
+from flexclear.models.dso.alone.first_choice import Need
+from flexclear.models.dso.alone.kept_margins import with_margins, with_spare_room_kept
 from flexclear.models.dso.block import Block
 from flexclear.models.dso.energy_rows import EnergyRows
-from flexclear.models.dso.first_choice import Need
 from flexclear.models.dso.follower_lp import solve_dso_lp
 from flexclear.models.dso.joined.block import JoinedBlock
 from flexclear.models.dso.joined.programs import with_room_for_energy
-from flexclear.models.dso.kept_margins import with_margins, with_spare_room_kept
 from flexclear.models.dso.linear_feeder import LinearFeeder, eliminate
 from flexclear.models.dso.sensitivities import sensitivities_of
 from flexclear.models.market.results import SolverError

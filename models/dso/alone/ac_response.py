@@ -6,14 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from flexclear.models import tolerances
-from flexclear.models.dso.ac_search import demand_with, search_in_ac
-from flexclear.models.dso.bid_shapes import worth_choosing
-from flexclear.models.dso.block import Block, unlimited_block
-from flexclear.models.dso.first_choice import Need, first_choice
-from flexclear.models.dso.follower_lp import solve_dso_lp
-from flexclear.models.dso.linear_feeder import eliminate
-from flexclear.models.dso.shedding import Shedding
-from flexclear.models.dso.successive import (
+from flexclear.models.dso.alone.ac_search import demand_with, search_in_ac
+from flexclear.models.dso.alone.first_choice import Need, first_choice
+from flexclear.models.dso.alone.successive import (
     DsoSolution,
     Planned,
     Start,
@@ -23,6 +18,11 @@ from flexclear.models.dso.successive import (
     towards,
     within_limits,
 )
+from flexclear.models.dso.bid_shapes import worth_choosing
+from flexclear.models.dso.block import Block, unlimited_block
+from flexclear.models.dso.follower_lp import solve_dso_lp
+from flexclear.models.dso.linear_feeder import eliminate
+from flexclear.models.dso.shedding import Shedding
 from flexclear.models.market.results import SolverError
 from flexclear.models.market.window import Feeder
 from flexclear.models.network.ac_power_flow import Phasors
