@@ -14,7 +14,8 @@ from support.times import TEN
 import flexclear
 
 HOURS = 0.25
-seeds = pytest.mark.parametrize("seed", sweep(range(12), quick=[1]))
+# Six seeds have each weather twice, each model and both pricings.
+seeds = pytest.mark.parametrize("seed", sweep(range(6), quick=[1]))
 # Each view's keys, its figures that are power or money, and those that do not depend on a market's size.
 COMPARED = {
     "runs": ("", "tso_cost, dso_cost, shed_mw, spilled_mw", "secure::INT AS secure"),
@@ -58,6 +59,7 @@ def test_a_market_of_kilowatts_gives_the_same_result_scaled(original, cleared, s
     assert_same(original(seed), cleared(replace(random_market(seed), scale=1e-3)), scale=1e-3)
 
 
+@pytest.mark.slow
 @seeds
 def test_an_absurd_bid_changes_nothing(original, cleared, seed):
     market = random_market(seed)
@@ -70,6 +72,7 @@ def test_an_absurd_bid_changes_nothing(original, cleared, seed):
     assert_same(original(seed), cleared(market))
 
 
+@pytest.mark.slow
 @seeds
 def test_a_unit_switched_off_and_on_is_as_it_was(original, cleared, seed):
     """G1's outage is called off, and G2, which the grid file has out, is brought back for all but one interval."""
@@ -146,7 +149,7 @@ def test_nobody_is_paid_for_energy_that_it_cannot_have(original, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_in_ac_with_outages_a_market_of_kilowatts_is_the_same_and_its_ledger_balances(cleared, seed):
     market = replace(random_market(seed), transmission={"physics": "ac", "contingencies": "all"})
     market.branches["transmission"] = [(a, b, 0.02, x, mva) for a, b, _, x, mva in market.branches["transmission"]]

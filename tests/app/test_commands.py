@@ -66,6 +66,7 @@ def test_a_folder_that_is_no_market_is_left_alone(tmp_path, cli):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_init_writes_a_market_that_runs_and_overwrites_nothing(tmp_path, cli):
     assert cli("init", tmp_path / "new").status == 0
     assert cli("run", tmp_path / "new").status == 0

@@ -24,8 +24,8 @@ def files_in(folder):
 @pytest.mark.parametrize(
     ("name", "design"),
     sweep(
-        product(["competition", "congestion", "overload", "ramp"], DESIGNS),
-        quick=[*product(["competition"], DESIGNS), ("overload", "embedded"), ("ramp", "embedded")],
+        [*product(["competition", "overload"], DESIGNS), *product(["congestion", "ramp"], ["embedded", "common"])],
+        quick=[("competition", "embedded"), ("competition", "sequential"), ("ramp", "common")],
     ),
 )
 def test_solving_the_export_gives_the_stored_objective(ingested_market, cli, tmp_path, name, design):

@@ -13,6 +13,7 @@ import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support.sample_grids import CASE, as_excel, as_json, every_element
+from support.sweeps import sweep
 
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.grids import read_grid
@@ -52,7 +53,9 @@ def damaged(data, random):
     return bytes(data)
 
 
-@pytest.mark.parametrize("name", ["case.m", "case.mat", "packed.mat", "net.json", "net.xlsx"])
+@pytest.mark.parametrize(
+    "name", sweep(["case.m", "case.mat", "packed.mat", "net.json", "net.xlsx"], quick=["case.m", "case.mat"])
+)
 @seeded
 @given(random=st.randoms(use_true_random=True))
 def test_damaged_bytes(name, random):

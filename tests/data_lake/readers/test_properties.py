@@ -103,9 +103,10 @@ SAMPLES = {
 FILES = {f"{table} as {form}": (table, write, rows) for table, rows in SAMPLES.items() for form, write in FORMS.items()}
 FILES["load document"] = ("forecasts", str.encode, load_document(time_series(period({1: 5, 3: 7}))))
 FILES["bid document"] = ("bids", str.encode, bid_document(bid()))
+QUICK = [*(f"bids as {form}" for form in ("csv", "xlsx", "parquet", "json", "zip")), "load document", "bid document"]
 
 
-@pytest.mark.parametrize("file", sweep(FILES, quick=[file for file in FILES if not file.startswith("forecasts as")]))
+@pytest.mark.parametrize("file", sweep(FILES, quick=QUICK))
 def test_damaged_bytes_raise_only_our_error(file):
     table, write, content = FILES[file]
     dice, data = random.Random(file), write(content)

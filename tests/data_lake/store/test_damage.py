@@ -72,10 +72,11 @@ def harmed(folder, pattern, harm):
 
 
 def cases():
+    """An empty file is one cut short altogether, so the files take those two harms in turn."""
     for row, pattern in enumerate(FILES):
-        for column, harm in enumerate(HARMS):
+        for harm in (("cut short", "empty")[row % 2], "corrupt", "missing"):
             if harm != "missing" or not pattern.startswith(("checks", "inputs/_spare")):  # these may be yet to come
-                yield pytest.param(pattern, harm, marks=[] if (row + column) % 8 == 2 else [pytest.mark.slow])
+                yield pattern, harm
 
 
 @pytest.mark.slow

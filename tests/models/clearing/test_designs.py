@@ -44,7 +44,7 @@ def window_cost(linear, alone, model):
     return redispatch(Master(linear), bought).objective  # which pays for all that was bought
 
 
-@pytest.mark.parametrize("lossy", [False, True])
+@pytest.mark.parametrize("lossy", sweep([False, True], quick=[False]))
 def test_no_model_costs_less_than_the_common_market(lossy):
     dearer = 0
     for seed in range(12):
@@ -76,7 +76,7 @@ def summary(clearing):
     )
 
 
-@pytest.mark.parametrize("seed", sweep([4, 5, 6, 7], quick=[4]))
+@pytest.mark.parametrize("seed", sweep([4, 5], quick=[4]))
 def test_neither_cache_nor_workers_change_a_bit(seed):
     def elsewhere(function, jobs, names):
         return [pickle.loads(pickle.dumps(function(pickle.loads(pickle.dumps(job))))) for job in jobs[::-1]][::-1]

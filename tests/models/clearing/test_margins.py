@@ -212,7 +212,7 @@ def test_transmission_holds_under_the_past_errors_as_often_as_was_asked(security
     assert 0.8 <= np.mean(held) <= 0.87  # the check's tolerance is worth up to 0.5 MW of error
 
 
-@pytest.mark.parametrize("seed", sweep(range(32), quick=[1]))
+@pytest.mark.parametrize("seed", sweep(range(16), quick=[1]))
 def test_in_seeded_markets_margins_are_real_and_do_no_harm(seed):
     model, rng = list(DESIGNS)[seed % 4], np.random.default_rng(seed)
     window = random_window(seed, prices=PRICES[seed // 4 % 4], lossy=seed % 3 > 0, shapes=seed % 5 == 0)

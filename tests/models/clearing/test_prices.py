@@ -32,19 +32,22 @@ def with_more_load(window, feeder, node, mw):
     return replace(window, periods=(period, *window.periods[1:]))
 
 
-def slopes(window, feeder, node, cost):
-    below, at, above = (cost(with_more_load(window, feeder, node, mw)) for mw in (-STEP_MW, 0, STEP_MW))
+def slopes(window, feeder, node, model, cost, clearing):
+    below, above = (cost(clear(with_more_load(window, feeder, node, mw), model=model)) for mw in (-STEP_MW, STEP_MW))
+    at = cost(clearing)
     return (at - below) / STEP_MW / window.hours, (above - at) / STEP_MW / window.hours
 
 
-@pytest.mark.parametrize("model", sweep(["embedded", "common"], quick=["embedded"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["embedded", "common"])
 def test_transmission_prices(model):
     unique = congested = 0
     for seed in range(8):
         window = random_window(seed, congested=seed % 2)
-        prices = clear(window, model=model).binding.prices[0]
+        clearing = clear(window, model=model)
+        prices = clearing.binding.prices[0]
         for node in range(3):
-            left, right = slopes(window, None, node, lambda changed: clear(changed, model=model).objective)
+            left, right = slopes(window, None, node, model, lambda cleared: cleared.objective, clearing)
             if left == pytest.approx(right, abs=0.01):
                 assert prices.price[node] == pytest.approx(left, abs=0.01), (seed, node)
                 unique += 1
@@ -54,12 +57,13 @@ def test_transmission_prices(model):
     assert congested >= 2
 
 
-@pytest.mark.parametrize(("model", "lossy"), [("embedded", False), ("embedded", True), ("common", False)])
+@pytest.mark.parametrize(
+    ("model", "lossy"), sweep([("embedded", False), ("embedded", True), ("common", False)], quick=[("embedded", True)])
+)
 def test_feeder_prices(model, lossy):
     """With the TSO's purchases held, in the embedded model; so here it has no wish to buy."""
 
-    def both_costs(window):
-        clearing = clear(window, model=model)
+    def both_costs(clearing):
         return clearing.objective + clearing.binding.dso_cost
 
     unique = limited = 0
@@ -73,7 +77,7 @@ def test_feeder_prices(model, lossy):
             continue
         prices = clearing.binding.prices[1]
         for node in (2, 4):
-            left, right = slopes(window, 0, node, both_costs)
+            left, right = slopes(window, 0, node, model, both_costs, clearing)
             if left == pytest.approx(right, rel=0.01):
                 assert prices.price[node] == pytest.approx(left, rel=0.01), (seed, node)
                 unique += 1

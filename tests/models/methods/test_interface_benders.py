@@ -47,7 +47,8 @@ def purchases(result, feeder):
     return (np.array([mw.get((bid, buyer), 0.0) for bid in feeder.bids]) for buyer in ("tso", "dso"))
 
 
-@pytest.mark.parametrize("prices", sweep(PRICES, quick=["ties"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("prices", PRICES)
 def test_lossless_markets_match_a_model_that_shares_nothing_with_ours(prices):
     compared = both_bought = 0
     for seed in range(100, 125):

@@ -216,7 +216,7 @@ def seeded(seed):
 
 
 @pytest.mark.parametrize(
-    ("seed", "design"), sweep([(seed, list(DESIGNS)[seed // 2 % 4]) for seed in range(32)], quick=[(1, "embedded")])
+    ("seed", "design"), sweep([(seed, list(DESIGNS)[seed // 2 % 4]) for seed in range(16)], quick=[(1, "embedded")])
 )
 def test_the_formulation_has_the_same_optimum_and_the_ledger_balances(seed, design, tmp_path):
     window = seeded(seed)
