@@ -3,14 +3,16 @@
 import argparse
 import os
 import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before numpy is loaded
 
-from benchmarks import lakes, processes, security, solvers
-from benchmarks.measure import Bench
+from benchmarks import energy, lakes, processes, security, solvers
+from benchmarks.measure import Bench, Measurement
 
-BENCHMARKS = {
+BENCHMARKS: dict[str, Callable[[Bench], Iterator[Measurement]]] = {
     "scip": solvers.against_scip,
     "milp": solvers.against_one_milp,
     "day": processes.a_day,
@@ -19,6 +21,9 @@ BENCHMARKS = {
     "secure-country": security.a_secure_country,
     "outages": security.outages_against_pypsa,
     "bids": solvers.many_bids,
+    "energy": partial(energy.three_batteries, look_ahead=8, compensate=True, draws=5),
+    "energy-unpaid": partial(energy.three_batteries, look_ahead=8, compensate=False, draws=3),
+    "energy-long": partial(energy.three_batteries, look_ahead=16, compensate=True, draws=3),
     "month": processes.a_month,
     "query": lakes.a_years_lake,
     "parts": solvers.cost_of_the_parts,

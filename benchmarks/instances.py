@@ -30,9 +30,11 @@ def _write(folder: Path, files: dict[str, bytes]) -> Path:
     return folder
 
 
-def paper_sized(folder: Path, windows: int, seed: int = 0, *, ac: bool = False, outages: bool = False) -> Path:
+def paper_sized(
+    folder: Path, windows: int, seed: int = 0, *, ac: bool = False, outages: bool = False, look_ahead: int = LOOK_AHEAD
+) -> Path:
     """The demo's grids and Table I's bids, under a daily pattern with noise. No two intervals are alike."""
-    rng, count = np.random.default_rng(seed), windows + LOOK_AHEAD - 1
+    rng, count = np.random.default_rng(seed), windows + look_ahead - 1
     hour = START.hour + np.arange(count) / 4 + (rng.uniform(0.5, 2.5) if windows == 1 else 0)
 
     def wave(peak_hour: float) -> np.ndarray:
@@ -140,9 +142,9 @@ def country(
     return _write(folder, files)
 
 
-def windows_of(folder: Path, count: int = 1, start: datetime = START) -> list[Window]:
+def windows_of(folder: Path, count: int = 1, start: datetime = START, look_ahead: int = LOOK_AHEAD) -> list[Window]:
     """As the market assembles them. Only the first has the generators' starting output."""
     settings = load_settings(folder)
-    snapshot = ingest(folder, settings, span=(start, start + (count + LOOK_AHEAD) * QUARTER_HOUR)).snapshot
+    snapshot = ingest(folder, settings, span=(start, start + (count + look_ahead) * QUARTER_HOUR)).snapshot
     source = WindowSource(folder, settings, snapshot)
-    return [source.window(start + index * QUARTER_HOUR, LOOK_AHEAD).window for index in range(count)]
+    return [source.window(start + index * QUARTER_HOUR, look_ahead).window for index in range(count)]

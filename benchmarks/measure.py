@@ -43,6 +43,7 @@ def cold(work: Callable[[], T]) -> tuple[float, T]:
     """The time that some work takes with nothing cached, and its result."""
     for cache in (
         dual_vertices.dual_vertices_of,
+        dual_vertices._tight_together,
         generators._compiled,
         linearisation.limits_of,
         ac_power_flow.admittances,
