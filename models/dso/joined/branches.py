@@ -62,7 +62,11 @@ class Part:
         if (high := mixture.short * (takes & priced & (levels == UNKNOWN))).max() > _COUNTED_ON:
             way, bid = map(int, np.unravel_index(high.argmax(), high.shape))
             return [Branch(*settled, branch.closed) for settled in values.by_level(Settled(states, levels), way, bid)]
-        return self._by_rows(branch, mixture.making_room * (~takes & priced))
+        return []
+
+    def by_room_made(self, branch: Branch, mixture: Mixture) -> list[Branch]:
+        priced = self.values.may_have_value(branch.states)
+        return self._by_rows(branch, mixture.making_room * ((self.values.drawn < 0) & priced))
 
     def _by_rows(self, branch: Branch, reliance: Floats) -> list[Branch]:
         """One of the rows behind a value is tight, or none has a price."""

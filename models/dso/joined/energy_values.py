@@ -100,11 +100,17 @@ class EnergyValues:
     def room_made_for_a_reason(self) -> Iterator[tuple[Floats, Floats]]:
         """Rows (a, b) of a·(bought only to make room) ≤ b·(all that the DSO buys).
 
-        It makes room only towards a tight row, and the TSO may not use that room, so the DSO uses it itself.
+        It makes room only towards a tight row, and the TSO may not use that room, so the DSO uses it itself. With no
+        scenarios more is known: it uses it for a limit, and not to make room the other way. Each time that it changes
+        from one to the other, which is at most every second period, that can be out by its losses so far.
         """
         firsts = np.unique(np.column_stack([self.room, self.stretch]), axis=0, return_index=True)[1]
         for way, bid in ((way, int(bid)) for way in range(len(WAYS)) for bid in firsts if self.room[bid] >= 0):
             own = (self.room == self.room[bid]) & (self.stretch == self.stretch[bid])
             related = abs(self.joined.G[self.rows_of(way, bid)]).sum(axis=0) > 0
             if related.any():
-                yield np.maximum(-self.drawn[way], 0) * own, np.maximum(self.drawn[way], 0) * related
+                made, used = np.maximum(-self.drawn[way], 0) * own, np.maximum(self.drawn[way], 0)
+                yield made, used * related
+                if not any(self.joined.energy.stretches):
+                    lost = np.where(self.drawn[0] < 0, 1 + self.drawn[0], 0.0)
+                    yield made + used * own, (used + lost * ((len(self.joined.blocks) - self.period) // 2)) * own

@@ -26,7 +26,7 @@ from flexclear.models.solver.program import Program, ProgramSolution, Solver
 _MOST_NODES = 2**13
 _FIRST_REVIEW = 50_000  # in nodes times bids, since a node takes longer with more
 _SPARE_STEPS = 20  # of a dive, beyond one for each choice
-_UNSETTLED = 2.0  # times what a node lacks to be cut off: its bound may stay this far below its LP
+_UNSETTLED = 0.5  # of what a node lacks to be cut off: its bound may stay this far below its LP
 
 
 class Effort(NamedTuple):
@@ -190,7 +190,7 @@ class _Tree:
             if branches := part.by_energy(branch, mixture):
                 return node.each(index, branches)
         for index, (part, branch, mixture) in enumerate(mixed):
-            if branches := part.by_limit(branch, mixture, values):
+            if branches := part.by_limit(branch, mixture, values) or part.by_room_made(branch, mixture):
                 return node.each(index, branches)
         for index, (part, branch, _) in enumerate(mixed):
             if (blocked := part.by_saving(branch, values)) is not None:
