@@ -58,6 +58,8 @@ def paper_sized(
         ratings_mva=MAIN_RATINGS_MVA | {(109, 110): 28 if windows > 1 else 25.5},
         physics="ac" if ac else "linear",
         outage_settings=OUTAGE_SETTINGS if outages else (),
+        energy={},
+        compensate_dso=False,
     )
     return _write(folder, study_market(study).files)
 

@@ -6,6 +6,7 @@ Every sentence rests on a stored figure. Where the figures give no reason, the l
 from collections.abc import Iterator, Sequence
 
 from flexclear.data_lake.schemas.table import Row
+from flexclear.data_lake.tolerances import ROOM_MWH
 from flexclear.models.tolerances import EXPLAINED_MW, HALF_A_CENT, USED_UP_MW, USED_UP_SHARE
 from flexclear.terminal.limit_words import bus_label
 
@@ -92,15 +93,15 @@ def _why_left(bid: Row, others: Sequence[Row]) -> Iterator[str]:
 
     if _has_dso(bid) and not _reaches(bid, bid["dso_alone_mw"]):
         yield _displaced_by_tso(bid, others)
-    dear = best < price - HALF_A_CENT
-    if bid["room_ends"] == 0 or (bid["room_ends"] and not dear):
+    if bid["room_ends"] == 0:
         yield _out_of_room(bid)
         return
-    if dear:
+    if best < price - HALF_A_CENT:
         yield _too_dear(bid, bought)
         return
 
-    blocked = False
+    if blocked := bool(bid["room_ends"]):
+        yield _out_of_room(bid)
     if bid["opposed"]:
         blocked = True
         yield f"Bus {bus_label(bid)} was turned the other way, and no bus turns up and down in one interval."
@@ -132,12 +133,12 @@ def _why_left(bid: Row, others: Sequence[Row]) -> Iterator[str]:
 
 def _out_of_room(bid: Row) -> str:
     resource, direction = f'resource "{bid["resource"]}"', bid["direction"]
-    if not bid["room_ends"]:
-        return f"Held back by its energy limit: {resource} has no {direction} left."
-    return (
-        f"Held back for a later interval: {resource} has {figure(bid['level'][f'{direction}_mwh'])} MWh of {direction} "
-        f"left, and the plan uses all of it by {bid['room_ends_at']}."
-    )
+    left_mwh = bid["level"][f"{direction}_mwh"]
+    left = f"{resource} has {figure(left_mwh) + ' MWh of' if left_mwh > ROOM_MWH else 'no'} {direction} left"
+    if bid["room_ends"]:
+        return f"Held back for a later interval: {left}, and the plan uses all of it by {bid['room_ends_at']}."
+    # As where the DSO has put that energy in, or the count starts again inside the interval.
+    return f"Held back by its energy limit: {left}{', which cannot be counted on here' * (left_mwh > ROOM_MWH)}."
 
 
 def _planned_without(bid: Row) -> str:

@@ -50,4 +50,6 @@ DEMO = Study(
     outage_settings=[f"# {line}" for line in OUTAGE_SETTINGS],
     load_change={FEEDER_A: 0.6, FEEDER_B: 1.14},
     price_factors=(0.8, 1.2),
+    energy={"B-BA2": {"turn_down_mwh": 3, "turn_up_mwh": 4, "efficiency": 0.9}},
+    compensate_dso=True,
 )

@@ -53,8 +53,8 @@ def test_displaced_by_the_dso(ingested_market, explain):
 
 @pytest.mark.slow
 def test_displaced_by_the_tso(ingested_market, explain):
-    # An indivisible bid that only the TSO can buy relieves the branch, and the DSO is left with no need.
-    folder = add_bids(ingested_market("competition"), "block,Kiln,3,turn_down,7,10,7,,,", header=SHAPES)
+    # An indivisible bid that is too large to pay for the DSO relieves the branch, and the DSO is left with no need.
+    folder = add_bids(ingested_market("competition"), "block,Kiln,3,turn_down,19,10,19,,,", header=SHAPES)
     rewrite(folder / "bids.csv", "6,20", "6,45")
     has(explain(clear(folder), "inner"), "not taken", "Displaced by the TSO", "would have bought 4 MW")
 
@@ -94,11 +94,11 @@ def test_in_the_money_but_left_for_its_shape(ingested_market, explain):
 
 
 @pytest.mark.slow
-def test_a_dso_does_not_buy_a_shaped_bid(ingested_market, explain):
+def test_a_dso_buys_a_shaped_bid(ingested_market, explain):
     folder = add_bids(ingested_market("competition"), "lump,Kiln,3,turn_down,1,15,1,,,", header=SHAPES)
     rewrite(folder / "transmission.m", "2\t40\t0", "2\t4\t0")
     rewrite(folder / "forecasts.csv", "load,100", "load,50")
-    has(explain(clear(folder), "lump"), "not taken", "in the money (worth 20", "only the DSO has a use for it")
+    has(explain(clear(folder), "lump"), "taken in full", "The DSO bought 1 MW to keep within")
 
 
 @pytest.mark.slow

@@ -7,11 +7,13 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pandas as pd
 import pytest
+from support import cleared
 from support.cleared import rewrite
 
 from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.grids import read_grid
+from flexclear.data_lake.store.lake import Lake
 from flexclear.examples import write_example
 from flexclear.examples.case_writer import matpower_case
 from flexclear.examples.ieee import feeder33, ieee118, loaded_feeder, published_case, rated
@@ -25,8 +27,10 @@ from flexclear.tasks.window.assemble import WindowSource
 
 
 class Cleared:
-    def __init__(self, name, folder, switched_on=()):
+    def __init__(self, name, folder, switched_on=(), switched_off=()):
         self.example = write_example(name, folder)
+        for key in switched_off:
+            rewrite(folder / "market.toml", f"\n{key} =", f"\n# {key} =")
         for key in switched_on:
             rewrite(folder / "market.toml", f"# {key} =", f"{key} =")
         self.settings = load_settings(folder)
@@ -79,7 +83,8 @@ def test_both_operators_buy_in_the_demo(tmp_path):
 
 @pytest.mark.slow
 def test_the_demo_can_be_secured_against_every_outage(tmp_path):
-    market = Cleared("demo", tmp_path, switched_on=("contingencies", "post_outage_rating"))
+    # `rolling` carries no energy levels.
+    market = Cleared("demo", tmp_path, ("contingencies", "post_outage_rating"), switched_off=["energy"])
     for clearing in market.rolling(look_ahead=4, count=12):
         assert clearing.secure
         binding = {(limit.element, limit.outage) for limit in clearing.binding_limits}
@@ -199,3 +204,20 @@ def test_simbench(tmp_path):
     bids = pd.read_csv(tmp_path / "bids.csv").query("network == 'MV1.101' and kind == 'wind'")
     plants = read_grid((tmp_path / "grids" / "MV1.101.json").read_bytes(), "feeder").injections.query("kind == 'wind'")
     assert bids["quantity_mw"].sum() == pytest.approx(plants["p_mw"].sum())
+
+
+@pytest.mark.slow
+def test_simbenchs_storages_stay_in_range_and_no_dso_pays_more(tmp_path):
+    pytest.importorskip("simbench", reason="the simbench extra is not installed")
+    example = write_example("simbench", tmp_path)
+    lake = Lake(cleared.clear(tmp_path, example.start, 4))
+    held = lake.query(
+        """SELECT turn_down_mwh + efficiency * turn_up_mwh AS size_mwh, turn_down_mwh + sum(sum(
+            mw / 4 * if(direction = 'turn_up', efficiency, -1))) OVER (PARTITION BY resource ORDER BY a.start) AS mwh
+        FROM activations a JOIN energy USING (resource)
+        GROUP BY resource, a.start, turn_down_mwh, turn_up_mwh, efficiency"""
+    )
+    assert held["mwh"].min() > -1e-6
+    assert (held["mwh"] - held["size_mwh"]).max() == pytest.approx(0, abs=1e-6)
+    rises = lake.query("SELECT dso_cost - compensation - dso_alone_cost AS rise FROM exchanges")["rise"]
+    assert len(rises) == 4 * 15 and rises.max() < 0.01

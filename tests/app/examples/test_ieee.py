@@ -50,7 +50,7 @@ def test_the_figures_are_pandapowers(ours, theirs):
 
 # Of the files, joined in order of name. The docs quote results from them, so a change must be meant.
 DIGESTS = {
-    "demo": "7d07e4bd1f8c09dc",
+    "demo": "1862cceed49b01a2",
     "paper-1": "b7d042a86bfb5bf1",
     "paper-2": "f5b18428811fc9b9",
     "paper-3": "f68f895350081f5d",

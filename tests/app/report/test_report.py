@@ -27,7 +27,10 @@ def test_the_demos_report_draws_the_interval_that_is_picked(tmp_path):
 
     with opened(write_report(demo.folder)) as page:
         assert page.inner_text(".verdict h2") == f"Secure in all {count} intervals"
-        assert page.locator(".chart").count() == page.locator(".chart:has(.main-svg .trace)").count() == 10
+        assert page.locator(".chart").count() == page.locator(".chart:has(.main-svg .trace)").count() == 11
+        stored = column("SELECT turn_down_mwh FROM energy_levels ORDER BY start")
+        assert traces(page, "levels")["Room to turn down"]["y"] == pytest.approx(stored, abs=1e-4)
+        assert stored[0] > stored[-1] == 0
         for buyer, direction in itertools.product(("tso", "dso"), ("up", "down")):
             stored = column(
                 """SELECT coalesce(sum(mw) FILTER (buyer = ? AND direction = ?), 0)
