@@ -76,10 +76,11 @@ def test_a_bad_row_leaves_out_the_bids_of_its_resource_alone(market):
         "backwards": ([limit("backwards", end=-4)], "end is not after"),
         "differs": ([limit("differs"), limit("differs", down=5)], "row 9: it conflicts with energy.csv, row 10"),
         "ownerless": ([limit("ownerless", by="")], "provider"),
+        "disowned": ([limit("disowned", -4), limit("disowned", down=1, by="")], "provider"),
         "spread": ([limit("spread")], "more than one network"),
     }
     sound = [
-        *(limit("past", -8, down="x"), limit("past", -4)),
+        *(limit("past", -8, down="x"), limit("past", -6, by=""), limit("past", -4)),
         *(limit("later"), limit("later", 2, down="x")),
         *(limit("mended", "soon", issued=-9), limit("mended", issued=-8)),
         limit("", by="Dairy"),
