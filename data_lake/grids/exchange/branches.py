@@ -20,10 +20,13 @@ def label(kind: str, row: Any) -> str:
 
 
 class Branches:
-    """With `in_per_unit`, the file gave its lines so: one between two nominal voltages then has no ratio."""
+    """With `in_per_unit`, the file gave its lines so: one between two nominal voltages then has no ratio.
 
-    def __init__(self, layout: Layout, *, in_per_unit: bool) -> None:
-        self._layout, self._in_per_unit = layout, in_per_unit
+    With `split_magnetising`, a winding has half of that admittance at each end, where pypowsybl has all at the first.
+    """
+
+    def __init__(self, layout: Layout, *, in_per_unit: bool, split_magnetising: bool) -> None:
+        self._layout, self._in_per_unit, self._split_magnetising = layout, in_per_unit, split_magnetising
         self.boundary_points: dict[str, Bus] = {}  # by the boundary line that ends there
         self.overloaded: list[str] = []  # what to warn of
         limits = layout.network.get_loading_limits().reset_index()
@@ -127,7 +130,8 @@ class Branches:
     def _winding(self, row: Any, ends: tuple[Terminal, Terminal | Bus], side: str) -> Section:
         r, x, g, b = (getattr(row, f"{part}{side}_at_current_tap") for part in "rxgb")
         ratio, lead_degree = getattr(row, f"rho{side}"), getattr(row, f"alpha{side}")
-        return self._section("transformer", row, ends, complex(r, x), (complex(g, b), 0), ratio, lead_degree)
+        far = complex(g, b) / 2 if self._split_magnetising else 0j
+        return self._section("transformer", row, ends, complex(r, x), (complex(g, b) - far, far), ratio, lead_degree)
 
     def _switches(self) -> Iterator[Section]:
         """Those between buses that the file lists. The others are within a bus."""

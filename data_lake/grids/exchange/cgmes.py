@@ -18,7 +18,8 @@ from flexclear.data_lake.grids.exchange.tables import Conventions, network_table
 from flexclear.data_lake.grids.formats import READ, is_cim
 from flexclear.data_lake.schemas.grid_tables import GridTables
 
-_CONVENTIONS = Conventions(lambda own_id, name: name or own_id, lambda own_id: own_id, ordered=False)
+# ENTSO-E's own sets were solved with a transformer's magnetising admittance shared between its ends.
+_CONVENTIONS = Conventions(lambda own_id, name: name or own_id, str, ordered=False, split_magnetising=True)
 _WHAT = "a CGMES set"
 _REMEDY = "The zip must hold the EQ, SSH, TP and SV files of one case, and the boundary files that they refer to."
 _HEAD = 50_000  # bytes, within which a file's header ends

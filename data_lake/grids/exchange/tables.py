@@ -34,6 +34,7 @@ class Conventions:
     ordered: bool = True  # whether its units stand in an order, so that G1, G2, … mean something
     numbered_units: bool = False  # whether results call them so
     in_per_unit: bool = False
+    split_magnetising: bool = False
     marks_slack: bool = False  # whether a slack that pypowsybl gives is the file's own
 
 
@@ -54,7 +55,7 @@ def _tables(layout: Layout, conventions: Conventions, warnings: Iterable[Problem
     if len(layout.table("voltage_source_converters")) or len(layout.table("dc_lines")):
         message = "it holds a DC grid, which cannot be modelled. Put an injection in the place of each converter."
         raise refusal(message, layout.name, code="grid_unsupported")
-    builder = Branches(layout, in_per_unit=conventions.in_per_unit)
+    builder = Branches(layout, in_per_unit=conventions.in_per_unit, split_magnetising=conventions.split_magnetising)
     sections = sorted(builder.sections(), key=lambda one: (conventions.circuit_order(one["id"]), one["id"]))
     number_buses(layout.buses)
     layout.closed |= {terminal: False for terminal in layout.closed if terminal.element in idle}
@@ -159,7 +160,8 @@ def _take_out(
             message = (
                 f"branch {one['from_bus'].number}-{one['to_bus'].number}, {one['element']}, is marked out of service "
                 "with its switches closed. It is kept in, since it alone joins two parts that each have units running. "
-                "To clear the larger part alone, take it out in the branches table."
+                "Flows may then differ from the file's, and the market may trade across it. "
+                "To clear the larger part alone, take it out in the branches table: the other then counts as cut off."
             )
             yield Problem(message, layout.name, code="island", severity="warning")
 

@@ -104,7 +104,7 @@ def test_belgovia_comes_to_its_own_solved_state(sample):
     assert len(v_pu) == 7
     assert (total_mw(tables, "load"), total_mw(tables, "other")) == pytest.approx((198.481, 149.41), abs=0.005)
     assert machines_mw(tables, slack_mw) == pytest.approx(131.73, abs=0.005)
-    assert_as_solved(tables, v_pu, 2e-4)
+    assert_as_solved(tables, v_pu, 1e-4)
 
 
 @slow
@@ -121,8 +121,8 @@ def test_espheim_comes_to_its_own_solved_state_without_the_line_that_it_marks_as
     parted = replace(tables, branches=switched(tables, [BranchOverride(*ends, in_service=False)]))
     slack_mw, v_pu = AsItStands(parted).ac()
     assert len(v_pu) == 122
-    assert machines_mw(tables, slack_mw) == pytest.approx(4288.06, abs=0.1)
-    assert_as_solved(tables, v_pu, 3e-3)
+    assert machines_mw(tables, slack_mw) == pytest.approx(4288.06, abs=0.05)
+    assert_as_solved(tables, v_pu, 1e-4)
 
 
 def four_substations():
@@ -157,7 +157,7 @@ def micro_grid():
 def test_a_set_of_either_version_has_the_power_flow_that_pypowsybl_finds(make, version):
     # An export may move a shunt, so the power flow is of what one holds.
     network = pypowsybl.network.load_from_binary_buffer(make().save_to_binary_buffer("CGMES"))
-    options = {"distributed_slack": False, "use_reactive_limits": False}
+    options = {"distributed_slack": False, "use_reactive_limits": False, "twt_split_shunt_admittance": True}
     exact = {"newtonRaphsonConvEpsPerEq": "1e-9", "slackBusSelectionMode": "LARGEST_GENERATOR"}
     results = pypowsybl.loadflow.run_ac(network, pypowsybl.loadflow.Parameters(**options, provider_parameters=exact))
     # With the slack's power in the file, it no longer matters which bus each program takes for it.
