@@ -271,7 +271,15 @@ def _whole_grid(grid: GridFile) -> list[Problem]:
             if len(apart) > 1
             else "Open a switch between them, or take all but one of these supplies out of service."
         )
-        if len(external) or units.drop_duplicates("bus")["v_set_pu"].nunique() > 1:
+        supplies = units[units["kind"] == "external"]
+        if len(apart) == len(heads) == supplies["bus"].nunique() and supplies["v_set_pu"].nunique() == 1:
+            message = (
+                f"the file has {len(apart)} separate parts, supplied at {name_buses(heads)}. Each hangs from its own "
+                "supply, and all share this feeder's name, account and pcc_bus. "
+                f"If that is not meant: {remedy[0].lower()}{remedy[1:]}"
+            )
+            report(message, "several_heads", "warning", heads[1])
+        elif len(external) or units.drop_duplicates("bus")["v_set_pu"].nunique() > 1:
             named = f", by {', '.join(external[:_SUPPLIES_NAMED])}" if len(external) else " at different voltages"
             message = f"a feeder hangs from one point, but this one is supplied at {name_buses(heads)}{named}. {remedy}"
             report(message, "several_heads", bus=heads[1])

@@ -224,3 +224,8 @@ def test_a_file_of_two_substations_becomes_two_feeders_that_draw_what_pandapower
     assert dict(drawn) == pytest.approx(
         {f"rhine_{bus}": mw for bus, mw in zip(heads, net.res_ext_grid["p_mw"], strict=True)}
     )
+
+    rewrite(folder / "market.toml", (folder / "market.toml").read_text(), '[[feeder]]\nname = "a"\ngrid = "rhine.json"')
+    assert "has 2 separate parts" in flexclear.Market(folder).check().problems[0].message
+    drawn = rows(clear(folder, look_ahead=1, label="whole"), "SELECT p_mw FROM exchanges WHERE feeder = 'a'")
+    assert drawn == [(pytest.approx(net.res_ext_grid["p_mw"].sum()),)]
