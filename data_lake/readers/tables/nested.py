@@ -7,9 +7,11 @@ from typing import Any
 
 from flexclear.data_lake.decoding.messages import listed, quoted, refusal
 from flexclear.data_lake.readers.cells.stamps import has_date
+from flexclear.data_lake.readers.cells.units import folded
 
 # What stands beside the rows under one of these keys holds for each of them.
-_SHARED_KEYS = ("provider", "network", "bus", "kind", "issued_at", "unit", "currency", "timezone")
+_SHARED_KEYS = ("provider", "network", "bus", "kind", "issued_at", "unit", "currency")
+_ZONE_KEYS = ("timezone", "tz", "tzname", "timezonename", "timezoneid", "utcoffset")
 _KEYS_OF_ROWS = ("records", "data", "items", "results", "rows", "values")
 _ROWS_SEARCHED = 50
 
@@ -105,6 +107,17 @@ def _has_times(rows: list[Record]) -> bool:
     return any(isinstance(value, str) and has_date(value) for value in cells)
 
 
+def _names_a_zone(key: str) -> bool:
+    return folded(key) in _ZONE_KEYS
+
+
+def _zone_in(node: Record, path: str) -> Any:
+    """The time zone that stands beside the rows, or else in an object of notes beside them."""
+    notes = (value for key, value in node.items() if isinstance(value, dict) and not f"{path}.".startswith(f"{key}."))
+    found = (value for one in (node, *notes) for key, value in one.items() if _names_a_zone(key))
+    return next((value for value in found if not isinstance(value, list | dict | None)), None)
+
+
 def _follow(node: Any, path: str, shared: Record, *, in_list: bool) -> Iterator[tuple[Record, Any]]:
     if not path:
         if isinstance(node, list | dict):
@@ -117,7 +130,11 @@ def _follow(node: Any, path: str, shared: Record, *, in_list: bool) -> Iterator[
     elif isinstance(node, dict):
         # One of several tables is told from the others by all that stands beside it.
         plain = {key: value for key, value in node.items() if not isinstance(value, list | dict)}
-        shared = shared | {key: value for key, value in plain.items() if in_list or key in _SHARED_KEYS}
+        zone = _zone_in(node, path)
+        shared = shared | {
+            key: value for key, value in plain.items() if (in_list or key in _SHARED_KEYS) and not _names_a_zone(key)
+        }
+        shared |= {"timezone": zone} if zone is not None else {}
         for key, value in node.items():
             if f"{path}.".startswith(f"{key}."):
                 yield from _follow(value, path[len(key) + 1 :], shared, in_list=in_list)

@@ -21,6 +21,8 @@ from flexclear.data_lake.readers.tables.convert import Conversion, convert
 from flexclear.data_lake.readers.tables.sums import ROW_KEYS, add_up, choose_resolution
 
 _CODE_WORDS = {"b16": "solar|photovolta", "b18": "wind.*offshore|offshore.*wind", "b19": "wind.*onshore|onshore.*wind"}
+_TIME_OF_DAY = re.compile(r"(?:HE|HB|H|Hr|Hour(?: ?Ending)?)[ _]?\d\d?|\d\d?:\d\d(?::00)?(?: ?- ?\d\d?:\d\d)?", re.I)
+_HOURS_OF_A_SHORT_DAY = 23
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,9 @@ def choose_series(choices: Sequence[Choice], spec: SourceSpec, name: str) -> lis
         likely = [index for index, choice in enumerate(choices) if not kind or choice.kind in (None, kind)]
         likely = [index for index in likely if not (kind and choices[index].consumes)]
         if len(choices) > 1 and not (len(likely) == 1 and choices[likely[0]].kind == kind):
+            if sum(bool(_TIME_OF_DAY.fullmatch(choice.label)) for choice in choices) >= _HOURS_OF_A_SHORT_DAY:
+                message = "the file has a column for each time of day, which is not read. Give each time a row."
+                raise refusal(message, name, code="series")
             message = f"the file holds several series: {everything}. Say in the source which is meant, as in "
             raise refusal(f"{message}series = {quoted(choices[(likely or [0])[0]].label)}.", name, code="series")
         chosen = likely or [0]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import timedelta, tzinfo
+from datetime import timedelta, timezone, tzinfo
 from unicodedata import normalize
 from zoneinfo import ZoneInfo
 
@@ -43,6 +43,11 @@ from flexclear.data_lake.readers.times.to_utc import (
 _SMARD = re.compile(r"(original|berechnete).?auflösungen|(original|calculated).?resolutions", re.IGNORECASE)
 _TITLE_ZONE = re.compile(
     r"(?<!:\d\d )\b(?:(?:UTC|GMT)(?:[+-]\d\d?)?|[CEW]ET|MEZ|[EMP]ST|[ECMP]PT|AEST|Europe/[A-Z][a-z]+)\b"
+)
+_NO_SUMMER_TIME = re.compile(
+    r"(?<![a-z])(?:(?:standard|winter)[ _]?time|(?:no|without)[ _](?:dst|daylight|summer)|(?:winter|normal)zeit"
+    r"|ohne sommerzeit)",
+    re.IGNORECASE,
 )
 _ENTSOE = re.compile(r"MTU ?\(.*\)|Time ?\([CEW]ET/[CEW]EST\)", re.IGNORECASE)
 
@@ -117,6 +122,8 @@ class Clocks:
             stated, zone_from = label, "the times"
             ranges = [(start and start._replace(zone=None), end and end._replace(zone=None)) for start, end in ranges]
         zone = stated or zone
+        if has_seasons(zone) and any(_NO_SUMMER_TIME.search(column.header.text) for column in timing.columns):
+            zone, zone_from = timezone(standard_offset(zone)), "header"
         moments, ends = to_moments(cells, ranges, timing.header.text, zone, month_first, faults)
         if moments.marked.any() and moments.marked[moments.wall != NO_TIME].all():
             by_column = timing.zones and not timing.zone and cells is not self._parse(timing)[0]
@@ -193,6 +200,13 @@ class Clocks:
             message = f"the title speaks of {said[0]}, but the times would be read in {lead.zone}. "
             message += f'Set timezone in the source, as in timezone = "{zone_setting(named)}".'
             raise self.refusal(message, "timezone")
+        said = _NO_SUMMER_TIME.search(self.sheet.title)
+        if said and has_seasons(lead.zone) and not (lead.zoned or self.spec.timezone):
+            message = f"the title speaks of {quoted(said[0])}, but the times would be read in {lead.zone}, which has "
+            message += "summer time. Set timezone in the source"
+            if not (offset := standard_offset(lead.zone)) % timedelta(hours=1):
+                message += f', as in timezone = "{zone_setting(timezone(offset))}"'
+            raise self.refusal(f"{message}.", "timezone")
         if str(lead.zone) in ("EST", "CST", "MST", "PST", "AEST", "NZST"):
             winter = standard_offset(self.home) == lead.zone.utcoffset(None)
             if winter and (on_the_clock(lead.moments.wall, self.home).early != lead.moments.early).any():

@@ -24,6 +24,11 @@ from flexclear.data_lake.readers.times.steps import fill_ends, mend_ends
 from flexclear.data_lake.readers.times.to_utc import NO_TIME, Moments, on_the_clock, resolve_ends, shifted
 
 _END_OF_DAY = re.compile(r"(?<![:\d])24:00")
+# But "period ending 31 July" says what a report covers.
+_TITLE_OF_ENDS = re.compile(
+    r"\b(?:(?:hour|interval|period)[ -]ending|end of (?:the |each )?(?:hour|interval|period))\b(?!:? (?:\w+ )?\d)",
+    re.IGNORECASE,
+)
 
 _Times = dict[str, np.ndarray]
 
@@ -178,11 +183,16 @@ class _SpanReader:
         if len(timing.columns) == 1 and any(map(is_hour_alone, cells.sample())):
             message = f"{timing.label} names hours, which may begin or end at the time that is written. To say which, "
             raise clocks.refusal(message + remedy, "stamps")
+        if said := _TITLE_OF_ENDS.search(clocks.sheet.title):
+            message = f"the title says {quoted(said[0])}, but {timing.label} would be read as starts. To say which, "
+            raise clocks.refusal(message + remedy, "stamps")
         midnights = lead.known & (wall % DAY_US == 0)
         late = cells.spread((bool(_END_OF_DAY.search(clock_text(value) or "")) for value in cells.values), bool)
-        if midnights.any() and late[midnights].all():
+        closing = self._rows.series and _midnights_close_days(lead)
+        if midnights.any() and (closing or late[midnights].all()):
+            sign = "00:00 as the last time of a date" if closing else "24:00 and no 00:00"
             message = (
-                f"{timing.label} has 24:00 and no 00:00, so its times were read as the ends of intervals. "
+                f"{timing.label} has {sign}, so its times were read as the ends of intervals. "
                 'Set stamps = "end" in the source, as a file that stops sooner would not show it.'
             )
             clocks.warn(message, "stamps")
@@ -249,7 +259,9 @@ def _with_late_midnights(ends: Told) -> Moments:
     """A day's last end may be written as 00:00 under that day's date. The rows beside it show that."""
     wall = ends.moments.wall
     late, early = np.zeros(len(wall), bool), np.zeros(len(wall), bool)
-    for beside in (np.r_[NO_TIME, wall[:-1]], np.r_[wall[1:], NO_TIME]):
+    new = wall != np.r_[NO_TIME, wall[:-1]]  # several series may each have a row for one time
+    times, at = np.r_[NO_TIME, NO_TIME, wall[new], NO_TIME], np.cumsum(new) + 1
+    for beside in (times[at - 1], times[at + 1]):
         ahead = np.where(ends.known & (beside != NO_TIME), beside - wall, 0)
         late |= (ahead >= DAY_US - HOUR_US) & (ahead < DAY_US)
         early |= (ahead != 0) & (abs(ahead) <= HOUR_US)
@@ -257,6 +269,16 @@ def _with_late_midnights(ends: Told) -> Moments:
     if not late.any():
         return ends.moments
     return replace(on_the_clock(wall + late * DAY_US, ends.zone), marked=ends.moments.marked)
+
+
+def _midnights_close_days(told: Told) -> bool:
+    """Whether the rows run in steps of one length, once each 00:00 is taken for 24:00."""
+    written, moved = told.moments.wall[told.known], _with_late_midnights(told).wall[told.known]
+    midnights, steps = written % DAY_US == 0, np.diff(moved)
+    steps = steps[steps != 0]
+    if len(steps) < 2 or not midnights.any() or (moved == written)[midnights].any():
+        return False
+    return bool(2 * np.unique(steps, return_counts=True)[1].max() > len(steps))
 
 
 def _step(told: Told) -> int:

@@ -85,6 +85,14 @@ DOUBTS = {
         "10:00",
         60,
     ),
+    "standard time in the title": (
+        ["All times are standard time", "Time,Load", "2026-07-20 11:00,1", "2026-07-20 12:00,2"],
+        *(0, "10:00", 60),
+    ),
+    "ends in the title": (
+        ["Values are hour ending", "Time,Load", "2026-07-20 13:00,1", "2026-07-20 14:00,2"],
+        *(0, "10:00", 60),
+    ),
     "a zone of two meanings": (["Time (CST),Load", "2026-07-20 04:00,1", "2026-07-20 05:00,2"], 0, "10:00", 60),
     "two lists": ([json.dumps({"links": [{"rel": "self"}], "items": ROWS})], 0, "10:00", 60),
     "two regions, twice": (
@@ -327,6 +335,8 @@ def test_where_chooses_among_a_documents_series_or_says_that_it_does_not(file):
         ("Time_Z", "2026-07-20 10:00"),
         ("Start CE(S)T", "2026-07-20 12:00"),
         ("start +03:00", "2026-07-20 13:00"),
+        ('"Time (CET, no DST)"', "2026-07-20 11:00"),
+        ("Zeit (MEZ Winterzeit)", "2026-07-20 11:00"),
         ("Time (UK time)", "2026-07-20 11:00"),
         ("Time (Eastern Time)", "2026-07-20 06:00"),
         ("Time,UTC offset", "2026-07-20 06:00,-4"),
@@ -346,3 +356,43 @@ def test_further_ways_to_give_a_time(file, header, cell):
 @pytest.mark.parametrize("delimiter", [",", ";", "\t"])
 def test_times_need_no_header(file, delimiter):
     assert len(read_file(file(f"{delimiter}Load", f"2026-07-20 10:00{delimiter}1"))[0]) == 1
+
+
+def test_a_header_may_say_that_the_markets_clock_keeps_standard_time(file):
+    frame, warnings = read_file(file("Time (local standard time),Load", "2026-07-20 11:00,1"), BERLIN)
+    assert (frame["start"].tolist(), warnings) == (utc("2026-07-20 10:00"), [])
+
+
+def test_the_span_of_a_report_says_nothing_of_its_rows(file):
+    frame, _ = read_file(file("Load for the period ending 31 July 2026", "Time,Load", "2026-07-20 10:00,1"))
+    assert frame["start"].tolist() == utc("2026-07-20 10:00")
+
+
+@pytest.mark.parametrize("buses", [[1], [1, 2]])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_date_that_closes_with_midnight_has_ends(file, buses, order):
+    lines = [f"2026-07-20,{hour % 24:02}:00,{bus},{hour}" for hour in range(1, 25) for bus in buses]
+    path = file("Date,Time,bus,p_mw", *lines[::order])
+    before, (warning,) = read_file(path)
+    after, warnings = read_file(path, **advice(warning))
+    expected = sorted(following("2026-07-20", 60, range(1, 25)) * len(buses))
+    assert (sorted(spans(before)), sorted(spans(after)), warnings) == (expected, expected, [])
+
+
+def test_rows_out_of_order_do_not_close_with_midnight(file):
+    hours = [5, 23, 0, 9, 2, 7, 1]
+    frame, warnings = read_file(file("Date,Time,p_mw", *(f"2026-07-20,{hour:02}:00,{hour}" for hour in hours)))
+    assert (frame["start"].dt.hour.tolist(), warnings) == (frame["p_mw"].tolist(), [])
+
+
+@pytest.mark.parametrize("beside", [{"timeZone": "UTC"}, {"tz": "UTC", "offset": 5}, {"meta": {"time_zone": "UTC"}}])
+def test_a_zone_beside_the_rows_of_a_json_document_holds_for_them(file, beside):
+    rows = [row | {"time": row["time"].rstrip("Z")} for row in ROWS]
+    frame, _ = read_file(file(json.dumps(beside | {"data": rows})), BERLIN)
+    assert spans(frame) == following("2026-07-20 10:00", 60, [1, 2])
+
+
+def test_the_hours_of_a_day_are_not_offered_as_series(file):
+    path = file("Date," + ",".join(f"HE{hour}" for hour in range(1, 25)), "2026-07-20" + ",1" * 24)
+    with pytest.raises(InputError, match="a column for each time of day"):
+        read_file(path)
