@@ -23,7 +23,7 @@ _SPELLINGS = {
     "minute": "minute minutes min",
     "period": "period periode periodo interval intervall mtu position",
     "numbered": "isp pte ptu sp",
-    "quarter": "quarter viertelstunde",
+    "quarter": "quarter viertelstunde cuarto kwartier",
     "half": "half",
     "settlement": "settlement trading",
     "valid": "valid",

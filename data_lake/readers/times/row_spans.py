@@ -72,6 +72,8 @@ class _SpanReader:
         for told in filter(None, (lead, end)):
             clocks.read(told.timing, self._faults, None if told.zoned else told.zone)
         clocks.check_zone(lead)
+        if self._rows.series and lead.timing.clock:
+            self._refuse_trading_days(lead, (_with_late_midnights(lead) if edge == "end" else lead.moments).wall)
         if lead.timing.periods:
             lengths = self._stated_lengths(np.ones(len(lead.known), bool))
             times["start"], times["end"] = numbered_spans(clocks, lead, lengths, self._rows.filled, self._faults)
@@ -183,8 +185,8 @@ class _SpanReader:
         if len(timing.columns) == 1 and any(map(is_hour_alone, cells.sample())):
             message = f"{timing.label} names hours, which may begin or end at the time that is written. To say which, "
             raise clocks.refusal(message + remedy, "stamps")
-        if said := _TITLE_OF_ENDS.search(clocks.sheet.title):
-            message = f"the title says {quoted(said[0])}, but {timing.label} would be read as starts. To say which, "
+        if note := _TITLE_OF_ENDS.search(clocks.sheet.title):
+            message = f"the title says {quoted(note[0])}, but {timing.label} would be read as starts. To say which, "
             raise clocks.refusal(message + remedy, "stamps")
         midnights = lead.known & (wall % DAY_US == 0)
         late = cells.spread((bool(_END_OF_DAY.search(clock_text(value) or "")) for value in cells.values), bool)
@@ -206,6 +208,24 @@ class _SpanReader:
             )
             clocks.warn(message, "stamps")
         return "start"
+
+    def _refuse_trading_days(self, lead: Told, wall: np.ndarray) -> None:
+        """A date that holds on past midnight, as a gas day's does, would put its last hours a day early."""
+        keys = self._clocks.keys.assign(issued_at=self._clocks.issued)
+        series = keys.groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy()
+        once = lead.known & ~keys.assign(wall=wall).duplicated(keep=False).to_numpy()
+        rows = np.flatnonzero(once)[np.argsort(series[once], kind="stable")]
+        moves, step = np.where(np.diff(series[rows]) == 0, np.diff(wall[rows]), 0), _step(lead)
+        if not 0 < step <= HOUR_US:
+            return
+        for way in (1, -1):
+            back = (moves == way * (step - DAY_US)) & (np.diff(wall[rows] // DAY_US) == 0)
+            if back.any() and 2 * (moves == way * step).sum() > len(moves):
+                message = (
+                    f"the times under {lead.timing.label} run past midnight while the date stays, as in a trading day. "
+                    "Give each row its calendar date."
+                )
+                raise self._clocks.refusal(message, "stamps", int(rows[back.argmax() + (way > 0)]))
 
     def _stated_lengths(self, needed: np.ndarray) -> np.ndarray:
         """By a column or by the source, else 0. It is a fault if one that is `needed` cannot be read."""

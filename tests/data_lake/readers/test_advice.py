@@ -396,3 +396,12 @@ def test_the_hours_of_a_day_are_not_offered_as_series(file):
     path = file("Date," + ",".join(f"HE{hour}" for hour in range(1, 25)), "2026-07-20" + ",1" * 24)
     with pytest.raises(InputError, match="a column for each time of day"):
         read_file(path)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_date_that_holds_past_midnight_is_refused(file, order):
+    lines = [f"2026-07-20,{hour % 24:02}:00,{bus},1" for bus in (1, 2) for hour in range(8, 32)]
+    with pytest.raises(InputError, match="calendar date"):
+        read_file(file("Trading Date,Time,bus,p_mw", *lines[::order]))
+    whole_days = [f"2026-07-20,{hour:02}:00,{bus},1" for bus in (1, 2) for hour in range(24)]
+    assert len(read_file(file("Trading Date,Time,bus,p_mw", *whole_days[::order]))[0]) == 48
