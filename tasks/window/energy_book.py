@@ -65,9 +65,9 @@ class EnergyBook:
             # A row in a provider's folder that names another can cost only its sender.
             for row in records(_from_last_restart(rows.assign(provider=sender) if sender else rows, begun, known)):
                 limits[row.provider, row.resource].append(_limit(row))
-        for (provider, resource), own in limits.items():
+        for (provider, resource), declared in limits.items():
             if provider and resource:  # a row with no provider may have been meant to replace this one's
-                own += limits.get((None, resource), ())
+                declared += limits.get((None, resource), ())
         return {whose: sorted(own, key=attrgetter("start", "issued_at", "place")) for whose, own in limits.items()}
 
 
