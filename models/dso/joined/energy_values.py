@@ -6,12 +6,13 @@ make all the room that its limits allow, which is seldom what the TSO wants: suc
 """
 
 from collections.abc import Iterator
-from math import inf
+from math import ceil, inf
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from flexclear.models import tolerances
 from flexclear.models.dso.energy_rows import WAYS, drawn
 from flexclear.models.dso.joined.block import JoinedBlock
 from flexclear.models.dso.joined.conditions import HOLDS, OPEN, WAIVED, States
@@ -101,8 +102,8 @@ class EnergyValues:
         """Rows (a, b) of a·(bought only to make room) ≤ b·(all that the DSO buys).
 
         It makes room only towards a tight row, and the TSO may not use that room, so the DSO uses it itself. With no
-        scenarios more is known: it uses it for a limit, and not to make room the other way. Each time that it changes
-        from one to the other, which is at most every second period, that can be out by its losses so far.
+        scenarios more is known: it uses it for a limit, and not to make room the other way. Each time that the
+        resource swings from one end to the other, that can be out by the DSO's losses so far.
         """
         firsts = np.unique(np.column_stack([self.room, self.stretch]), axis=0, return_index=True)[1]
         for way, bid in ((way, int(bid)) for way in range(len(WAYS)) for bid in firsts if self.room[bid] >= 0):
@@ -112,5 +113,16 @@ class EnergyValues:
                 made, used = np.maximum(-self.drawn[way], 0) * own, np.maximum(self.drawn[way], 0)
                 yield made, used * related
                 if not any(self.joined.energy.stretches):
-                    lost = np.where(self.drawn[0] < 0, 1 + self.drawn[0], 0.0)
-                    yield made + used * own, (used + lost * ((len(self.joined.blocks) - self.period) // 2)) * own
+                    yield made + used * own, used * own + self._losses_in_swings(bid)
+
+    def _losses_in_swings(self, bid: int) -> Floats:
+        """By bid of this one's room: what a MW of it loses, times how often the room could then swing one way."""
+        own, joined = self.room == self.room[bid], self.joined
+        lost = np.where(own & (self.drawn[0] < 0), 1 + self.drawn[0], 0.0)
+        ends = [self.rows_of(way, bid) for way in range(len(WAYS))]
+        if not all(map(len, ends)):
+            return 0 * lost
+        span = sum(joined.h[rows[0]] for rows in ends) - lost @ joined.ceiling - tolerances.ROW_REACHED
+        fastest = max(np.bincount(self.period, joined.ceiling * own * (way > 0)).max() for way in self.drawn)
+        periods = max(ceil(span / max(fastest, tolerances.TINY)), 1)
+        return lost * ((len(joined.blocks) - 1 - self.period + periods) // (2 * periods))

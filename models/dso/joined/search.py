@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
-from math import inf, log2
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from flexclear.models.solver.program import Program, ProgramSolution, Solver
 
 _MOST_NODES = 2**13
 _FIRST_REVIEW = 50_000  # in nodes times bids, since a node takes longer with more
+_STALLED = 0.9  # of the gap at half as many nodes
 _SPARE_STEPS = 20  # of a dive, beyond one for each choice
 _UNSETTLED = 0.5  # of what a node lacks to be cut off: its bound may stay this far below its LP
 
@@ -145,8 +146,8 @@ class _Tree:
         for done in range(_MOST_NODES):
             if not queue or queue[0][0] >= self.cutoff or time.time() >= self.effort.deadline:
                 break
-            if done == review:  # the gap falls by about as much each time that the nodes double
-                if (gap := self.cutoff - queue[0][0]) > (gap_before - gap) * log2(_MOST_NODES / done):
+            if done == review:
+                if (gap := self.cutoff - queue[0][0]) > _STALLED * gap_before:
                     break
                 review, gap_before = 2 * review, gap
             bound, _, node = heapq.heappop(queue)
