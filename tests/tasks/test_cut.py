@@ -5,7 +5,6 @@ import os
 import pytest
 from prefect import flow
 from prefect.context import TaskRunContext
-from support.cleared import rewrite
 from support.jobs import square, square_or_die, time_limit
 from support.long_markets import assert_same, results
 
@@ -69,7 +68,6 @@ def test_a_lost_process_costs_no_result():
 @pytest.mark.slow
 def test_processes_and_dask_give_what_threads_give(tmp_path, cluster, monkeypatch):
     example = write_example("demo", tmp_path)
-    rewrite(tmp_path / "market.toml", 'energy = "energy.csv"', "")  # so that each interval's feeder is a job of its own
     market, handed_over = flexclear.open(tmp_path), []
     at = example.start + (example.end - example.start) / 2
     real = cut.BlockMapper.__call__
