@@ -44,10 +44,12 @@ _TOTALS = f"""
 _BILLS = f"""
     SELECT label, feeder, sum(dso_alone_cost) AS dso_alone_cost, sum(dso_cost) AS dso_cost,
         sum(dso_cost - dso_alone_cost) AS dso_bill_change,
-        count(*) FILTER (dso_cost > dso_alone_cost + {tolerances.HALF_A_CENT}) AS bill_raised_intervals,
+        count(*) FILTER (dso_cost > dso_alone_cost + {tolerances.HALF_A_CENT} AND model != 'common')
+            AS bill_raised_intervals,
         count(*) FILTER (dso_cost < dso_alone_cost - {tolerances.HALF_A_CENT}) AS bill_lowered_intervals,
         coalesce(sum(compensation), 0) AS compensation
-    FROM exchanges WHERE {_CHOSEN} GROUP BY label, feeder ORDER BY feeder, list_position($labels, label)"""
+    FROM exchanges JOIN (SELECT label, start, model FROM runs) USING (label, start)
+    WHERE {_CHOSEN} GROUP BY label, feeder ORDER BY feeder, list_position($labels, label)"""
 _DELIVERY = f"""
     WITH delivered AS (
         SELECT label, sum(ordered_mw * hours) AS ordered_mwh, sum(unpaid_mw * hours) AS undelivered_mwh,

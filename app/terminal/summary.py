@@ -36,7 +36,8 @@ _LOSSES = {"load": "is shed", "generation": "is spilled"}
 _OUTAGES = f"""SELECT bool_or(splits) AS splits, bool_or(collapses) AS collapses, bool_or({OVERLOADS}) AS overloads
 FROM (SELECT *, {COLLAPSES} AS collapses FROM outages WHERE {{}}) JOIN runs USING (label, start) GROUP BY outage"""
 _RAISED = f"""SELECT feeder, sum(dso_cost - dso_alone_cost) AS rise, count(*) AS intervals
-FROM exchanges JOIN (SELECT label, start FROM runs WHERE compensate_dso IS NOT TRUE) USING (label, start)
+FROM exchanges JOIN (SELECT label, start FROM runs WHERE compensate_dso IS NOT TRUE AND model != 'common')
+    USING (label, start)
 WHERE {{}} AND dso_cost > dso_alone_cost + {HALF_A_CENT} GROUP BY feeder ORDER BY rise DESC, feeder"""
 _AGAIN = {
     "provisional": "in place of a provisional result",

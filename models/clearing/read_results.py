@@ -145,8 +145,8 @@ class ResultReader:
     def exchange(self, place: Place, imported: complex) -> Exchange:
         checked, hours, bought = self.checked, self.window.hours, self.solution.bought_mw[place]
         cost = hours * float(self.linear.blocks[place].price @ self._dso_mw(place))
-        buys = not self.design.single_buyer
-        later = hours * later_rise(checked.alone, place, bought, checked.energy) if buys else 0.0
+        later = hours * later_rise(checked.alone, place, bought, checked.energy)
+        compensated = self.window.compensate_dso and not self.design.single_buyer  # under whom a DSO has no bill
         alone = hours * checked.alone[place].bill - later
         return Exchange(
             place.network,
@@ -156,7 +156,7 @@ class ResultReader:
             dso_cost=cost,
             dso_alone_cost=alone,
             later_cost=later,
-            compensation=max(cost - alone, 0.0) if buys and self.window.compensate_dso else 0.0,
+            compensation=max(cost - alone, 0.0) if compensated else 0.0,
         )
 
     def shed_for(self, place: Place) -> list[tuple[str, str]]:

@@ -51,11 +51,12 @@ def settlement_notes(window: Window, payments: Sequence[Row], settings: Settings
 
 
 def raised_bills(clearing: Clearing, settings: Settings) -> list[str]:
-    """A note for each DSO that pays more than it would alone, and is not compensated."""
+    """A note for each DSO that pays more than it would alone, and is not compensated. A common buyer leaves it no bill."""
+    unpaid = not settings.compensate_dso and clearing.model != "common"
     return [
         raised_bill(one.feeder, rise, settings.currency)
         for one in clearing.exchanges
-        if not settings.compensate_dso and (rise := one.dso_cost - one.dso_alone_cost) > HALF_A_CENT
+        if unpaid and (rise := one.dso_cost - one.dso_alone_cost) > HALF_A_CENT
     ]
 
 

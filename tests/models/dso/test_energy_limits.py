@@ -271,3 +271,14 @@ def test_a_dsos_bill_alone_is_its_optimum_over_the_window():
             assert paid == pytest.approx(bills.sum(), abs=0.01), seed
             compared += bills.sum() > 1
     assert compared >= 8
+
+
+def test_the_bills_alone_add_up_under_a_common_buyer_too():
+    """It takes the 2 MWh at once. Alone, the DSO would have paid 40 for them in the second hour."""
+    first = clear(
+        town([5, 12], [*battery("cell", 2, 5, (2, 0), 20), MILL], [400, 10], compensate_dso=True), model="common"
+    )
+    second = clear(town([12], [*battery("cell", 2, 5, (0, 0), 20), MILL], compensate_dso=True), model="common")
+    exchanges = first.exchanges[0], second.exchanges[0]
+    assert sum(one.dso_alone_cost for one in exchanges) == pytest.approx(40, abs=0.01)
+    assert [(one.dso_cost, one.compensation) for one in exchanges] == [(0, 0)] * 2
