@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-pytest_plugins = ["support.prefect_setup", "support.known_verdicts"]
+pytest_plugins = ["support.prefect_setup"]
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -52,7 +52,6 @@ def pytest_collection():
 
 def pytest_collection_finish():
     gc.freeze()
-    gc.set_threshold(5_000)  # as the commands do
     gc.enable()
 
 

@@ -1,10 +1,8 @@
 import pandas as pd
-import pytest
 
 from flexclear.expectations.data_docs import write_data_docs
 from flexclear.expectations.engine import Rule, Validator, great_expectations
 
-pytestmark = pytest.mark.usefixtures("fresh_verdicts")
 NAMES = pd.DataFrame({"name": ["a", "<b>$c</b>", "a"]}, index=[4, 5, 6])
 RULE = Rule("name", "expect_column_values_to_match_regex", {"column": "name", "regex": "^(?<!x)[a]$"}, "<i>$a</i>", str)
 
