@@ -98,9 +98,8 @@ class JoinedFeeders:
             if len(self.blocks) > 1 and self.possible_saving(name, dispatch) > negligible
         }
         offers = dict(patterns)
-        for place, found in (
-            self.context.jobs.map("cut", best_at_prices, jobs, self.context.log.current) if jobs else {}
-        ).items():
+        answers = self.context.jobs.map("cut", best_at_prices, jobs, self.context.log.current) if jobs else {}
+        for place, found in answers.items():
             self._cuts[place.network].append((jobs[place].prices, found.bound))
             offers[place.network] = found.patterns[0]
             self._note(found)

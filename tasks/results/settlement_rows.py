@@ -51,7 +51,7 @@ def settlement_notes(window: Window, payments: Sequence[Row], settings: Settings
 
 
 def raised_bills(clearing: Clearing, settings: Settings) -> list[str]:
-    """A note for each DSO that pays more than it would alone, and is not compensated. A common buyer leaves it no bill."""
+    """A note for each DSO that pays more than it would alone, uncompensated. A common buyer leaves it no bill."""
     unpaid = not settings.compensate_dso and clearing.model != "common"
     return [
         raised_bill(one.feeder, rise, settings.currency)

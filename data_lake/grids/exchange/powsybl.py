@@ -1,6 +1,7 @@
 """Calling pypowsybl, which is an extra. What it only logs is kept, since it leaves out what it cannot place."""
 
 import io
+import locale
 import logging
 import re
 import threading
@@ -8,6 +9,7 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any
 
 from flexclear.data_lake.decoding.messages import on_one_line, refusal
@@ -33,6 +35,15 @@ class Loaded:
             raise InputError(Problem(message, name, code="grid_value") for message in problems)
 
 
+def imported() -> Any:
+    """pypowsybl. Its import sets the process's locale, by which other libraries write numbers, so that is put back."""
+    before = locale.setlocale(locale.LC_ALL)
+    try:
+        return import_module("pypowsybl")
+    finally:
+        locale.setlocale(locale.LC_ALL, before)
+
+
 def load(files: Mapping[str, bytes], name: str, what: str, remedy: str, parameters: Mapping[str, str]) -> Loaded:
     """`files` are under names of our own choosing, and `what` is the format's name."""
     packed = io.BytesIO()
@@ -41,7 +52,7 @@ def load(files: Mapping[str, bytes], name: str, what: str, remedy: str, paramete
             archive.writestr(member, data)
     with _kept_log() as log:
         try:
-            import pypowsybl
+            pypowsybl = imported()
         except ImportError:
             message = f'this is {what}, which is read through pypowsybl. Install it: pip install "flexclear[powsybl]"'
             raise refusal(message, name, code="missing_extra") from None

@@ -8,8 +8,8 @@ from functools import lru_cache
 from flexclear.data_lake.readers.cells.stamps import ZONE_WORDS, parse_zone
 
 _SPELLINGS = {
-    "start": "start starting begin beginning beginn anfang from von debut inicio inizio desde vanaf fra hb",
-    "end": "end ende to until till bis fin fine hasta tot slut",
+    "start": "start starting begin beginning beginn anfang from von debut inicio inizio desde vanaf fra hb od alkuaika",
+    "end": "end ende to until till bis fin fine hasta tot slut einde fim koniec konec loppuaika",
     "ending": "ending ended he",
     "issue": "issue issued",
     "publish": "publish published publication posted evaluated",
@@ -17,7 +17,7 @@ _SPELLINGS = {
     "day": "day tag dia jour",
     "month": "month monat mois mes",
     "year": "year jahr annee ano",
-    "time": "time zeit uhrzeit zeitpunkt tijd tid dtime horodate horodatage",
+    "time": "time zeit uhrzeit zeitpunkt tijd tid dtime horodate horodatage czas aika",
     "stamp": "stamp stempel ts",
     "hour": "hour hours hr heure heures hora ora stunde godzina uur",
     "minute": "minute minutes min",
@@ -95,6 +95,7 @@ class TimeHeader:
 def read_time_header(text: str) -> TimeHeader:
     plain = "".join(c for c in unicodedata.normalize("NFKD", text[:200]) if not unicodedata.combining(c))
     plain = re.sub(r"(?i)\(S\)", "", plain)  # CE(S)T
+    plain = re.sub(r"(?i)\bzulu\b", "UTC", re.sub(r"(?i)\bdo(?=\s*(?:$|[(\[]))", "to", plain))  # as in "Czas do"
     notes = [note.strip() for note in _NOTES.findall(plain)]
     zone = next(filter(parse_zone, notes), None)
     if not zone and (written := _WRITTEN_ZONE.search(plain) or _SPELT_OUT.search(plain)):

@@ -174,9 +174,8 @@ class _Tree:
         if not all(part.restrict(solver, branch, hull) for part, branch, hull in self._each(node)):
             return inf, None
         while optimum := solver.solve():
-            bound = max(
-                bound, optimum.objective - sum(hull.generate(solver, optimum.row_duals) for hull in self._hulls)
-            )
+            could_save = sum(hull.generate(solver, optimum.row_duals) for hull in self._hulls)
+            bound = max(bound, optimum.objective - could_save)
             if bound >= self.cutoff:
                 break
             settled = optimum.objective - bound <= _UNSETTLED * (self.cutoff - optimum.objective)

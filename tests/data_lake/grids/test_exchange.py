@@ -1,12 +1,12 @@
 """PSS/E, CGMES and UCTE: against the samples' published figures, their solved states, and pypowsybl's load flow."""
 
+import locale
 import re
 import sys
 from dataclasses import replace
 from functools import cache
 
 import numpy as np
-import pypowsybl
 import pytest
 from support.exchange_grids import AsItStands, exported, unzipped, zipped
 from support.sample_grids import CASE, same_tables
@@ -14,12 +14,14 @@ from support.sample_grids import CASE, same_tables
 from flexclear.data_lake import limits
 from flexclear.data_lake.errors import InputError
 from flexclear.data_lake.grids import read_grid
+from flexclear.data_lake.grids.exchange.powsybl import imported
 from flexclear.data_lake.grids.separate_parts import main_part
 from flexclear.models.network.dc_flows import dc_flows_of
 from flexclear.tasks.grids.build import BranchOverride, bus_numbers, switched
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:pypowsybl")
 slow = pytest.mark.slow
+pypowsybl = imported()
 BELGOVIA, ESPHEIM = "relicap_belgovia_v3.zip", "relicap_espheim_v3.zip"
 RAW = """\
 0, 100.0, 33, 0, 0, 50.0 / three buses
@@ -358,3 +360,7 @@ def test_a_format_that_is_not_read_is_refused_by_its_name(name, data, words):
 
 def test_a_case_is_read_whatever_it_is_called():
     assert len(read_grid(CASE.encode(), "case.raw").buses) == len(read_grid(CASE.encode(), "case.csv").buses) == 4
+
+
+def test_pypowsybl_leaves_the_locale_of_numbers_as_it_was():
+    assert locale.setlocale(locale.LC_NUMERIC) == "C"

@@ -337,6 +337,7 @@ def test_where_chooses_among_a_documents_series_or_says_that_it_does_not(file):
         ("start +03:00", "2026-07-20 13:00"),
         ('"Time (CET, no DST)"', "2026-07-20 11:00"),
         ("Zeit (MEZ Winterzeit)", "2026-07-20 11:00"),
+        ("Zulu time", "2026-07-20 10:00"),
         ("Time (UK time)", "2026-07-20 11:00"),
         ("Time (Eastern Time)", "2026-07-20 06:00"),
         ("Time,UTC offset", "2026-07-20 06:00,-4"),
@@ -361,6 +362,12 @@ def test_times_need_no_header(file, delimiter):
 def test_a_header_may_say_that_the_markets_clock_keeps_standard_time(file):
     frame, warnings = read_file(file("Time (local standard time),Load", "2026-07-20 11:00,1"), BERLIN)
     assert (frame["start"].tolist(), warnings) == (utc("2026-07-20 10:00"), [])
+
+
+@pytest.mark.parametrize("header", ["Czas do", "Loppuaika", "Czas do (UTC)"])
+def test_ends_in_further_languages(file, header):
+    frame, _ = read_file(file(f"{header},p_mw", "2026-07-20 11:00,1", "2026-07-20 12:00,2"))
+    assert frame["start"].tolist() == utc("2026-07-20 10:00", "2026-07-20 11:00")
 
 
 def test_the_span_of_a_report_says_nothing_of_its_rows(file):
