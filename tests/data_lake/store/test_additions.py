@@ -43,7 +43,7 @@ def trial(kind):
 # A file of data_lake/, some text in it, and the declaration that is put before that text.
 ADDITIONS = [
     ("schemas/result_tables.py", 'Column("cleared_at"', trial("text")),
-    ("schemas/result_tables.py", 'Column("generator", "text", "its name")', trial("number")),
+    ("schemas/result_tables.py", 'Column("generator", "text", "G1', trial("number")),
     ("schemas/result_tables.py", 'Column("stage"', trial("flag")),
     ("schemas/result_tables.py", "PROVENANCE,\n", f'_binding("trial_results", "", {MW}, since=99),'),
     ("schemas/input_tables.py", 'Column("divisible"', trial("integer")),
