@@ -17,7 +17,7 @@ CASES = Path(__file__).parent / "markets" / "known_answers"
 
 def clearings():
     for place, folder in enumerate(sorted(CASES.iterdir())):
-        marks = pytest.mark.slow if place % 4 else ()
+        marks = pytest.mark.slow if place % 8 else ()
         expected = tomllib.loads((folder / "expected.toml").read_text(encoding="utf-8"))["clearing"]
         for number, clearing in enumerate(expected):
             yield pytest.param(folder, clearing, id=folder.name + f"-{number + 1}" * bool(number), marks=marks)

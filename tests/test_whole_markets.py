@@ -54,6 +54,7 @@ def assert_same(expected, found, scale=1.0, where="true"):
         pd.testing.assert_frame_equal(other, one, atol=0.05 if view == "runs" else 0.005, rtol=0, obj=view)
 
 
+@pytest.mark.slow
 @seeds
 def test_a_market_of_kilowatts_gives_the_same_result_scaled(original, cleared, seed):
     assert_same(original(seed), cleared(replace(random_market(seed), scale=1e-3)), scale=1e-3)

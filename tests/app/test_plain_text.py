@@ -44,6 +44,7 @@ def test_in_the_page(folder):
         assert (page.locator("img").count(), page.locator("script").count()) == (0, 3)
 
 
+@pytest.mark.slow
 def test_in_the_spreadsheets(folder, cli):
     for file in ("all.xlsx", "all.csv"):
         assert cli("settle", folder, *DAY, "--out", folder / file).status == 0

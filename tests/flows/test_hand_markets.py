@@ -72,6 +72,7 @@ def test_competition(ingested_market, model, tso, dso, g2, costs):
     assert column(folder, "select mw from dispatch where generator = 'G2'") == near([g2])
 
 
+@pytest.mark.slow
 def test_congestion(hand_market):
     folder = hand_market("congestion")
     market = flexclear.open(folder)

@@ -30,6 +30,7 @@ def save_again(folder, forms, toml_encoding):
     (folder / "market.toml").write_bytes(settings.replace("\n", "\r\n").encode(toml_encoding))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("forms", "toml_encoding"),
     [
@@ -48,6 +49,7 @@ def test_the_ramp_market_saved_in_other_ways(hand_market, forms, toml_encoding):
     assert runs["shed_mw"].tolist() == pytest.approx([0, 0, 10, 0], abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "minutes", "cost"),
     [

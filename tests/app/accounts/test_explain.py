@@ -132,6 +132,7 @@ def test_a_bid_of_many_intervals(ingested_market, explain, cli):
         assert (done.status, message in done.err) == (2, True), done.err
 
 
+@pytest.mark.slow
 def test_two_providers_may_share_an_id(ingested_market, explain):
     folder = clear(add_bids(ingested_market("congestion"), "cheap,Kiln,2,turn_down,1,99"))
     has(explain(folder, "cheap"), "of Kiln, 2026-03-02T10:00Z: not taken", "of Mill, 2026-03-02T10:00Z: taken in full")

@@ -82,6 +82,7 @@ def test_days_are_local_when_the_clocks_go_back(ingested_market, cli, tmp_path):
     assert [line[1] for line in lines[2:4]] == ["2026-10-25T02:00+02:00", "2026-10-25T02:00+01:00"]
 
 
+@pytest.mark.slow
 def test_a_provider_with_a_generators_name_gets_only_its_own_lines(ingested_market, cli, statement):
     folder = clear(add_bids(ingested_market("congestion"), "odd,G1,2,turn_down,1,8"))
     refused = cli("settle", folder, *DAY, "--party", "G1")
@@ -90,6 +91,7 @@ def test_a_provider_with_a_generators_name_gets_only_its_own_lines(ingested_mark
     assert statement(folder, *DAY, "--party", "Depot") == []  # it bid, and sold nothing
 
 
+@pytest.mark.slow
 def test_mistakes_are_named_and_overwrite_nothing(ingested_market, cli):
     folder = ingested_market("congestion")
     assert "Nothing has been cleared" in cli("settle", folder, *DAY).err

@@ -100,6 +100,7 @@ def test_the_starters_commented_settings_are_valid(tmp_path):
     assert (outages, settings.confidence) == (("all", 1.3), 0.95)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "branch", "feeder", "tso", "dso", "myopia_sheds"),
     [

@@ -79,6 +79,7 @@ def test_the_demos_report_draws_the_interval_that_is_picked(tmp_path):
         page.wait_for_selector(IDLE)
 
 
+@pytest.mark.slow
 def test_it_opens_with_what_went_wrong(ingested_market, cli):
     folder = clear(ingested_market("overload"))
     assert cli("report", folder).status == 0

@@ -76,6 +76,7 @@ def summary(clearing):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", sweep([4, 5], quick=[4]))
 def test_neither_cache_nor_workers_change_a_bit(seed):
     def elsewhere(function, jobs, names):

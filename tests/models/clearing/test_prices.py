@@ -57,6 +57,7 @@ def test_transmission_prices(model):
     assert congested >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "lossy"), sweep([("embedded", False), ("embedded", True), ("common", False)], quick=[("embedded", True)])
 )

@@ -100,6 +100,7 @@ def committed_limits(feeder, alone_mw):
     return replace(tree_limits(feeder), floor=np.array(floor), quantity=quantity, committed={*map(bids.index, taken)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", sweep(SHAPES, quick=["multipart"]))
 def test_both_operators_get_the_optimum_of_enumeration(shape):
     mattered = committed = 0
@@ -120,6 +121,7 @@ def test_both_operators_get_the_optimum_of_enumeration(shape):
     assert committed >= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", sweep(SHAPES, quick=["exclusive", "inclusive"]))
 def test_the_common_market_gets_the_optimum_of_enumeration(shape):
     for window, _ in shaped_markets(shape):

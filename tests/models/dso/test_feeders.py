@@ -51,6 +51,7 @@ def test_the_linear_model_is_the_derivative_of_the_power_flow(by_current):
     assert model.by_node(rows) == pytest.approx(model.effects(np.eye(33))[np.append(rows, -1)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["embedded", "exogenous", "sequential", "common"])
 def test_what_was_bought_is_within_limits_by_ac_power_flow(model):
     relinearised = 0

@@ -109,6 +109,7 @@ def test_what_the_bids_can_cure_is_cured(first, make):
         assert_cured(feeder, MODELS[first // 10 % 4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", sweep(MODELS, quick=["embedded"]))
 @pytest.mark.parametrize("seed", [179, 367, 728])
 def test_so_it_is_where_the_linear_solutions_never_settle(seed, model):

@@ -67,6 +67,7 @@ def test_each_buyer_pays_its_own_marginal_value(ingested_market):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "mill"),
     [

@@ -133,6 +133,7 @@ def test_an_expectation_that_cannot_work_is_an_error_even_with_no_rows(market):
     assert 'Did you mean "price"' in report.problems[1].message
 
 
+@pytest.mark.slow
 def test_data_docs_show_the_failures_and_no_markup_of_the_users(market, tmp_path):
     market.tables(bids=[BIDS, bid("good"), bid("bad", network="<script>alert(1)</script>")])
     site = tmp_path / "site"
@@ -146,6 +147,7 @@ def test_data_docs_show_the_failures_and_no_markup_of_the_users(market, tmp_path
     assert (site / "mine.txt").read_text() == "kept"
 
 
+@pytest.mark.slow
 def test_it_shows_how_each_file_was_understood(market, capsys):
     market.write("load.csv", "Date,Hour Ending,Load (kWh)", "2026-03-02,11,3000", "2026-03-02,12,4500")
     market.write("bids.csv", f"{BIDS},issued_at", bid("a", 0, 8, 1, stamp(-9)), bid("a", 0, 2, 1, stamp(-8)))

@@ -65,6 +65,7 @@ def test_the_overloads_known_by_hand_are_shown_and_stop_nothing(hand_market, tmp
     assert "branch 1-3, in the interval from 2026-03-02T10:00Z: 8 MVA against a rating of 5 MVA (160.0%)." in page
 
 
+@pytest.mark.slow
 def test_a_healthy_feeder_meets_every_expectation(market, tmp_path, capsys):
     market.tables(bids=[BIDS, bid("small")], forecasts=[FORECASTS, forecast(0, 3), forecast(1, 4)])
     assert execute(["check", str(market.folder), "--html", str(tmp_path / "site")]) == 0
@@ -102,6 +103,7 @@ def test_the_voltages_are_pandapowers(market, kind, mw, limit_pu):
     }
 
 
+@pytest.mark.slow
 def test_a_collapse_fails_and_leaves_no_limit_looking_met(market, tmp_path, capsys):
     market.write("town.m", WEAK_TOWN)
     market.tables(forecasts=[FORECASTS, forecast(0, 60)])

@@ -43,6 +43,7 @@ def lines_of(file, *columns):
     return [tuple(line[name] for name in columns) for line in csv.DictReader(file.read_text().splitlines())]
 
 
+@pytest.mark.slow
 def test_a_statement_comes_when_the_local_day_ends_and_tells_of_nobody_else(market):
     folder = market(timezone="America/New_York")
     read(folder, "a", reading(TEN, 9, 10), reading(TEN, 4, 5, provider="Depot", resource="freezer"))

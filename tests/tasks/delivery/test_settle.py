@@ -31,6 +31,7 @@ def uftp(market):
     return folder
 
 
+@pytest.mark.slow
 def test_a_backfill_settles_the_example_of_the_uftp_specification(market):
     folder = uftp(market)
     flexclear.open(folder).backfill(TEN, TEN + 5 * HOUR, label="history")
@@ -91,6 +92,7 @@ def test_the_later_issue_wins_and_a_reading_outlives_its_file(market):
     assert net(settled(ingested(folder))) == [-4]
 
 
+@pytest.mark.slow
 def test_readings_of_other_lengths_are_averaged_and_a_gap_is_paid_as_ordered(market):
     folder = market(FIVE[:4])
     quarters = [reading(TEN + index * QUARTER, mw, 10, QUARTER) for index, mw in enumerate([6, 10, 10, 10, 10, 10])]
@@ -161,6 +163,7 @@ def test_an_interval_that_is_cleared_again_is_assessed_again(market):
     assert flexclear.open(folder).settle(TEN, TEN + HOUR, party="Mill")["amount"].sum() == 7
 
 
+@pytest.mark.slow
 def test_fractions_of_a_cent_are_carried_over_midnight_in_whatever_order_it_was_cleared(market):
     """Each hour is worth 0.4 of a cent."""
     starts = [TEN + index * HOUR for index in range(11, 17)]

@@ -51,6 +51,7 @@ def test_late_and_revised_actuals_change_the_check_and_no_result(ingested_market
     assert rows(folder, CHECKS) == []
 
 
+@pytest.mark.slow
 def test_no_more_is_delivered_or_shed_than_there_was(ingested_market):
     """Cleared: 3 MW of 8 MW of PV curtailed at bus 3; 6 MW bought and 4 MW shed of 20 MW at bus 2. It imports 5 MW."""
     folder = cleared(ingested_market("overload"))

@@ -51,6 +51,7 @@ def test_a_measured_total_moves_the_buses_in_proportion(ingested_market):
     assert not any("do not fit" in note for note in assembled.notes)
 
 
+@pytest.mark.slow
 def test_a_measured_bus_leaves_the_rest_of_a_forecast_total_alone(ingested_market):
     folder = ingested_market("competition")
     (folder / "market.toml").write_text((folder / "market.toml").read_text().replace("minutes = 60", "minutes = 15"))

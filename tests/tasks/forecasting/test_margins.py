@@ -70,6 +70,7 @@ def test_by_day_pv_is_judged_by_daylight_alone_and_by_night_it_needs_no_margin(i
     assert rows(folder, MARGIN, "test") == [pytest.approx((1.8,), abs=1e-3)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "series",
     [

@@ -49,6 +49,7 @@ def test_hedging_pays_in_a_case_solved_by_hand(ingested_market):
     assert rows(folder, plan, at(0)) == [(None, 1, 10), ("calm", 0.8, 0), ("peak", 0.2, 20)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("chance", "g2_mw"), [(0.042, 0), (0.043, 10)])
 def test_it_hedges_only_when_the_risk_is_worth_it(ingested_market, chance, g2_mw):
     """A MW of G2 now costs 20 more, and saves 470 in the peak: the threshold is 20 / 470 = 0.04255."""
@@ -114,6 +115,7 @@ def test_probabilities_that_do_not_fit_are_never_mended_in_silence(ingested_mark
     assert [problem.row for problem in check_market(folder).problems if problem.code == "probabilities"] == [4]
 
 
+@pytest.mark.slow
 def test_drawn_scenarios_are_whole_paths_of_past_errors(ingested_market):
     folder, rng = ingested_market("ramp"), np.random.default_rng(0)
     span = range(-2 * 96, 8)

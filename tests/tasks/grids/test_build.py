@@ -50,6 +50,7 @@ def test_every_error_comes_at_once_with_its_line():
 SECOND_HEAD = "mpc.bus(4, 2) = 3; mpc.branch(3, 11) = 0;"
 
 
+@pytest.mark.slow
 def test_each_grid_is_judged_in_its_own_role():
     two_supplies = every_element()
     two_supplies.ext_grid.loc[1] = two_supplies.ext_grid.loc[0]

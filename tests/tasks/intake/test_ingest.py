@@ -129,6 +129,7 @@ def test_the_files_that_wait_for_validation_are_not_held_in_memory(dropped):
     assert peak < count * megabyte / 2
 
 
+@pytest.mark.slow
 def test_unattended_a_broken_or_missing_source_keeps_its_last_good_data(dropped):
     dropped.write("bids/a.csv", "not,a", "table,of bids")
     dropped.write("bids/new.csv", BIDS, bid("new"))

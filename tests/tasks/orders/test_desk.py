@@ -197,6 +197,7 @@ def test_a_refusal_after_the_start_changes_no_window(folder):
     assert (answers(folder), LabelHistory(Lake(folder), "live").refused(SOON)) == (["refused"], set())
 
 
+@pytest.mark.slow
 def test_a_name_that_misses_its_provider_by_its_capitals_is_warned_of(folder):
     rewrite(folder / "bids.csv", "Mill", "mill")
     (notes,) = column(clear(folder, SOON, force=True), "select notes from runs")

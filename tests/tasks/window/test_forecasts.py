@@ -167,6 +167,7 @@ def expected_loads(rows, start, look_ahead, hold):
     return loads
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_versions_gaps_and_conflicts_across_midnight(market, seed):
     draw = random.Random(seed)

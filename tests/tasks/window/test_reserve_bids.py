@@ -58,12 +58,14 @@ def test_an_exclusive_group(balancing):
     assert market.bought("2022-01-05T09:00Z", -100) == {2: 43}
 
 
+@pytest.mark.slow
 def test_an_inclusive_group(balancing):
     market = balancing("statnett_inclusive_nbm.xml")
     assert market.bought("2022-04-02T09:00Z", 200) == {1: 27, 2: 43, 3: 44, 4: 45}
     assert market.bought("2022-04-02T09:00Z", 27) == {}
 
 
+@pytest.mark.slow
 def test_a_multipart_bid(balancing):
     market = balancing("svk_multipart.xml")
     assert market.bought("2022-01-05T09:00Z", -200) == {1: 27, 2: 43, 3: 44, 4: 45}
@@ -94,6 +96,7 @@ def test_conditional_bids(balancing):
         assert market.bought(starts[number].isoformat(), need[number], history) == expected
 
 
+@pytest.mark.slow
 def test_a_newer_namespace(market, shared_data):
     published = shared_data / "bids" / "fingrid_style_7_4.xml"
     assert Balancing(market, published).bought("2026-03-21T10:00Z", 100) == {}  # it was made four days too late
@@ -103,6 +106,7 @@ def test_a_newer_namespace(market, shared_data):
     assert market.cost == pytest.approx(40 * 68.5)
 
 
+@pytest.mark.slow
 def test_a_maximum_duration_and_a_resting_time(market, shared_data):
     """Each bid may run for 15 minutes, and then needs 30 of rest."""
     market = Balancing(

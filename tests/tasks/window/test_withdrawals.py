@@ -61,6 +61,7 @@ def test_a_withdrawal_holds_for_its_own_provider_if_it_is_newer_and_in_time(fold
     ]
 
 
+@pytest.mark.slow
 def test_a_warning_comes_and_goes_with_the_offer_wherever_in_the_span_that_is(folder):
     folder.write("bids/off.csv", "bid_id,provider,start,end,quantity_mw", f"b,Mill,{stamp(0)},{stamp(4)},0")
     assert warned(folder.ingest()) == {("bids/off.csv", 2)}

@@ -103,6 +103,7 @@ def test_what_the_lake_loses_is_made_again_from_the_archive(market):
     assert ["nothing is lost" in one.message for one in report.problems if one.code == "damaged_input"] == [True] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writes", range(5))
 def test_a_crash_at_any_write_loses_and_repeats_nothing(market, monkeypatch, writes):
     """They are of the file's bytes, its record, the register, the journal, and the register again."""

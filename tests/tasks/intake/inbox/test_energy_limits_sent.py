@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 
+import pytest
 from support.inboxes import HEADER, PAST, QUARTER, SOON, offer
 
 from flexclear.data_lake.store.input_store import InputStore
@@ -18,6 +19,7 @@ def rooms(market, start=SOON):
     return {bid.bid_id: bid.room and bid.room.turn_down_mwh for bid in assembled.window.periods[0].feeders[0].bids}
 
 
+@pytest.mark.slow
 def test_each_row_is_answered_and_a_later_file_mends_a_bad_one(market):
     market.send("bids.csv", HEADER, *map(offer, "abcd"))
     market.send("dairy.csv", f"{ENERGY},provider", f"{limit('a', 0)},Mill", provider="dairy")
