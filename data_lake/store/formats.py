@@ -100,7 +100,8 @@ def migrate(lake: Path, lay_out: Callable[[], None]) -> None:
                 "free some space and run the command again."
             ) from error
         lay_out()
-        shutil.rmtree(_aside(lake, current_format()), ignore_errors=True)
+        with format_lock(lake):  # another that opened the lake meanwhile may be reading it
+            shutil.rmtree(_aside(lake, current_format()), ignore_errors=True)
         return
 
 
