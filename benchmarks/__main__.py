@@ -22,7 +22,7 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Measurement]]] = {
     "outages": security.outages_against_pypsa,
     "bids": solvers.many_bids,
     "energy": partial(energy.three_batteries, look_ahead=8, compensate=True, draws=5),
-    "energy-unpaid": partial(energy.three_batteries, look_ahead=8, compensate=False, draws=3),
+    "energy-unpaid": partial(energy.three_batteries, look_ahead=8, compensate=False, draws=2),
     "energy-long": partial(energy.three_batteries, look_ahead=16, compensate=True, draws=3),
     "month": processes.a_month,
     "query": lakes.a_years_lake,
