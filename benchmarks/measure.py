@@ -1,5 +1,6 @@
 """What every benchmark is given, and how it measures."""
 
+import os
 import re
 import subprocess
 import sys
@@ -62,11 +63,11 @@ def _peak_mb(pid: int) -> float:
     return int(found[1]) / 1024 if found else 0.0
 
 
-def process(*words: object) -> Finished:
+def process(*words: object, **variables: str) -> Finished:
     """A whole process, from start to exit."""
     with tempfile.TemporaryFile("w+") as output:
         started, peak_mb = time.perf_counter(), 0.0
-        child = subprocess.Popen([str(word) for word in words], stdout=output, stderr=output)
+        child = subprocess.Popen(list(map(str, words)), stdout=output, stderr=output, env=os.environ | variables)
         while child.poll() is None:
             peak_mb = max(peak_mb, _peak_mb(child.pid))
             time.sleep(0.02)
