@@ -9,7 +9,7 @@ from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before numpy is loaded
 
-from benchmarks import energy, lakes, processes, security, solvers
+from benchmarks import energy, flows, lakes, processes, security, solvers
 from benchmarks.measure import Bench, Measurement
 
 BENCHMARKS: dict[str, Callable[[Bench], Iterator[Measurement]]] = {
@@ -20,6 +20,7 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Measurement]]] = {
     "secure-day": security.a_secure_day,
     "secure-country": security.a_secure_country,
     "outages": security.outages_against_pypsa,
+    "flows": flows.against_power_grid_model,
     "bids": solvers.many_bids,
     "energy": partial(energy.three_batteries, look_ahead=8, compensate=True, draws=5),
     "energy-unpaid": partial(energy.three_batteries, look_ahead=8, compensate=False, draws=2),
@@ -34,7 +35,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("only", nargs="*", metavar="NAME", help=f"of {', '.join(BENCHMARKS)}; by default all")
     parser.add_argument("--data", type=Path, required=True, help="a folder with PGLib's and MATPOWER's cases in grids/")
-    parser.add_argument("--peers", type=Path, required=True, help="the Python of an environment with PyPSA")
+    parser.add_argument("--peers", type=Path, required=True, help="the Python of an environment with peers.txt")
     arguments = parser.parse_args()
     if unknown := set(arguments.only) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {', '.join(sorted(unknown))}")

@@ -37,6 +37,8 @@ SMALLEST_SCALE_MW = 1e-3  # stands in for a feeder's size where it has nothing t
 
 # Voltages and power flows.
 NEWTON_LAST_STEP = 1e-6  # Newton's error is about the square of its last step
+CURRENTS_LAST_STEP = 1e-10  # the length of a step on a feeder's currents, in pu. One more is taken
+CURRENTS_CHECK = 1e-8  # if that one moves a voltage by more, rounding has spoilt the others
 CHORD_LAST_STEP = 2e-5  # of the power flows after outages, whose error is less than their last step
 TRANSMISSION_PU = 1e-6  # a transmission voltage or reactive limit counts as kept within this
 HEAD_VOLTAGE_PU = 2e-4  # a coupled head follows its transmission bus to within this

@@ -1,11 +1,15 @@
-"""AC power flow of a feeder by Newton's method: the head holds its voltage, and every other node its injection."""
+"""AC power flow of a feeder: the head holds its voltage, and every other node its injection.
+
+A feeder that is far from collapse is solved by iterating on its currents, with one factorisation for all its flows.
+Any other is left to Newton's method, which alone may say that there is no solution.
+"""
 
 from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from flexclear.models import tolerances
 from flexclear.models.network.grid import Floats, Grid, Ints
@@ -13,6 +17,8 @@ from flexclear.models.network.grid import Floats, Grid, Ints
 Phasors = NDArray[np.complex128]
 
 _MOST_STEPS = 25
+_SLOWEST_SHRINKING = 0.4  # of one step on the currents, beside the last. It nears 1 at collapse
+_LEAST_SQUARE = 0.01  # of a voltage
 
 
 class NoPowerFlow(ArithmeticError):
@@ -57,14 +63,20 @@ class Admittances:
         self._starts = np.searchsorted(cells, np.arange(self.states + 1) * self.states).astype(np.int32)
 
     @cached_property
+    def branch_factors(self) -> SuperLU:
+        """Of the branches' admittance matrix without the head. They turn currents into changes of voltage."""
+        rows, columns = self.angle[np.tile(self.near, 2)], self.angle[np.concatenate([self.near, self.far])]
+        inside = (rows >= 0) & (columns >= 0)
+        entries = np.concatenate([self.own, self.mutual])[inside], (rows[inside], columns[inside])
+        return factorised(sparse.csc_array(entries, shape=(len(self.free), len(self.free))))
+
+    @cached_property
     def unloaded(self) -> Phasors:
-        """Newton's start. Unlike a flat one, it carries the taps and the 150° shifts."""
-        voltages = np.ones(self.size, dtype=complex)
+        """The start. Unlike a flat one, it carries the taps and the 150° shifts."""
+        voltages, from_head = np.ones(self.size, dtype=complex), np.zeros(self.size, dtype=complex)
         if self.states:
-            rows, columns = np.tile(self.near, 2), np.concatenate([self.near, self.far])
-            entries = (np.concatenate([self.own, self.mutual]), (rows, columns))
-            matrix = sparse.csr_array(entries, shape=(self.size, self.size))[self.free]
-            voltages[self.free] = splu(matrix[:, self.free].tocsc()).solve(-matrix[:, [self._head]].toarray()[:, 0])
+            np.add.at(from_head, self.near, -self.mutual * (self.far == self._head))
+            voltages[self.free] = self.branch_factors.solve(from_head[self.free])
         return voltages
 
     def end_power(self, voltages: Phasors) -> Phasors:
@@ -91,6 +103,11 @@ class Admittances:
         return sparse.csc_array((values, self._indices, self._starts), shape=(self.states, self.states))
 
 
+def factorised(matrix: sparse.csc_array) -> SuperLU:
+    """A feeder's factors have next to no fill, so SuperLU's dense panels would only cost time."""
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1, relax=1, panel_size=1)
+
+
 def _sum_at(places: Ints, values: Floats, size: int) -> Floats:
     return np.bincount(places, values, size).astype(float, copy=False)
 
@@ -103,15 +120,47 @@ def admittances(grid: Grid) -> Admittances:
 def solve_power_flow(
     grid: Grid, p_mw: Floats, q_mvar: Floats, head_voltage_pu: float, start: Phasors | None = None
 ) -> Phasors:
-    """The voltage at each node, given the net injections."""
+    """The voltage at each node, given the net injections. `start` is for Newton's method."""
     network = admittances(grid)
-    free = network.free
-    target = (p_mw + 1j * q_mvar) / grid.base_mva
-    voltages = network.unloaded * head_voltage_pu
-    if start is not None:
-        voltages[free] = start[free]
+    target, voltages = (p_mw + 1j * q_mvar) / grid.base_mva, network.unloaded * head_voltage_pu
     if not network.states:
         return voltages
+    if (found := _by_currents(network, target, voltages)) is not None:
+        return found
+    if start is not None:
+        voltages[network.free] = start[network.free]
+    if (found := _by_newton(network, target, voltages)) is not None:
+        return found
+    raise NoPowerFlow(f'the AC power flow of "{grid.name}" has no solution')
+
+
+def _by_currents(network: Admittances, target: Phasors, unloaded: Phasors) -> Phasors | None:
+    """V ← V₀ + Y⁻¹·I(V), where I is what the nodes inject at V. None unless that settles quickly."""
+    free, solve = network.free, network.branch_factors.solve
+    power, shunt, base = target[free], network.shunt[free], unloaded[free]
+    now, longest, shunted = base, np.inf, shunt.any()
+    if not abs(base).min() ** 2 > _LEAST_SQUARE:
+        return None
+    while True:
+        currents = (power / now).conj()
+        last, now = now, base + solve(currents - shunt * now if shunted else currents)
+        step = now - last
+        squared = np.vdot(step, step).real
+        if squared < tolerances.CURRENTS_LAST_STEP**2:
+            break
+        if not squared < longest:
+            return None
+        longest = _SLOWEST_SHRINKING**2 * squared
+    # The last step is on the mismatch that Newton's method would see. It checks the answer, and mends Y's rounding.
+    voltages = unloaded.copy()
+    voltages[free] = now
+    step = solve(((power - network.injection(voltages)[free]) / now).conj())
+    voltages[free] = now = now + step
+    return voltages if abs(step).max() < tolerances.CURRENTS_CHECK and abs(now).min() ** 2 > _LEAST_SQUARE else None
+
+
+def _by_newton(network: Admittances, target: Phasors, start: Phasors) -> Phasors | None:
+    free, voltages = network.free, start.copy()
     for _ in range(_MOST_STEPS):
         mismatch = (target - network.injection(voltages))[free]
         try:
@@ -119,9 +168,9 @@ def solve_power_flow(
         except RuntimeError:  # singular: the nose of the curve
             break
         squares = abs(voltages[free]) ** 2 + step[len(free) :]
-        if not (squares > 0.01).all():
+        if not (squares > _LEAST_SQUARE).all():
             break
         voltages[free] = np.sqrt(squares) * np.exp(1j * (np.angle(voltages[free]) + step[: len(free)]))
         if abs(step).max() < tolerances.NEWTON_LAST_STEP:
             return voltages
-    raise NoPowerFlow(f'the AC power flow of "{grid.name}" has no solution')
+    return None
