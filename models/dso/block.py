@@ -66,16 +66,23 @@ class Block:
     @cached_property
     def shaped(self) -> Flags:
         """The bids that still need a yes-or-no decision."""
-        return self.has_shape & np.isin(np.arange(len(self.bids)), list(self.committed), invert=True)
+        return self.has_shape & ~self._among(self.committed)
 
     @cached_property
     def closed_to_dso(self) -> Flags:
-        return self.shaped | np.isin(np.arange(len(self.bids)), list(self.declined))
+        return self.shaped | self._among(self.declined)
+
+    def _among(self, bids: frozenset[int]) -> Flags:
+        flags = np.zeros(len(self.bids), dtype=bool)
+        flags[list(bids)] = True
+        return flags
 
     @cached_property
     def counted_price(self) -> Floats:
         """The prices that the DSO counts: above 0, or it would buy what it does not need, and in their true order."""
         low, counted = self.price <= tolerances.LEAST_PRICE, self.price.copy()
+        if not low.any():
+            return counted
         distinct, steps = np.unique(-self.price[low], return_inverse=True)
         even = _ALL_STEPS_DOWN ** (1 / max(len(distinct), 1))
         # Prices that lie far apart keep a larger step, however many others there are.
@@ -190,7 +197,13 @@ def greatest(matrix: Floats, low: Floats, high: Floats) -> Floats:
 
 def clearance(block: Block) -> float:
     """By how much the DSO alone can clear every row at once, up to twice the margin."""
-    if (block.h - block.G @ block.floor >= 2 * tolerances.MILP_ROOM).all():
+    room = block.h - block.G @ block.floor - 2 * tolerances.MILP_ROOM
+    if (room >= 0).all():
+        return 2 * tolerances.MILP_ROOM
+    # As a rule no LP is needed: one share of all the bids that ease the rows passed will do.
+    whole = block.G @ (block.left * (block.useful & (block.G[room < 0].sum(axis=0) < 0)))
+    share = (room[whole < 0] / whole[whole < 0]).max(initial=0)
+    if share <= 1 and (share * whole <= room + tolerances.ROW_IMPLIED).all():
         return 2 * tolerances.MILP_ROOM
     program = Program()
     bought = program.columns(len(block.bids), block.floor, np.where(block.useful, block.ceiling, block.floor))

@@ -101,9 +101,19 @@ class LinearFeeder:
         """Whether the DSO would save by shedding, in place of some of what it buys by itself."""
         if (bought - self.block.floor).max(initial=0) <= tolerances.BOUGHT_MW:
             return False
-        prices = limit_prices(self.block, np.zeros(len(bought)), bought) / self.row_scale[self.rows]
+        block, lost_load = self.block, self.feeder.value_of_lost_load
+        reached = block.h - block.G @ bought < tolerances.ROW_REACHED
+        # As a rule no LP is needed: a limit is worth no more than it costs to ease with a bid that is left.
+        eased = -block.G[reached]
+        left = block.useful & (bought < block.ceiling - tolerances.BOUGHT_MW) & (eased >= 0).all(axis=0)
+        per_price = (eased / block.counted_price)[:, left].max(axis=1, initial=0) * self.row_scale[self.rows[reached]]
+        if per_price.all():
+            relief = relief_by_shedding(self.feeder, self.linearisation, self.rows[reached])
+            if ((1 / per_price) @ np.maximum(relief, 0) <= lost_load).all():
+                return False
+        prices = limit_prices(block, np.zeros(len(bought)), bought) / self.row_scale[self.rows]
         relief = relief_by_shedding(self.feeder, self.linearisation, self.rows[prices > 0])
-        return bool((prices[prices > 0] @ relief > self.feeder.value_of_lost_load).any())
+        return bool((prices[prices > 0] @ relief > lost_load).any())
 
     def declining_dear_relief(self, tso_mw: Floats, bought: Floats, needed: Floats) -> "LinearFeeder | None":
         """Closes to the DSO the bids that ease the limits reached here only at more than shedding would cost.

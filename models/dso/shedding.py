@@ -57,7 +57,8 @@ def shedding_effects(feeder: Feeder) -> tuple[Phasors, Phasors]:
 def relief_by_shedding(feeder: Feeder, linearisation: Linearisation, rows: Ints) -> Floats:
     """How far a MW shed eases each of these rows, for each load and generation that there is."""
     kinds = zip(shedding_effects(feeder), (feeder.load_mw, feeder.generation_mw), strict=True)
-    return -np.hstack([linearisation.by_node(rows, per_mw)[:-1, supply > 0] for per_mw, supply in kinds])
+    per_mva = linearisation.per_mva(rows)[:-1]
+    return -np.hstack([(per_mva * per_mw).real[:, supply > 0] for per_mw, supply in kinds])
 
 
 def present_mw(feeder: Feeder) -> float:

@@ -25,6 +25,23 @@ class NoPowerFlow(ArithmeticError):
     """The injections are beyond what the grid can carry at any voltage."""
 
 
+class Layout:
+    """Where the entries of a sparse matrix go, worked out once for all its values.
+
+    Entries in one cell add up, and those in a row or column of -1 are left out.
+    """
+
+    def __init__(self, rows: Ints, columns: Ints, shape: tuple[int, int]) -> None:
+        self._shape, self._inside, height = shape, (rows >= 0) & (columns >= 0), max(shape[0], 1)
+        cells, self._cell = np.unique((columns * height + rows)[self._inside], return_inverse=True)
+        self._rows = (cells % height).astype(np.int32)
+        self._starts = np.searchsorted(cells, np.arange(shape[1] + 1) * height).astype(np.int32)
+
+    def filled(self, entries: Floats) -> sparse.csc_array:
+        values = _sum_at(self._cell, entries[self._inside], len(self._rows))
+        return sparse.csc_array((values, self._rows, self._starts), shape=self._shape)
+
+
 class Admittances:
     """A grid as its branch ends: all from ends, then all to ends.
 
@@ -50,17 +67,14 @@ class Admittances:
         self.end_states = np.stack(
             [self.angle[self.near], self.angle[self.far], self.square[self.near], self.square[self.far]]
         )
-        self._lay_out_jacobian()
         self._head = grid.slack
 
-    def _lay_out_jacobian(self) -> None:
+    @cached_property
+    def _jacobian(self) -> Layout:
         nodes = np.concatenate([np.tile(self.near, 4), np.arange(self.size)])
         rows = np.concatenate([self.angle[nodes], self.square[nodes]])
         columns = np.tile(np.concatenate([self.end_states.ravel(), self.square]), 2)
-        self._inside = (rows >= 0) & (columns >= 0)
-        cells, self._cell = np.unique((columns * self.states + rows)[self._inside], return_inverse=True)
-        self._indices = (cells % max(self.states, 1)).astype(np.int32)
-        self._starts = np.searchsorted(cells, np.arange(self.states + 1) * self.states).astype(np.int32)
+        return Layout(rows, columns, (self.states, self.states))
 
     @cached_property
     def branch_factors(self) -> SuperLU:
@@ -96,11 +110,10 @@ class Admittances:
         into_ends = _sum_at(self.near, power.real, self.size) + 1j * _sum_at(self.near, power.imag, self.size)
         return np.asarray(into_ends + self.shunt.conj() * abs(voltages) ** 2, dtype=complex)
 
-    def jacobian(self, voltages: Phasors) -> sparse.csc_array:
+    def jacobian(self, end_gradient: Phasors) -> sparse.csc_array:
         """Of P and then Q injected at each node but the head, by the state."""
-        entries = np.concatenate([self.end_gradient(voltages).ravel(), self.shunt.conj()])
-        values = _sum_at(self._cell, np.concatenate([entries.real, entries.imag])[self._inside], len(self._indices))
-        return sparse.csc_array((values, self._indices, self._starts), shape=(self.states, self.states))
+        entries = np.concatenate([end_gradient.ravel(), self.shunt.conj()])
+        return self._jacobian.filled(np.concatenate([entries.real, entries.imag]))
 
 
 def factorised(matrix: sparse.csc_array) -> SuperLU:
@@ -163,8 +176,9 @@ def _by_newton(network: Admittances, target: Phasors, start: Phasors) -> Phasors
     free, voltages = network.free, start.copy()
     for _ in range(_MOST_STEPS):
         mismatch = (target - network.injection(voltages))[free]
+        jacobian = network.jacobian(network.end_gradient(voltages))
         try:
-            step = splu(network.jacobian(voltages)).solve(np.concatenate([mismatch.real, mismatch.imag]))
+            step = factorised(jacobian).solve(np.concatenate([mismatch.real, mismatch.imag]))
         except RuntimeError:  # singular: the nose of the curve
             break
         squares = abs(voltages[free]) ** 2 + step[len(free) :]

@@ -5,10 +5,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU
 
 from flexclear.models import tolerances
-from flexclear.models.network.ac_power_flow import Phasors, admittances
+from flexclear.models.network.ac_power_flow import Layout, Phasors, admittances, factorised
 from flexclear.models.network.grid import Floats, Grid, Ints
 from flexclear.models.physics.operating_point import OperatingPoint
 
@@ -35,6 +35,20 @@ class Limits:
         self.tolerance = 0.9 * np.concatenate(
             [2 * self.v_pu * tolerances.VOLTAGE_PU, ratings[self.ends] * tolerances.RATING_SHARE]
         )
+
+    @cached_property
+    def at_head(self) -> Ints:
+        """The branch ends through which the feeder imports."""
+        return np.flatnonzero(admittances(self.grid).near == self.grid.slack)
+
+    @cached_property
+    def gradient(self) -> Layout:
+        """A column for each row, and one for the import. A voltage has one entry, and a branch end four."""
+        network, voltages = admittances(self.grid), len(self.nodes)
+        ends = np.concatenate([self.ends, self.at_head])
+        rows = np.minimum(voltages + np.arange(len(ends)), self.count)
+        states = np.concatenate([network.square[self.nodes], network.end_states[:, ends].ravel()])
+        return Layout(states, np.concatenate([np.arange(voltages), np.tile(rows, 4)]), (network.states, self.count + 1))
 
     def element(self, row: int) -> str:
         if row < len(self.nodes):
@@ -100,35 +114,35 @@ class Linearisation:
     jacobian: sparse.csc_array
     gradient: sparse.csr_array
 
-    @cached_property
-    def _factors(self) -> SuperLU:
-        return splu(self.jacobian)
-
-    def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in self.__dict__.items() if name != "_factors"}  # they do not pickle
-
     def effects(self, demand: Phasors | Floats) -> Floats:
         """The change in each row, and last in the import, for each column of changes in demand by node."""
         grid = self.point.grid
         network = admittances(grid)
         effects = np.zeros((self.gradient.shape[0], demand.shape[1]))
-        if network.states and demand.shape[1]:
+        if network.states and demand.any():
             away = demand[network.free]
-            effects = self.gradient @ self._factors.solve(-np.concatenate([away.real, away.imag]) / grid.base_mva)
+            effects = self.gradient @ _factors(self).solve(-np.concatenate([away.real, away.imag]) / grid.base_mva)
         effects[-1] += demand[grid.slack].real
         return effects
 
-    def by_node(self, rows: Ints, demand: Phasors | float = 1.0) -> Floats:
-        """The change in these rows, and last in the import, for this much more demand at each node in turn."""
-        grid = self.point.grid
+    def by_node(self, rows: Ints) -> Floats:
+        """The change in these rows, and last in the import, for one more MW of demand at each node in turn."""
+        return self.per_mva(rows).real.copy()
+
+    def per_mva(self, rows: Ints) -> Phasors:
+        """The same for any change in demand, P + jQ: it is the real part of the product with this."""
+        grid, gradient = self.point.grid, self.gradient
         network = admittances(grid)
         per_mva = np.zeros((len(rows) + 1, grid.size), dtype=complex)
         if network.states:
-            adjoint = self._factors.solve(self.gradient[np.append(rows, -1)].toarray().T, trans="T")
-            by_p, by_q = np.split(-adjoint.T / grid.base_mva, 2, axis=1)
-            per_mva[:, network.free] = by_p - 1j * by_q
+            wanted = np.zeros((len(rows) + 1, network.states))
+            for dense, row in zip(wanted, [*rows, gradient.shape[0] - 1], strict=True):  # far quicker than scipy's
+                own = slice(*gradient.indptr[row : row + 2])
+                dense[gradient.indices[own]] = gradient.data[own]
+            adjoint = _factors(self).solve(wanted.T, trans="T").T / -grid.base_mva
+            per_mva[:, network.free] = adjoint[:, : len(network.free)] - 1j * adjoint[:, len(network.free) :]
         per_mva[-1, grid.slack] = 1.0
-        return (per_mva * demand).real.copy()
+        return per_mva
 
     def at(self, demand: Phasors) -> tuple[Floats, float]:
         """Each row's room, and the import in MW, that the linear model gives for a demand."""
@@ -136,26 +150,19 @@ class Linearisation:
         return limits_of(self.point.grid).room(self.point) - change[:-1], self.point.imported.real + change[-1]
 
 
+@lru_cache(maxsize=64)
+def _factors(model: Linearisation) -> SuperLU:
+    """Kept apart from the model, since they would double its memory, and are quickly made again."""
+    return factorised(model.jacobian)
+
+
 def linearise(point: OperatingPoint) -> Linearisation:
     grid = point.grid
     network, limits = admittances(grid), limits_of(grid)
-    by_state = network.end_gradient(point.voltages) * grid.base_mva
-
-    ends = limits.ends
+    end_gradient = network.end_gradient(point.voltages)
+    by_state, ends = end_gradient * grid.base_mva, limits.ends
     flows = (limits.normals(point).conj() * by_state[:, ends]).real
-    by_current = np.tile(grid.rated_by_current, 2)[ends]
+    by_current = grid.rated_by_current[ends % max(len(grid.from_node), 1)]
     flows[2] -= by_current * point.end_rating_mva[ends] / (2 * abs(point.voltages[network.near[ends]]) ** 2)
-    at_head = np.flatnonzero(network.near == grid.slack)
-
-    voltage_rows = np.arange(len(limits.nodes))
-    rows = np.concatenate(
-        [voltage_rows, np.tile(len(voltage_rows) + np.arange(len(ends)), 4), np.full(4 * len(at_head), limits.count)]
-    )
-    columns = np.concatenate(
-        [network.square[limits.nodes], network.end_states[:, ends].ravel(), network.end_states[:, at_head].ravel()]
-    )
-    values = np.concatenate([limits.node_sign, flows.ravel(), by_state[:, at_head].real.ravel()])
-    inside = columns >= 0
-    entries = (values[inside], (rows[inside], columns[inside]))
-    gradient = sparse.csr_array(entries, shape=(limits.count + 1, network.states))
-    return Linearisation(point, network.jacobian(point.voltages), gradient)
+    entries = np.concatenate([limits.node_sign, np.hstack([flows, by_state[:, limits.at_head].real]).ravel()])
+    return Linearisation(point, network.jacobian(end_gradient), limits.gradient.filled(entries).T)

@@ -18,7 +18,7 @@ from flexclear.models.dso.energy_rows import EnergyRows
 from flexclear.models.dso.follower_lp import solve_dso_lp
 from flexclear.models.dso.joined.block import JoinedBlock
 from flexclear.models.dso.joined.programs import with_room_for_energy
-from flexclear.models.dso.linear_feeder import LinearFeeder, eliminate
+from flexclear.models.dso.linear_feeder import AcErrors, LinearFeeder, eliminate
 from flexclear.models.dso.sensitivities import sensitivities_of
 from flexclear.models.market.results import SolverError
 from flexclear.models.market.window import Feeder
@@ -41,13 +41,17 @@ class DsoSolution:
     point: OperatingPoint
 
     @cached_property
-    def error(self) -> float:
-        return max(self.linear.errors(self.point, self.bought))
+    def _errors(self) -> AcErrors:
+        return self.linear.errors(self.point, self.bought)
 
-    @cached_property
+    @property
+    def error(self) -> float:
+        return max(self._errors)
+
+    @property
     def within_limits(self) -> bool:
         """By AC power flow, with any widening."""
-        return self.linear.errors(self.point, self.bought).beyond <= 1
+        return self._errors.beyond <= 1
 
     @cached_property
     def cost(self) -> float:
@@ -118,9 +122,10 @@ def finished(plain: list[DsoSolution], held: Sequence[Floats], energy: EnergyRow
     best = _with_margins(plain, held, energy) if any(dso.linear.feeder.margins for dso in plain) else plain
     feeders = [dso.linear.reduced() for dso in best]
     feeders = with_room_for_energy(feeders, energy) if energy else feeders
-    return _all_checked(list(zip(feeders, _cheapest(feeders, energy), strict=True)), best) or [
-        replace(dso, linear=linear) for dso, linear in zip(best, feeders, strict=True)
-    ]
+    reduced = [replace(dso, linear=linear) for dso, linear in zip(best, feeders, strict=True)]
+    if best is plain and not energy and np.array_equal(feeders[0].room, plain[0].linear.room):
+        return reduced  # only rows that others imply have gone, so the purchases stand
+    return _all_checked(list(zip(feeders, _cheapest(feeders, energy), strict=True)), best) or reduced
 
 
 def _with_margins(plain: list[DsoSolution], held: Sequence[Floats], energy: EnergyRows | None) -> list[DsoSolution]:
