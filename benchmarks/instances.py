@@ -23,7 +23,7 @@ QUARTER_HOUR = timedelta(minutes=15)
 LOOK_AHEAD = 4
 
 
-def _write(folder: Path, files: dict[str, bytes]) -> Path:
+def write_files(folder: Path, files: dict[str, bytes]) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
         (folder / name).write_bytes(content)
@@ -61,7 +61,7 @@ def paper_sized(
         energy={},
         compensate_dso=False,
     )
-    return _write(folder, study_market(study).files)
+    return write_files(folder, study_market(study).files)
 
 
 def _stressed_feeder(case: GridTables, rng: np.random.Generator) -> GridTables:
@@ -141,7 +141,7 @@ def country(
     files["market.toml"] = "\n\n".join(settings).encode()
     for name, rows in (("forecasts", forecasts), ("bids", offers)):
         files[f"{name}.csv"] = pd.DataFrame(rows).to_csv(index=False).encode()
-    return _write(folder, files)
+    return write_files(folder, files)
 
 
 def windows_of(folder: Path, count: int = 1, start: datetime = START, look_ahead: int = LOOK_AHEAD) -> list[Window]:
