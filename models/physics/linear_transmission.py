@@ -77,6 +77,8 @@ class DcTransmission(LinearTransmission):
 
     def rows(self, limits: Sequence[Limit]) -> Rows:
         size, count = self.limits.grid.size, len(self.limits.grid.from_node)
+        if not limits:  # as each period starts
+            return Rows(np.empty(0), np.empty((0, size)), np.empty((0, size)), np.empty((0, 0)))
         ends = self.limits.end_weights(limits)
         weights = ends[:, :count] - ends[:, count:]
         per_mw = _without_noise(self._flows.shares(weights))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class SecurityCheck:
         """With no flexibility bought, and the generators in merit order as if no branch had a rating."""
         flows = [flow_at(feeder, firm_demand(feeder)) for feeder in feeders]
         demand = transmission_demand(self.period, [flow.imported.real for flow in flows])
-        return self.dispatched("before", flows, demand, lambda mw: merit_order(self.window, mw)[0])[0]
+        return self.dispatched("before", flows, demand, cache(lambda mw: merit_order(self.window, mw)[0]))[0]
 
     def dispatched(
         self,

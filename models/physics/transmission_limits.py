@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import chain
 from typing import NamedTuple
 
@@ -43,6 +43,9 @@ class Kind(IntEnum):
     VOLTAGE = 1
     REACTIVE = 2
     ANGLE = 3
+
+
+_KINDS = np.array(list(Kind))[:, None]
 
 
 class HeadRange(NamedTuple):
@@ -94,6 +97,12 @@ def as_arrays(limits: Sequence[Limit]) -> Ints:
     return np.fromiter(chain.from_iterable(limits), np.int64).reshape(-1, len(Limit._fields)).T[:3]
 
 
+@lru_cache(maxsize=16)
+def _ratings(rated: bytes) -> tuple[Limit, ...]:
+    """From a flag for each branch end. Period after period has the same."""
+    return tuple(Limit(Kind.RATING, end) for end, flag in enumerate(rated) if flag)
+
+
 class _Listed(NamedTuple):
     """Limits that every solution is held against, ready for that."""
 
@@ -102,6 +111,7 @@ class _Listed(NamedTuple):
     weights: sparse.csr_array
     low: Floats
     high: Floats
+    size: Floats  # of which a share is passed
 
 
 class TransmissionLimits:
@@ -191,7 +201,7 @@ class TransmissionLimits:
 
     @cached_property
     def of_branches(self) -> list[Limit]:
-        return [Limit(Kind.RATING, end) for end in np.flatnonzero(np.isfinite(self._rating)).tolist()]
+        return list(_ratings(np.isfinite(self._rating).tobytes()))
 
     @cached_property
     def of_angles(self) -> list[Limit]:
@@ -221,7 +231,7 @@ class TransmissionLimits:
     def bounds(self, limits: Sequence[Limit]) -> tuple[Floats, Floats]:
         kind, at, outage = as_arrays(limits)
         bounds = np.empty((2, len(at)))
-        rated, voltage, reactive, angle = (kind == one for one in Kind)
+        rated, voltage, reactive, angle = kind == _KINDS
         rating = self._rating[at[rated]] * np.where(outage[rated] == INTACT, 1.0, self.security.post_outage_rating)
         bounds[:, rated] = -rating, rating
         bounds[:, voltage] = self.grid.v_min_pu[at[voltage]], self.grid.v_max_pu[at[voltage]]
@@ -297,7 +307,9 @@ class TransmissionLimits:
     def _values(self, arrays: Ints, weights: sparse.csr_array, state: TransmissionState) -> Floats:
         (kind, at, _), flow = arrays, weights @ state.end_mva
         values = np.copysign(abs(flow), flow.real)
-        rated, voltage, reactive, angle = (kind == one for one in Kind)
+        if not self.ac and (kind == Kind.RATING.value).all():  # these are in MW, whatever the voltage
+            return values
+        rated, voltage, reactive, angle = kind == _KINDS
         values[angle] = (state.across_degree * self.angles.mw_per_degree)[at[angle]]
         values[rated] /= self.end_scale(state.squares)[at[rated]]
         values[reactive] = state.supplied_mvar[at[reactive]]
@@ -356,15 +368,14 @@ class TransmissionLimits:
         if precautions not in self._listed:
             limits = [*self.of_branches, *self.of_angles, *self.of_nodes]
             limits += [*self.of_margins, *self.missed] if precautions else []
-            self._listed[precautions] = _Listed(
-                limits, as_arrays(limits), self.end_weights(limits), *self.bounds(limits)
-            )
-        limits, arrays, weights, low, high = self._listed[precautions]
+            arrays, (low, high) = as_arrays(limits), self.bounds(limits)
+            size = np.where(arrays[0] == Kind.RATING, np.maximum(high, -low), self.typical_mw).clip(tolerances.TINY)
+            self._listed[precautions] = _Listed(limits, arrays, self.end_weights(limits), low, high, size)
+        limits, arrays, weights, low, high, size = self._listed[precautions]
         values = self._values(arrays, weights, state)
         beyond = np.maximum(values - high, low - values)
         found = np.flatnonzero(beyond > -tolerances.NEAR_RATING_MW)
-        size = np.where(arrays[0] == Kind.RATING, np.maximum(high, -low), self.typical_mw)
-        worst = found[np.argsort(-beyond[found] / np.maximum(size[found], tolerances.TINY), kind="stable")]
+        worst = found[np.argsort(-beyond[found] / size[found], kind="stable")]
         after = self.of_outages(state, 1 - tolerances.NEAR_RATING_SHARE) if precautions else []
         return list(dict.fromkeys([limits[index] for index in worst] + after))
 
