@@ -14,7 +14,7 @@ from typing import NamedTuple, TypeVar
 from flexclear.models.dso import dual_vertices
 from flexclear.models.market.results import Clearing
 from flexclear.models.network import ac_power_flow, dc_flows, outages
-from flexclear.models.physics import linearisation
+from flexclear.models.physics import linearisation, transmission_limits
 from flexclear.models.tso import generators
 
 T = TypeVar("T")
@@ -47,6 +47,7 @@ def cold(work: Callable[[], T]) -> tuple[float, T]:
         dual_vertices._tight_together,
         generators._compiled,
         linearisation.limits_of,
+        transmission_limits._ratings,
         ac_power_flow.admittances,
         dc_flows.dc_flows_of,
         outages.outages_of,

@@ -135,7 +135,8 @@ def solve_power_flow(
 ) -> Phasors:
     """The voltage at each node, given the net injections. `start` is for Newton's method."""
     network = admittances(grid)
-    target, voltages = (p_mw + 1j * q_mvar) / grid.base_mva, network.unloaded * head_voltage_pu
+    target = np.asarray(p_mw + 1j * q_mvar, dtype=complex) / grid.base_mva
+    voltages = network.unloaded * head_voltage_pu
     if not network.states:
         return voltages
     if (found := _by_currents(network, target, voltages)) is not None:
