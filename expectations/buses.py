@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.columns import first_rows, group_numbers, with_columns
 from flexclear.data_lake.config.settings import TRANSMISSION
 from flexclear.data_lake.decoding.messages import quoted
 from flexclear.data_lake.schemas.input_tables import BUS_COLUMNS
@@ -41,12 +42,12 @@ def with_numbers_and_names(frame: pd.DataFrame, networks: Networks) -> pd.DataFr
 
     A further column, `misnamed`, has any name that is of another bus than the number beside it.
     """
-    frame = frame.assign(misnamed=None)
+    frame = with_columns(frame, misnamed=None)
     for column in frame.columns.intersection(BUS_COLUMNS):
         given = pd.DataFrame({"network": frame.get("network", TRANSMISSION), "bus": frame[column]})
         given["name"] = frame[f"{column}_name"]
-        codes = given.groupby(list(given), dropna=False, sort=False).ngroup().to_numpy()
-        distinct = given.iloc[np.unique(codes, return_index=True)[1]].astype(object)
+        codes = group_numbers(given)
+        distinct = given.iloc[first_rows(codes)].astype(object)
         rows = distinct.where(distinct.notna(), None).itertuples(index=False)
         found = np.array([_placed(networks.get(network), bus, name) for network, bus, name in rows], object)
         numbers, names, misnamed = found.reshape(-1, 3).T

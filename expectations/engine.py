@@ -10,10 +10,13 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.columns import first_rows, group_numbers
 from flexclear.data_lake.errors import FlexclearError
 
 Severity = Literal["error", "rejected", "warning"]
 LISTED_ROWS = 200  # of those that fail one rule; the rest are counted
+_FEW_VALUES = 5_000  # rules with no more to judge share a validation
+_OF_EMPTINESS = ("expect_column_values_to_be_null", "expect_column_values_to_not_be_null")
 _LOCK = threading.Lock()  # contexts and batch definitions are not thread-safe
 _RESULT_FORMAT = {"result_format": "COMPLETE", "return_unexpected_index_query": False, "partial_unexpected_count": 20}
 
@@ -29,6 +32,11 @@ class Rule:
     explain: Callable[[Any], str]  # from the failing row, as a named tuple
     severity: Severity | None = None  # None: the table's own
     where: Mapping[str, str | int] = field(default_factory=dict)  # it applies to the rows with these values
+
+    @property
+    def columns(self) -> list[str]:
+        """Its verdict on a row depends on these alone."""
+        return [column for key, column in self.arguments.items() if key.startswith("column")]
 
 
 @dataclass(frozen=True)
@@ -91,14 +99,16 @@ class Validator:
                 numbered = {number: rule for number, rule in numbered.items() if not has_nothing_to_test(rule, rows)}
             if not (len(rows) and numbered):
                 continue
-            outcome = _validate(name, rows, [expectation(rule, number) for number, rule in numbered.items()])
-            for result in outcome.results:
-                number = result.expectation.meta["rule"]
-                failed[number] = _failing_rows(result, rules[number])
-            if self.keep:
-                worded = numbered.items() if in_words else ()
-                sentences = {number: _explained(rule, rows.loc[failed[number]]) for number, rule in worded}
-                self.validations.append(Validation(name, outcome, sentences))
+            found = self._kept(name, rows, numbered, in_words) if self.keep else _by_value(name, rows, numbered)
+            failed = [found.get(number, earlier) for number, earlier in enumerate(failed)]
+        return failed
+
+    def _kept(self, name: str, rows: pd.DataFrame, rules: dict[int, Rule], in_words: bool) -> dict[int, np.ndarray]:
+        """The Data Docs count rows, so the library is given every one."""
+        outcome, failed = _validate(name, rows, rules)
+        worded = rules.items() if in_words else ()
+        sentences = {number: _explained(rule, rows.loc[failed[number]]) for number, rule in worded}
+        self.validations.append(Validation(name, outcome, sentences))
         return failed
 
     @contextmanager
@@ -110,11 +120,34 @@ class Validator:
             yield context
 
 
-def _validate(name: str, frame: pd.DataFrame, expectations: list[Any]) -> Any:
+def _by_value(name: str, rows: pd.DataFrame, rules: dict[int, Rule]) -> dict[int, np.ndarray]:
+    """The library judges the first row with each value, and the others with that value share its verdict."""
+    alike = {
+        number: group_numbers(rows[rule.columns].isna() if rule.expectation in _OF_EMPTINESS else rows[rule.columns])
+        for number, rule in rules.items()
+    }
+    firsts = {number: first_rows(numbers) for number, numbers in alike.items()}
+    failed = {}
+    for many in (False, True):
+        if own := {number: rule for number, rule in rules.items() if (len(firsts[number]) > _FEW_VALUES) == many}:
+            shown = np.unique(np.concatenate([firsts[number] for number in own]))
+            columns = list(dict.fromkeys(column for rule in own.values() for column in rule.columns))
+            for number, places in _validate(name, rows[columns].iloc[shown].set_axis(shown), own)[1].items():
+                failed[number] = rows.index.to_numpy(np.int64)[np.isin(alike[number], alike[number][places])]
+    return failed
+
+
+def _validate(name: str, frame: pd.DataFrame, rules: dict[int, Rule]) -> tuple[Any, dict[int, np.ndarray]]:
+    """The outcome, and by the number of a rule the rows that fail it."""
+    expectations = [expectation(rule, number) for number, rule in rules.items()]
     with new_context() as context:
         asset = context.data_sources.add_pandas("market").add_dataframe_asset("rows")
         batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
-        return batch.validate(great_expectations().ExpectationSuite(name, expectations), result_format=_RESULT_FORMAT)
+        outcome = batch.validate(
+            great_expectations().ExpectationSuite(name, expectations), result_format=_RESULT_FORMAT
+        )
+    results = {result.expectation.meta["rule"]: result for result in outcome.results}
+    return outcome, {number: _failing_rows(results[number], rule) for number, rule in rules.items()}
 
 
 def _explained(rule: Rule, failing: pd.DataFrame) -> list[str]:
@@ -123,8 +156,7 @@ def _explained(rule: Rule, failing: pd.DataFrame) -> list[str]:
 
 def has_nothing_to_test(rule: Rule, rows: pd.DataFrame) -> bool:
     """Expectations pass over empty cells, but for the one that forbids them."""
-    columns = [column for key, column in rule.arguments.items() if key.startswith("column")]
-    return rule.expectation != "expect_column_values_to_not_be_null" and bool(rows[columns].isna().all().any())
+    return rule.expectation != "expect_column_values_to_not_be_null" and bool(rows[rule.columns].isna().all().any())
 
 
 class RuleError(FlexclearError):

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from flexclear.data_lake.columns import first_rows, group_numbers, with_columns
 from flexclear.data_lake.config.settings import TRANSMISSION, nearest
 from flexclear.data_lake.schemas.input_tables import BID_KINDS, BUS_COLUMNS, DIRECTIONS, FORECAST_KINDS, INPUT_TABLES
 from flexclear.expectations.buses import Networks, network_name, not_a_bus
@@ -41,7 +42,8 @@ def suite(table: str, frame: pd.DataFrame, networks: Networks) -> Suite:
         "responses": _responses,
     }
     buses = frame.columns.intersection(BUS_COLUMNS)
-    frame = frame.assign(**{c: frame[c].mask(frame[c].isna() & frame[f"{c}_name"].notna(), _NOT_FOUND) for c in buses})
+    numbers = {c: frame[c].mask(frame[c].isna() & frame[f"{c}_name"].notna(), _NOT_FOUND) for c in buses}
+    frame = with_columns(frame, **numbers)
     frame, rules = suites.get(table, _forecasts)(frame, networks)
     rules += [_NAME_FITS] if "misnamed" in frame and frame["misnamed"].notna().any() else []
     frame["minutes"] = (frame["end"] - frame["start"]).dt.total_seconds() / 60
@@ -91,7 +93,8 @@ def _bids(frame: pd.DataFrame, networks: Networks) -> Suite:
 def _forecasts(frame: pd.DataFrame, networks: Networks) -> Suite:
     readable = {name: facts for name, facts in networks.items() if facts}
     total = frame["bus"].isna() & frame["network"].isin(readable) & frame["kind"].isin(FORECAST_KINDS)
-    frame = frame.assign(
+    frame = with_columns(
+        frame,
         place=_places(frame, "bus", networks),
         total_of=(frame["kind"][total] + " in " + frame["network"][total]).reindex(frame.index),
         infeed_mw=frame["p_mw"].where(frame["kind"].isin(["pv", "wind"])),
@@ -241,12 +244,12 @@ def _known_network(networks: Networks) -> Rule:
 
 def _places(frame: pd.DataFrame, column: str, networks: Networks) -> pd.Series:
     """Such as "bus 3 of town", where both are given and the network's grid is known."""
-    network, bus = frame["network"], frame[column]
+    keys = frame[["network", column, f"{column}_name"]]
+    numbers = group_numbers(keys)
+    network, bus, name = (values for _, values in keys.iloc[first_rows(numbers)].items())
     given = bus.notna() & network.isin([name for name, facts in networks.items() if facts])
-    buses = (
-        bus[given].astype(str).where(bus[given] != _NOT_FOUND, '"' + frame[f"{column}_name"][given].fillna("") + '"')
-    )
-    return ("bus " + buses + " of " + network[given]).reindex(given.index)
+    buses = bus[given].astype(str).where(bus[given] != _NOT_FOUND, '"' + name[given].fillna("") + '"')
+    return ("bus " + buses + " of " + network[given]).reindex(given.index).iloc[numbers].set_axis(frame.index)
 
 
 def _known_bus(frame: pd.DataFrame, networks: Networks, place: str, bus: str) -> Rule:

@@ -1,16 +1,18 @@
 """What becomes of a row that fails: a provider's is left out, and any other stops the run."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from operator import itemgetter
 
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.columns import with_columns
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS, PROVIDERS_TABLES
 from flexclear.data_lake.store.snapshot import records
 from flexclear.expectations.buses import Networks, with_numbers_and_names
-from flexclear.expectations.engine import LISTED_ROWS, Rule, Validator
+from flexclear.expectations.engine import LISTED_ROWS, Rule, Severity, Validator
 from flexclear.expectations.idle_bids import UNMATCHED_WITHDRAWAL
 from flexclear.expectations.suites import FILL_IN, FORECAST_GAP, suite
 
@@ -18,14 +20,60 @@ from flexclear.expectations.suites import FILL_IN, FORECAST_GAP, suite
 _FOR_WITHDRAWALS = {"unreadable_row", "missing_bid_id", "missing_start", "missing_provider", "bad_span"}
 
 
-def judge(
-    table: str, frame: pd.DataFrame, networks: Networks, own: Sequence[Rule], validator: Validator
-) -> tuple[pd.DataFrame, dict[int, list[Problem]]]:
-    """Validates the rows of several files at once, told apart by a column `origin`.
+_Rank = tuple[bool, int]  # of a rule: whether it is the market's own, and its number
 
-    Returns the rows with `reason` and `code` filled for those left out, and each origin's errors and warnings.
+
+class Findings:
+    """One file's errors and warnings. They are the same in whatever batches its rows are judged."""
+
+    def __init__(self) -> None:
+        self._rules: dict[_Rank, Rule] = {}
+        self._counts: Counter[_Rank] = Counter()
+        self._listed: dict[_Rank, list[tuple[int, Problem]]] = defaultdict(list)
+
+    def add(self, rank: _Rank, rule: Rule, severity: Severity, failing: pd.DataFrame) -> None:
+        self._rules[rank] = rule
+        self._counts[rank] += len(failing)
+        first = records(failing.nsmallest(LISTED_ROWS, "position"))
+        found = [(row.position, Problem(rule.explain(row), row.file, row.row, rule.code, severity)) for row in first]
+        self._listed[rank] = sorted([*self._listed[rank], *found], key=itemgetter(0))[:LISTED_ROWS]
+
+    @property
+    def problems(self) -> list[Problem]:
+        problems = []
+        for rank, rule in sorted(self._rules.items()):
+            problems += [problem for _, problem in self._listed[rank]]
+            if (more := self._counts[rank] - LISTED_ROWS) > 0:
+                message = f"{more:,} more rows fail the same rule: {rule.title}"
+                problems.append(Problem(message, problems[-1].file, None, rule.code, problems[-1].severity))
+        return problems
+
+    @property
+    def errors(self) -> list[Problem]:
+        return [problem for problem in self.problems if problem.severity == "error"]
+
+
+def ready_to_judge(table: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """Whole files, told apart by a column `origin`. Each row gains what it needs to be judged apart from the rest."""
+    frame = with_columns(frame, position=np.arange(len(frame)))
+    frame.index = pd.RangeIndex(len(frame))
+    return with_columns(frame, broken_group=_broken_groups(frame)) if table == "bids" else frame
+
+
+def judge(
+    table: str,
+    frame: pd.DataFrame,
+    networks: Networks,
+    own: Sequence[Rule],
+    validator: Validator,
+    findings: Mapping[int, Findings],
+) -> pd.DataFrame:
+    """Validates any of the rows of `ready_to_judge`, and adds their errors and warnings to those of their origins.
+
+    Returns the rows with `reason` and `code` filled for those left out.
     """
-    frame = frame.reset_index(drop=True)
+    frame = with_columns(frame)
+    frame.index = pd.RangeIndex(len(frame))
     if "network" in frame:
         spelled = {name.casefold(): name for name in networks}
         written = frame["network"].dropna().unique()
@@ -33,6 +81,7 @@ def judge(
         frame["network"] = frame["network"].astype(object)
     frame = with_numbers_and_names(frame, networks)
     tested, rules = suite(table, frame, networks)
+    ranks = [(is_own, number) for is_own, some in ((False, rules), (True, own)) for number in range(len(some))]
     rules += own
     failures = validator.failures(table, tested, rules)
 
@@ -40,8 +89,7 @@ def judge(
     withdrawal = frame["quantity_mw"].eq(0).to_numpy() if table == "bids" else np.zeros(len(frame), bool)
     reason, code = np.full(len(frame), None, object), np.full(len(frame), None, object)
     skipped = np.zeros(len(frame), bool)
-    problems: dict[int, list[Problem]] = defaultdict(list)
-    for rule, rows in zip(rules, failures, strict=True):
+    for rank, rule, rows in zip(ranks, rules, failures, strict=True):
         if rule.code != "unreadable_row":
             rows = rows[~unread[rows] & ~skipped[rows]]  # its other cells are empty for that one cause
         if rule.code not in _FOR_WITHDRAWALS:
@@ -57,20 +105,18 @@ def judge(
                 code[at] = code[at] or rule.code
             continue
         for origin, failing in tested.iloc[rows].groupby("origin"):
-            listed = records(failing.head(LISTED_ROWS))
-            problems[origin] += [Problem(rule.explain(row), row.file, row.row, rule.code, severity) for row in listed]
-            if len(failing) > LISTED_ROWS:
-                more = f"{len(failing) - LISTED_ROWS:,} more rows fail the same rule: {rule.title}"
-                problems[origin].append(Problem(more, listed[0].file, None, rule.code, severity))
+            findings[origin].add(rank, rule, severity, failing)
 
-    frame = frame.assign(reason=reason, code=code)[~skipped]
     if table == "bids":
-        _reject_broken_groups(frame)
-    return frame, problems
+        broken = frame["broken_group"].notna().to_numpy() & pd.isna(reason)
+        reason[broken], code[broken] = frame["broken_group"][broken], "broken_group"
+    frame = with_columns(frame, reason=reason, code=code)
+    return frame[~skipped] if skipped.any() else frame
 
 
-def _reject_broken_groups(bids: pd.DataFrame) -> None:
+def _broken_groups(bids: pd.DataFrame) -> pd.Series:
     """The faults of a group that no single interval shows. The rest are found as a window is assembled."""
+    reasons = pd.Series(np.full(len(bids), None), bids.index)
     for column in GROUP_COLUMNS:
         members = bids[bids[column].notna()]
         if members.empty:
@@ -82,18 +128,18 @@ def _reject_broken_groups(bids: pd.DataFrame) -> None:
         together = placed.groupby([*group, "start"])["bid_id"].transform("nunique")
         largest = together.groupby([placed[key] for key in group]).transform("max")
         apart = largest.eq(1) & placed.groupby(group)["bid_id"].transform("nunique").gt(1)
-        _reject(bids, placed[apart], column, f'its {kind} "{{}}" spans intervals. A group must lie within one.')
+        _reject(reasons, placed[apart], column, f'its {kind} "{{}}" spans intervals. A group must lie within one.')
 
         if column != "exclusive_group":
             lost = members[members["start"].isna() | members["provider"].isna() | members["bid_id"].isna()]
             hit = members.set_index(["origin", column]).index.isin(lost.set_index(["origin", column]).index)
-            _reject(bids, members[hit], column, f'a bid of its {kind} "{{}}" has no readable id, provider or start.')
+            _reject(reasons, members[hit], column, f'a bid of its {kind} "{{}}" has no readable id, provider or start.')
+    return reasons
 
 
-def _reject(bids: pd.DataFrame, members: pd.DataFrame, column: str, reason: str) -> None:
-    fresh = members.index[bids.loc[members.index, "reason"].isna() & (members["quantity_mw"] != 0)]
-    bids.loc[fresh, "reason"] = [reason.format(name) for name in members.loc[fresh, column]]
-    bids.loc[fresh, "code"] = "broken_group"
+def _reject(reasons: pd.Series, members: pd.DataFrame, column: str, reason: str) -> None:
+    fresh = members.index[reasons[members.index].isna() & (members["quantity_mw"] != 0)]
+    reasons[fresh] = [reason.format(name) for name in members.loc[fresh, column]]
 
 
 def left_out(reason: str, bid_id: str | None, file: str, row: int | None, code: str) -> Problem:

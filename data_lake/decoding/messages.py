@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from flexclear.data_lake.columns import constant
 from flexclear.data_lake.errors import InputError, Problem
 
 # C0 and C1, the line separators, the marks that reverse the direction of text, and what XML cannot hold.
@@ -45,10 +46,13 @@ class Faults:
     """Why rows cannot be used: a sentence or more for each such row, and None for the others."""
 
     def __init__(self, texts: np.ndarray) -> None:
-        self.texts = np.array(texts, dtype=object)
+        self.texts = np.array(texts, dtype=object) if texts.any() else constant(None, len(texts))
 
     def add(self, where: np.ndarray, message: str | np.ndarray) -> None:
-        for index in np.flatnonzero(where):
+        rows = np.flatnonzero(where)
+        if len(rows) and not self.texts.flags.writeable:
+            self.texts = self.texts.copy()
+        for index in rows:
             new, old = message if isinstance(message, str) else message[index], self.texts[index]
             self.texts[index] = new if old is None else old if new in old else f"{old} {new}"
 

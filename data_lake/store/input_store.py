@@ -7,7 +7,7 @@ the catalogue cannot, so it has a spare.
 """
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, fields, replace
 from datetime import UTC, datetime
 from functools import partial
@@ -35,6 +35,7 @@ CATALOGUE = "files.parquet"
 _SPARE = f"_spare/{CATALOGUE}"
 _EMPTY_PART = "_empty"  # DuckDB refuses a pattern that matches nothing
 _ROW_GROUP_ROWS = 32_768  # parts are sorted by time, so a day is read without the rest
+_BATCH_ROWS = 8 * _ROW_GROUP_ROWS
 
 _PART = Column("part", "text", "The stored file that holds the row.")
 _PLACE = (Column("file", "text", "The file or URL that it came from."), Column("row", "integer", "Its row there."))
@@ -193,12 +194,29 @@ class InputStore:
         return [table for table in missing if not _predates(self._folder, table, entry.part)]
 
     def write(self, table: str, part: str, rows: pa.Table) -> None:
-        rows = rows.append_column("part", pa.repeat(pa.scalar(part), len(rows))).select(PARTS[table].names)
+        self.write_batches(table, part, [rows])
+
+    def write_batches(self, table: str, part: str, batches: Iterable[pa.Table]) -> None:
+        """There must be at least one. If giving them raises, nothing is stored."""
+        footer = tables_footer(_GRID_NAMES) if table == GRID_BUSES.name else None
+        named = (rows.append_column("part", pa.repeat(pa.scalar(part), len(rows))) for rows in batches)
+        ordered = (rows.select(PARTS[table].names).replace_schema_metadata(footer) for rows in named)
         if self._folder is None:
-            self._memory[table, part] = rows
+            self._memory[table, part] = pa.concat_tables(ordered)
         else:
-            footer = tables_footer(_GRID_NAMES) if table == GRID_BUSES.name else None
-            _write_file(_part_file(self._folder, table, part), rows.replace_schema_metadata(footer))
+            _write_file(_part_file(self._folder, table, part), ordered)
+
+    def batches(self, table: str, part: str, columns: list[str]) -> Iterator[pa.Table]:
+        """Some columns of a part, in little memory however long it is."""
+        schema = pa.schema(map(PARTS[table].arrow_schema.field, columns))
+        if self._folder is None:
+            yield from (filled(pa.table(rows), schema) for rows in self._memory[table, part].to_batches(_BATCH_ROWS))
+            return
+        with reading(path := _part_file(self._folder, table, part)), path.open("rb") as stream:
+            parquet = pq.ParquetFile(stream, pre_buffer=False)
+            check_columns(parquet.schema_arrow, PARTS[table])
+            for rows in parquet.iter_batches(_BATCH_ROWS, columns=columns, use_threads=False):
+                yield filled(pa.table(rows), schema)
 
     def read(self, table: str, part: str, where: Any = None, columns: list[str] | None = None) -> pa.Table:
         """`where` is an Arrow expression."""
@@ -229,7 +247,7 @@ class InputStore:
         if self._folder is not None:
             rows = pa.Table.from_pylist([tenure.row for tenure in self._tenures], _with_micros(self._schema))
             for file in (self._folder / _SPARE, self._folder / CATALOGUE):  # the spare is never behind
-                _write_file(file, rows.cast(self._schema))
+                _write_file(file, [rows.cast(self._schema)])
         return snapshot
 
 
@@ -319,12 +337,16 @@ def _lay_out(lake: Path) -> None:
     if not (catalogue.exists() or restore_catalogue(lake)) and any(catalogue.parent.glob("*/[!_.]*.parquet")):
         raise DamageError(Damage(catalogue))
     for file, table in _not_laid_out(lake).items():
-        _write_file(file, table.arrow_schema.empty_table())
+        _write_file(file, [table.arrow_schema.empty_table()])
 
 
-def _write_file(path: Path, rows: pa.Table) -> None:
-    with writing_to(path.parent), replacing(path) as staged, staged.open("wb") as stream:
-        pq.write_table(rows, stream, row_group_size=_ROW_GROUP_ROWS)
+def _write_file(path: Path, batches: Iterable[pa.Table]) -> None:
+    """The first batch's schema is the file's."""
+    with writing_to(path.parent), replacing(path) as staged, staged.open("wb") as stream, ExitStack() as stack:
+        writer = None
+        for rows in batches:
+            writer = writer or stack.enter_context(pq.ParquetWriter(stream, rows.schema))
+            writer.write_table(rows, row_group_size=_ROW_GROUP_ROWS)
 
 
 def _read_file(path: Path, table: Table, where: Any = None, columns: list[str] | None = None) -> pa.Table:

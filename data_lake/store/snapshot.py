@@ -48,22 +48,37 @@ class Snapshot:
         for entry in entries:
             yield as_frame(self._piece(entry, LONG_AGO, FOREVER, True, columns))
 
+    def batches(self, entry: Entry, columns: list[str]) -> Iterator[pd.DataFrame]:
+        """As `scan` for one file, but a batch at a time: for what needs no two rows side by side."""
+        where = _condition(entry, LONG_AGO, FOREVER, True)
+        for rows in self.store.batches(entry.input, entry.part, [*columns, "reason"]):
+            yield as_frame(_clipped(rows.filter(where).select(columns), entry))
+
     def _piece(
         self, entry: Entry, start: int, end: int, valid: bool | None, columns: list[str] | None = None
     ) -> pa.Table:
-        start, end = max(start, entry.holds_from), min(end, entry.holds_to)
-        where: Any = None if valid is None else pc.field("reason").is_null() if valid else pc.field("reason").is_valid()
-        for name, needed, test in (
-            ("end", start > entry.first_start, pc.field("end") > pa.scalar(start, _TIMESTAMP)),
-            ("start", end < entry.last_end, pc.field("start") < pa.scalar(end, _TIMESTAMP)),
-        ):
-            if needed:
-                either = test | pc.field(name).is_null()
-                where = either if where is None else where & either
-        rows = in_micros(self.store.read(entry.input, entry.part, where, columns))
-        for name, clip, limit in (("start", np.maximum, entry.holds_from), ("end", np.minimum, entry.holds_to)):
-            rows = rows.set_column(rows.column_names.index(name), name, pa.array(clip(rows[name].to_numpy(), limit)))
-        return rows
+        return _clipped(self.store.read(entry.input, entry.part, _condition(entry, start, end, valid), columns), entry)
+
+
+def _condition(entry: Entry, start: int, end: int, valid: bool | None) -> Any:
+    """An Arrow expression, or None if every row meets it."""
+    start, end = max(start, entry.holds_from), min(end, entry.holds_to)
+    where: Any = None if valid is None else pc.field("reason").is_null() if valid else pc.field("reason").is_valid()
+    for name, needed, test in (
+        ("end", start > entry.first_start, pc.field("end") > pa.scalar(start, _TIMESTAMP)),
+        ("start", end < entry.last_end, pc.field("start") < pa.scalar(end, _TIMESTAMP)),
+    ):
+        if needed:
+            either = test | pc.field(name).is_null()
+            where = either if where is None else where & either
+    return where
+
+
+def _clipped(rows: pa.Table, entry: Entry) -> pa.Table:
+    rows = in_micros(rows)
+    for name, clip, limit in (("start", np.maximum, entry.holds_from), ("end", np.minimum, entry.holds_to)):
+        rows = rows.set_column(rows.column_names.index(name), name, pa.array(clip(rows[name].to_numpy(), limit)))
+    return rows
 
 
 def in_micros(rows: pa.Table) -> pa.Table:
@@ -75,8 +90,11 @@ def in_micros(rows: pa.Table) -> pa.Table:
 
 def as_frame(rows: pa.Table) -> pd.DataFrame:
     """Whole numbers stay whole beside an empty cell."""
+    times = {name: rows[name].to_numpy().astype(np.int64) for name in _OPEN_ENDS if name in rows.column_names}
     frame = rows.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get, use_threads=False)
-    return frame.astype({name: np.int64 for name in _OPEN_ENDS if name in frame})
+    for name, values in times.items():
+        frame[name] = values
+    return frame
 
 
 def as_part(frame: pd.DataFrame, table: str) -> pa.Table:

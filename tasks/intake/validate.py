@@ -2,14 +2,17 @@
 
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, astuple, dataclass, replace
 from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import pandas as pd
+import pyarrow as pa
 
 from flexclear.data_lake import limits
+from flexclear.data_lake.columns import constant, first_rows, group_numbers, with_columns
 from flexclear.data_lake.config.settings import FILE, TRANSMISSION, Settings
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.errors import InputError, Problem
@@ -19,15 +22,16 @@ from flexclear.data_lake.store.snapshot import Snapshot, as_part
 from flexclear.expectations.buses import NetworkFacts, Networks
 from flexclear.expectations.engine import Rule, RuleError, Validator
 from flexclear.expectations.own import own_rules
-from flexclear.expectations.verdicts import judge
+from flexclear.expectations.verdicts import Findings, judge, ready_to_judge
 from flexclear.tasks.grids.build import grid_injections
 from flexclear.tasks.grids.by_name import as_network, bus_facts, numbered
 
 if TYPE_CHECKING:
     from flexclear.data_lake.readers.tables.sender import Sender
 
-# A suite takes as long on ten rows as on thousands, so small files are validated together.
-BATCH_ROWS = 100_000
+# A suite takes as long on ten rows as on thousands, so small files are validated together. A long one is validated
+# and stored in batches.
+BATCH_ROWS = 2**18
 
 
 @dataclass(frozen=True)
@@ -112,11 +116,18 @@ class TableIntake:
         rows = 0
         for arrival in arrivals:
             try:
-                batch.append(self.read(table, arrival))
+                entry, frame = self.read(table, arrival)
             except InputError as error:
                 yield arrival.entry, list(error.problems)
                 continue
-            rows += len(batch[-1][1])
+            del arrival  # with its bytes
+            if len(frame) > BATCH_ROWS:
+                findings = Findings()
+                yield self._store(table, entry, self._in_batches(table, frame, findings), findings)
+            else:
+                batch.append((entry, frame))
+                rows += len(frame)
+            del frame
             if rows > BATCH_ROWS:
                 yield from self._validate(table, batch)
                 batch, rows = [], 0
@@ -137,7 +148,7 @@ class TableIntake:
             currency=settings.currency,
             sender=sender,
         )
-        frame = read.frame.assign(file=name)
+        frame = with_columns(read.frame, file=constant(name, len(read.frame)))
         if table != "energy":
             frame["end"] = frame["end"].fillna(frame["start"] + settings.interval)
         if table == "bids":
@@ -148,29 +159,70 @@ class TableIntake:
         return with_warnings(entry, read.problems), frame
 
     def _validate(self, table: str, batch: list[tuple[Entry, pd.DataFrame]]) -> Iterator[tuple[Entry, list[Problem]]]:
-        for entry, rows, errors in self.judged(table, batch):
-            if not errors:
-                self._grids.store.write(table, entry.part, as_part(rows, table))
-            yield entry if errors else _described(entry, rows), errors
+        for entry, rows, findings in self._together(table, batch):
+            yield self._store(table, entry, [rows], findings)
 
     def judged(
         self, table: str, batch: list[tuple[Entry, pd.DataFrame]]
     ) -> Iterator[tuple[Entry, pd.DataFrame, list[Problem]]]:
         """Each file's entry with its warnings, its rows with their verdicts, and its errors."""
-        frames = [frame.assign(origin=origin) for origin, (_, frame) in enumerate(batch)]
+        for entry, rows, findings in self._together(table, batch):
+            yield _with_findings(entry, findings), rows, findings.errors
+
+    def _together(
+        self, table: str, batch: list[tuple[Entry, pd.DataFrame]]
+    ) -> Iterator[tuple[Entry, pd.DataFrame, Findings]]:
+        frames = [with_columns(frame, origin=origin) for origin, (_, frame) in enumerate(batch)]
         rows = pd.concat([frame for frame in frames if len(frame)] or frames[:1])
+        findings: dict[int, Findings] = defaultdict(Findings)
+        rows = self._judge(table, ready_to_judge(table, rows), findings)
+        positions = rows.groupby("origin").indices
+        for origin, (entry, _) in enumerate(batch):
+            yield entry, rows.iloc[positions.get(origin, [])].sort_values("start", kind="stable"), findings[origin]
+
+    def _in_batches(self, table: str, frame: pd.DataFrame, findings: Findings) -> Iterator[pd.DataFrame]:
+        """One file's rows with their verdicts, in order of time."""
+        frame = ready_to_judge(table, with_columns(frame, origin=constant(0, len(frame), int)))
+        order = frame["start"].array.argsort(kind="stable")
+        for first in range(0, len(order), BATCH_ROWS):
+            chosen = order[first : first + BATCH_ROWS]
+            rows = pd.DataFrame({name: column.array[chosen] for name, column in frame.items()}, copy=False)
+            yield self._judge(table, rows, {0: findings})
+
+    def _judge(self, table: str, rows: pd.DataFrame, findings: Mapping[int, Findings]) -> pd.DataFrame:
         try:
-            rows, problems = judge(table, rows, self._networks, self._own[table], self._validator)
+            return judge(table, rows, self._networks, self._own[table], self._validator, findings)
         except RuleError as error:
             if error.rule not in self._own[table]:
                 raise
             self.faulty_expectations.append(Problem(str(error), FILE, code="settings"))
-            rows, problems = judge(table, rows, self._networks, [], self._validator)
-        positions = rows.groupby("origin").indices
-        for origin, (entry, _) in enumerate(batch):
-            errors = [problem for problem in problems[origin] if problem.severity == "error"]
-            own = rows.iloc[positions.get(origin, [])].sort_values("start", kind="stable")
-            yield entry if errors else with_warnings(entry, [*warnings_of(entry), *problems[origin]]), own, errors
+            return judge(table, rows, self._networks, [], self._validator, findings)
+
+    def _store(
+        self, table: str, entry: Entry, batches: Iterable[pd.DataFrame], findings: Findings
+    ) -> tuple[Entry, list[Problem]]:
+        """`findings` are complete once the last batch is given. With an error among them, nothing is stored."""
+        contents = _Contents()
+
+        def stored() -> Iterator[pa.Table]:
+            for rows in batches:
+                if not findings.errors:
+                    contents.add(table, rows)
+                    yield as_part(rows, table)
+            if findings.errors:
+                raise InputError(findings.errors)
+
+        try:
+            self._grids.store.write_batches(table, entry.part, stored())
+        except InputError:
+            if not findings.errors:
+                raise
+            return entry, findings.errors
+        return contents.described(_with_findings(entry, findings)), []
+
+
+def _with_findings(entry: Entry, findings: Findings) -> Entry:
+    return entry if findings.errors else with_warnings(entry, [*warnings_of(entry), *findings.problems])
 
 
 def check_bid_count(count: int, file: str | None) -> None:
@@ -179,17 +231,34 @@ def check_bid_count(count: int, file: str | None) -> None:
         raise InputError(Problem(message, file, code="limit"))
 
 
-def _described(entry: Entry, rows: pd.DataFrame) -> Entry:
-    """With what lets a reader skip the file unopened."""
-    valid = rows[rows["reason"].isna()]
-    entry = replace(entry, rows=len(valid), rejected=len(rows) - len(valid))
-    if "p_mw" in rows:
-        series = valid[["network", "bus", "kind"]].drop_duplicates().astype(str)
-        entry = replace(entry, series=fingerprint(sorted(series.itertuples(index=False, name=None))))
-    if rows.empty:
-        return replace(entry, first_start=0, last_end=0)
-    # A generator or branch with no start holds always; a bid with none is a fault, of no time.
-    timed = rows if entry.input in ("generators", "branches") else rows.dropna(subset="start")
-    first = LONG_AGO if timed.empty or timed["start"].isna().any() else micros(timed["start"].min())
-    last = FOREVER if timed.empty or timed["end"].isna().any() else micros(timed["end"].max())
-    return replace(entry, first_start=first, last_end=max(last, first + 1))
+class _Contents:
+    """What lets a reader skip a file unopened."""
+
+    def __init__(self) -> None:
+        self._valid = self._rejected = 0
+        self._series: set[tuple[str, ...]] | None = None
+        self._spans: list[tuple[int, int]] = []
+
+    def add(self, table: str, rows: pd.DataFrame) -> None:
+        valid = rows["reason"].isna().to_numpy()
+        self._valid += int(valid.sum())
+        self._rejected += int((~valid).sum())
+        if "p_mw" in rows:
+            keys = rows.loc[valid, ["network", "bus", "kind"]]
+            series = keys.iloc[first_rows(group_numbers(keys))].astype(str)
+            self._series = {*(self._series or ()), *series.itertuples(index=False, name=None)}
+        # A generator or branch with no start holds always; a bid with none is a fault, of no time.
+        times = rows[["start", "end"]]
+        timed = times if table in ("generators", "branches") else times.dropna(subset="start")
+        if len(timed):
+            first = LONG_AGO if timed["start"].isna().any() else micros(timed["start"].min())
+            self._spans.append((first, FOREVER if timed["end"].isna().any() else micros(timed["end"].max())))
+
+    def described(self, entry: Entry) -> Entry:
+        entry = replace(entry, rows=self._valid, rejected=self._rejected)
+        if self._series is not None:
+            entry = replace(entry, series=fingerprint(sorted(self._series)))
+        if not (self._valid or self._rejected):
+            return replace(entry, first_start=0, last_end=0)
+        firsts, lasts = zip(*self._spans or [(LONG_AGO, FOREVER)], strict=True)
+        return replace(entry, first_start=min(firsts), last_end=max(*lasts, min(firsts) + 1))

@@ -92,7 +92,7 @@ class SeriesBook:
         """All that the table has at any time, in a fixed order."""
         unlike = {entry.series: entry for entry in self._inputs.entries[self._table]}.values()
         whole = [replace(entry, holds_from=LONG_AGO, holds_to=FOREVER) for entry in unlike]
-        frames = self._inputs.scan(whole, [*_KEY, "start", "end"])
+        frames = (frame for entry in whole for frame in self._inputs.batches(entry, [*_KEY, "start", "end"]))
         found = {Series(*row) for frame in frames for row in records(frame[_KEY].drop_duplicates())}
         return tuple(sorted(found, key=lambda one: (one.network, one.kind, one.bus is not None, one.bus)))
 
@@ -162,7 +162,7 @@ class SeriesBook:
         if (day.issued[day.bounds[time % DAY_US // self._interval_us] :] <= known).any():
             return True
         later = [entry for entry in self._inputs.entries[self._table] if entry.overlaps(time, FOREVER)]
-        frames = self._inputs.scan(later, ["start", "end", "issued_at"])
+        frames = (frame for entry in later for frame in self._inputs.batches(entry, ["start", "end", "issued_at"]))
         return any(((frame["end"] > time) & (frame["issued_at"] <= known)).any() for frame in frames)
 
     def _known(self, start: datetime, known_at: datetime | None) -> tuple[_SeriesOfDay, Ints]:
@@ -225,16 +225,18 @@ class SeriesBook:
 
     def _read_issues(self, positions: list[int]) -> None:
         """For each series and issue time, the first start and the last end."""
-        spans = pd.concat(self._spans(positions))
         for at in positions:
             self._issues[at] = np.empty((4, 0), np.int64)
+        if not (found := list(self._spans(positions))):
+            return
+        spans = pd.concat(found)
         for at, own in spans.groupby("at"):
             self._issues[at] = own[["issued_at", "start", "end", "reply"]].to_numpy().T
 
     def _spans(self, positions: list[int]) -> Iterator[pd.DataFrame]:
-        entries = self._inputs.entries[self._table]
-        for entry, frame in zip(entries, self._inputs.scan(entries, [*_KEY, "start", "end", "issued_at"]), strict=True):
-            frame = frame.assign(at=self._positions(frame))
-            wanted = frame[frame["at"].isin(positions)]
-            spans = wanted.groupby(["at", "issued_at"], as_index=False).agg({"start": "min", "end": "max"})
-            yield spans.assign(reply=int(is_url(entry.source) and names_span(entry.source)))
+        for entry in self._inputs.entries[self._table]:
+            for frame in self._inputs.batches(entry, [*_KEY, "start", "end", "issued_at"]):
+                frame = frame.assign(at=self._positions(frame))
+                wanted = frame[frame["at"].isin(positions)]
+                spans = wanted.groupby(["at", "issued_at"], as_index=False).agg({"start": "min", "end": "max"})
+                yield spans.assign(reply=int(is_url(entry.source) and names_span(entry.source)))

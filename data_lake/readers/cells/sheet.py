@@ -247,21 +247,24 @@ def _is_unit_row(cells: Sequence[object]) -> bool:
 
 
 def _gather(name: str, rows: Iterator[NumberedRow], width: int) -> Gathered:
-    """Rows into columns, a chunk at a time, so that a repeated value is held only once a chunk."""
+    """Rows into columns, a chunk at a time, so that a repeated value is held only once."""
     check_shape(0, width, name)
-    numbers: list[int] = []
-    widths: list[int] = []
-    parts: list[list[np.ndarray]] = [[] for _ in range(width)]
+    count, none = 0, np.empty(0, np.int64)
+    numbers, widths = [none], [none]
+    parts: list[list[np.ndarray]] = [[np.empty(0, np.int32)] for _ in range(width)]
+    seen: list[dict[object, int]] = [{} for _ in range(width)]
     while chunk := list(islice(rows, min(_CHUNK_ROWS, 1 + 500_000 // width))):
-        numbers += [number for number, _ in chunk]
-        widths += [len(cells) for _, cells in chunk]
-        check_shape(len(numbers), width, name)
+        numbers.append(np.array([number for number, _ in chunk]))
+        widths.append(np.array([len(cells) for _, cells in chunk]))
+        check_shape(count := count + len(chunk), width, name)
         even = [cells if len(cells) == width else [*cells, *[None] * width][:width] for _, cells in chunk]
-        for part, column in zip(parts, zip(*even, strict=True), strict=True):
-            codes, distinct = pd.factorize(np.fromiter(column, dtype=object, count=len(column)))
-            part.append(np.append(distinct, np.array([None]))[codes])
-    columns = [Cells.of(chain.from_iterable(part)) for part in parts]
-    return np.array(numbers, dtype=np.int64), np.array(widths, dtype=np.int64), columns
+        for part, codes, column in zip(parts, seen, zip(*even, strict=True), strict=True):
+            part.append(np.array([codes.setdefault(cell, len(codes)) for cell in column], np.int32))
+    columns = [
+        Cells(distinct.values, distinct.codes.astype(np.int32)[np.concatenate(part)])
+        for distinct, part in zip(map(Cells.of, seen), parts, strict=True)
+    ]
+    return np.concatenate(numbers), np.concatenate(widths), columns
 
 
 def _holds_data(columns: list[Cells], headers: list[str], widths: np.ndarray) -> np.ndarray:

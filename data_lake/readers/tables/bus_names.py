@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.columns import with_columns
 from flexclear.data_lake.decoding.messages import Faults
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cells, as_text
@@ -41,8 +42,10 @@ def with_stand_ins(frame: pd.DataFrame) -> None:
     for column in frame.columns.intersection(BUS_COLUMNS):
         codes, values = pd.factorize(frame[column].where(frame[column].notna(), frame[f"{column}_name"]))
         numbers = pd.array([*(_stand_in(one) if isinstance(one, str) else int(one) for one in values), None], "Int64")
-        names = np.array([*(one if isinstance(one, str) else None for one in values), None], object)[codes]
-        frame[column], frame[f"{column}_name"] = numbers[codes], frame[f"{column}_name"].mask(names.astype(bool), names)
+        names = np.array([*(one if isinstance(one, str) else None for one in values), None], object)
+        frame[column] = numbers[codes]
+        if names.any():
+            frame[f"{column}_name"] = frame[f"{column}_name"].mask(names[codes].astype(bool), names[codes])
 
 
 def _stand_in(name: str) -> int:
@@ -51,4 +54,4 @@ def _stand_in(name: str) -> int:
 
 def without_stand_ins(frame: pd.DataFrame) -> pd.DataFrame:
     columns = frame.columns.intersection(BUS_COLUMNS)
-    return frame.assign(**{one: frame[one].mask(frame[one].le(-_STAND_INS).fillna(False)) for one in columns})
+    return with_columns(frame, **{one: frame[one].mask(frame[one].le(-_STAND_INS).fillna(False)) for one in columns})

@@ -6,11 +6,12 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.columns import constant, with_columns
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults, quoted
 from flexclear.data_lake.decoding.technology import technology
 from flexclear.data_lake.microseconds import HOUR_US, MINUTE_US
-from flexclear.data_lake.readers.cells.headers import DURATIONS
+from flexclear.data_lake.readers.cells.headers import DURATIONS, TIMES
 from flexclear.data_lake.readers.cells.layout import CONSTANTS, Layout
 from flexclear.data_lake.readers.cells.measures import SIZELESS, other_currency, read_measure, unit_read
 from flexclear.data_lake.readers.cells.sheet import Cells, Sheet
@@ -83,12 +84,13 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
     table, spec, faults = conversion.table, conversion.spec, Faults(sheet.faults)
     vital = Faults(sheet.faults)  # those that leave in doubt whose row it is, or for when
     frame = _read_words(sheet, layout, table, faults, vital)
+    frame = frame if conversion.is_series else frame.copy()  # the others are amended in place
     if table.name == "bids":
         apply_resources(frame, spec, faults, needs_bus=conversion.interval_minutes is not None)
     for name in CONSTANTS:
-        constant = getattr(spec, name) if name != "kind" else spec.kind or default_kind
-        if constant is not None and name in table.names:
-            frame[name] = frame[name].where(frame[name].notna(), constant)
+        given = getattr(spec, name) if name != "kind" else spec.kind or default_kind
+        if given is not None and name in table.names:
+            frame[name] = frame[name].where(frame[name].notna(), given)
     with_stand_ins(frame)
     if table.name == "generators":
         frame["kind"] = pd.Series(map(_unit_kind, frame["kind"]), dtype=object)
@@ -99,7 +101,7 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
         frame["direction"], other_sign = parse_directions(Cells.of(frame["direction"]), spec.convention, faults)
 
     names = [column.name for column in table.columns if column.required and column.type in ("text", "integer")]
-    keys = frame[SERIES_KEYS if conversion.is_series else _KEYS.get(table.name, names)]
+    keys = with_columns(frame, SERIES_KEYS if conversion.is_series else _KEYS.get(table.name, names))
     measured = {
         column.name: read_measure(sheet, layout, column.name, spec.decimal, conversion.currency, faults)
         for column in table.columns
@@ -129,8 +131,8 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
         frame[name] = (
             np.where(np.isinf(values), np.nan, np.where(other_sign & (name == "price"), -values, values)) + 0.0
         )
-    for name, ticks in times.items():
-        frame[name] = to_timestamps(ticks)
+    for name in (name for name in TIMES if name in table.names):
+        frame[name] = to_timestamps(times.pop(name))
     if table.name == "generators":
         out = ~frame["in_service"].fillna(True).astype(bool)
         frame["parked_min_mw"], frame["parked_max_mw"] = frame["p_min_mw"].where(out), frame["p_max_mw"].where(out)
@@ -145,8 +147,9 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
         faults = Faults(np.where(frame["quantity_mw"] == 0, vital.texts, faults.texts))
     # A row that is broken as a whole has cells under the wrong headers, so their faults would mislead.
     broken = sheet.faults.astype(bool)
-    fault = pd.Series(np.where(broken, sheet.faults, faults.texts), dtype=object)
-    return frame[table.names].assign(row=sheet.rows.astype(np.int64), fault=fault)
+    texts = np.where(broken, sheet.faults, faults.texts) if broken.any() else faults.texts
+    row, fault = sheet.rows.astype(np.int64, copy=False), pd.Series(texts, dtype=object, copy=False)
+    return with_columns(frame, [*table.names, "row", "fault"], row=row, fault=fault)
 
 
 def to_timestamps(ticks: np.ndarray) -> pd.Series:
@@ -161,7 +164,8 @@ def _read_words(sheet: Sheet, layout: Layout, table: Table, faults: Faults, vita
             continue
         dtype = object if column.name in BUS_COLUMNS else _DTYPES[column.type]
         if column.type == "number" or column.name not in layout.places:
-            columns[column.name] = pd.Series([None], dtype=dtype).repeat(len(sheet.rows)).reset_index(drop=True)
+            empty = constant(np.nan, len(sheet.rows), float) if dtype is float else constant(None, len(sheet.rows))
+            columns[column.name] = pd.Series(empty, dtype=dtype, copy=False)
             continue
         cells, header = sheet.columns[layout.places[column.name]], layout.headers[column.name].text
         if column.name in BUS_COLUMNS:
@@ -176,8 +180,8 @@ def _read_words(sheet: Sheet, layout: Layout, table: Table, faults: Faults, vita
             values = parse_names(cells, header, vital, optional=not column.required and column.name != "bid_id")
         else:
             values = parse_names(cells, header, faults, optional=not column.required)
-        columns[column.name] = pd.Series(values, dtype=dtype)
-    return pd.DataFrame(columns)
+        columns[column.name] = pd.Series(values, dtype=dtype, copy=False)
+    return pd.DataFrame(columns, copy=False)
 
 
 def _unit_kind(word: str | None) -> str | None:

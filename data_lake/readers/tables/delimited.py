@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -23,10 +24,11 @@ from flexclear.data_lake.readers.cells.sheet import (
     sheet_of_rows,
     top_rows,
 )
-from flexclear.data_lake.readers.tables.records import arrow_cells
+from flexclear.data_lake.readers.tables.records import coded_cells
 
 _DELIMITERS = ",;\t|"
 _MAX_LINE = 1_000_000
+BATCH_CHARACTERS = 4_000_000
 
 
 def read_delimited(text: str, name: str, vocabulary: Vocabulary) -> Sheet:
@@ -56,7 +58,8 @@ def _dialect(head: str, name: str, vocabulary: Vocabulary) -> tuple[str, bool]:
 
 def _lines(text: str, delimiter: str, name: str) -> Iterator[str]:
     padding = re.compile(rf'(^ *|{re.escape(delimiter)} *)("(?:[^"]|"")*") +(?={re.escape(delimiter)}|\r?$)')
-    for line in io.TextIOWrapper(io.BytesIO(text.replace("\r\r\n", "\n").encode()), encoding="utf-8"):
+    batches = (batch.replace("\r\r\n", "\n").encode() for batch in _batches(text, 0, len(text)))
+    for line in chain.from_iterable(io.TextIOWrapper(io.BytesIO(batch), encoding="utf-8") for batch in batches):
         if len(line) > _MAX_LINE:
             raise beyond_limit(_MAX_LINE, "characters in a row", name)
         yield padding.sub(r"\1\2", line) if '" ' in line and len(line) < 10_000 else line
@@ -83,22 +86,38 @@ def _in_bulk(text: str, delimiter: str, name: str, first: int, width: int) -> Ga
     """Arrow reads a regular file many times faster, but cannot say where an irregular one goes wrong."""
     if text.count("\r") != text.count("\r\n"):
         return None
-    body = text.split("\n", first - 1)[-1].rstrip("\r\n").encode()
-    count, names = body.count(b"\n") + 1, [str(index) for index in range(width)]
+    start, end = 0, len(text)
+    for _ in range(first - 1):
+        start = text.index("\n", start) + 1
+    while text[end - 1] in "\r\n":
+        end -= 1
+    count, names = text.count("\n", start, end) + 1, [str(index) for index in range(width)]
     check_shape(count, width, name)
+    coded = pa.dictionary(pa.int32(), pa.string())
     try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(body),
-            arrow_csv.ReadOptions(column_names=names, use_threads=False),
-            arrow_csv.ParseOptions(delimiter=delimiter),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        table = pa.concat_tables(
+            arrow_csv.read_csv(
+                pa.BufferReader(batch.encode()),
+                arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=4 * len(batch) + 1),
+                arrow_csv.ParseOptions(delimiter=delimiter),
+                arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, coded)),
+            )
+            for batch in _batches(text, start, end)
         )
-    except pa.ArrowException:
+    except pa.ArrowInvalid:
         return None
     if table.num_rows != count:
         return None
-    columns = [arrow_cells(column.combine_chunks()) for column in table.columns]
-    return np.arange(first, first + count), np.full(count, width), columns
+    columns = [coded_cells(column.combine_chunks()) for column in table.columns]
+    return np.arange(first, first + count), np.full(count, width, np.int32), columns
+
+
+def _batches(text: str, start: int, end: int) -> Iterator[str]:
+    """Whole lines, so that a long file is never copied whole."""
+    while start < end:
+        stop = text.find("\n", start + BATCH_CHARACTERS, end) + 1 or end
+        yield text[start:stop]
+        start = stop
 
 
 def _swallows_rows(cell: str, delimiter: str, width: int) -> bool:

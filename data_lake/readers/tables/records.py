@@ -50,11 +50,14 @@ def arrow_cells(array: pa.Array) -> Cells:
         array = array.cast(pa.string()).cast(pa.float64())  # 0.1, not 0.10000000149
     if pa.types.is_timestamp(array.type):
         array = array.cast(pa.timestamp("us", array.type.tz and "UTC"), safe=False)
-    encoded = array if pa.types.is_dictionary(array.type) else pc.dictionary_encode(array)
+    if not pa.types.is_dictionary(array.type):
+        return coded_cells(pc.dictionary_encode(array))
+    return coded_cells(array).take(np.ones(len(array), dtype=bool))  # drops unused categories
+
+
+def coded_cells(encoded: pa.DictionaryArray) -> Cells:
     values = [*map(plain, encoded.dictionary.to_pylist()), None]
-    codes = encoded.indices.cast(pa.int64()).fill_null(len(values) - 1).to_numpy()
-    cells = Cells(values, codes)
-    return cells.take(np.ones(len(codes), dtype=bool)) if encoded is array else cells  # drops unused categories
+    return Cells(values, encoded.indices.cast(pa.int32()).fill_null(len(values) - 1).to_numpy())
 
 
 def _flat(value: object) -> object:

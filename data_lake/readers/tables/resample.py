@@ -13,7 +13,7 @@ from flexclear.data_lake.readers.times.to_utc import NO_TIME
 
 
 def to_ticks(times: pd.Series) -> np.ndarray:
-    return times.to_numpy(dtype="datetime64[us]").astype(np.int64)
+    return times.to_numpy(dtype="datetime64[us]").view(np.int64)
 
 
 def _usable(frame: pd.DataFrame) -> np.ndarray:
@@ -48,8 +48,10 @@ def fault_off_grid(frame: pd.DataFrame, interval_minutes: int) -> pd.DataFrame:
 def average_finer(frame: pd.DataFrame, interval_minutes: int, name: str, warnings: list[Problem]) -> pd.DataFrame:
     """Rows that cover part of an interval become its mean, weighted by time."""
     step = interval_minutes * MINUTE_US
-    off = _off_grid(frame, step) & frame["p_mw"].notna().to_numpy()
-    keep = off | ~_off_grid(frame, step)  # an empty value is a gap
+    off = _off_grid(frame, step)
+    if not off.any():
+        return frame
+    keep = ~off | frame["p_mw"].notna().to_numpy()  # an empty value is a gap
     frame, off = frame[keep].reset_index(drop=True), off[keep]
     if not off.any():
         return frame

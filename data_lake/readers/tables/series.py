@@ -107,9 +107,9 @@ def read_series(
     if not places or (value and layout.places["p_mw"] not in places):
         check_layout(sheet, layout, vocabulary, needed)
         frame = convert(sheet, layout, conversion)
-        return choose_resolution(
-            frame, conversion.spec.resolution_minutes, sheet.name, warnings, stated="resolution" in layout.places
-        ).reset_index(drop=True)
+        minutes, stated = conversion.spec.resolution_minutes, "resolution" in layout.places
+        chosen = choose_resolution(frame, minutes, sheet.name, warnings, stated=stated)
+        return frame if chosen is frame else chosen.reset_index(drop=True)
     check_layout(sheet, layout, vocabulary, needed & {"start"})
     frames = []
     for index in choose_series(choices, conversion.spec, sheet.name):

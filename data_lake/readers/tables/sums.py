@@ -71,9 +71,9 @@ def choose_resolution(
     frame: pd.DataFrame, minutes: int | None, name: str, warnings: list[Problem], *, stated: bool
 ) -> pd.DataFrame:
     """Where a series is given twice, at two resolutions, the source says which. `stated`: the file names them."""
-    rows = frame[frame["fault"].isna() & frame["p_mw"].notna() & frame["start"].notna() & frame["end"].notna()]
-    lengths = (to_ticks(rows["end"]) - to_ticks(rows["start"])) / MINUTE_US
-    if not len(rows) or lengths.min() == lengths.max() or not _overlap(rows):
+    usable = frame["fault"].isna() & frame["p_mw"].notna() & frame["start"].notna() & frame["end"].notna()
+    lengths = (to_ticks(frame["end"]) - to_ticks(frame["start"]))[usable.to_numpy()] / MINUTE_US
+    if not len(lengths) or lengths.min() == lengths.max() or not _overlap(rows := frame[usable]):
         return frame
     pieces = _cut_alike(rows.assign(minutes=lengths, place=rows.index), name)
     slots = pieces.assign(chosen=pieces["minutes"] == minutes).groupby(ROW_KEYS, dropna=False, sort=False)

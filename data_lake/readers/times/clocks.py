@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.columns import constant, with_columns
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults, quoted, refusal
 from flexclear.data_lake.errors import InputError, Problem
@@ -76,7 +77,7 @@ class Clocks:
 
     def __init__(self, sheet: Sheet, times: TimeLayout, spec: SourceSpec, timezone: str, keys: pd.DataFrame) -> None:
         self.sheet, self.times, self.spec, self.keys = sheet, times, spec, keys
-        self.issued = np.full(len(sheet.rows), NO_TIME)
+        self.issued = constant(NO_TIME, len(sheet.rows), np.int64)
         # ENTSO-E writes the day first, and SMARD German local time, though their files do not say so.
         smard = any(map(_SMARD.search, sheet.headers))
         self.home = ZoneInfo(spec.timezone or ("Europe/Berlin" if smard else timezone))
@@ -140,8 +141,8 @@ class Clocks:
                 utc = np.where(second & repeated, moments.late, moments.early)
                 moments = replace(moments, early=utc, late=np.where(repeated, utc, moments.late))
         bids = "bid_id" in self.keys
-        series = self.keys[[name for name in self.keys if name != "bid_id"]]
-        identity = self.keys[["bid_id"] if bids else []].assign(issued_at=self.issued)
+        series = with_columns(self.keys, [name for name in self.keys.columns if name != "bid_id"])
+        identity = with_columns(self.keys, ["bid_id", "issued_at"] if bids else ["issued_at"], issued_at=self.issued)
         return resolve_starts(moments, series, identity, faults)
 
     def follows_flag(self, moments: Moments, zone: tzinfo) -> bool:
@@ -179,7 +180,7 @@ class Clocks:
         return None
 
     def no_faults(self) -> Faults:
-        return Faults(np.full(len(self.sheet.rows), None))
+        return Faults(constant(None, len(self.sheet.rows)))
 
     def warn(self, message: str, code: str, index: int | None = None) -> None:
         row = self.sheet.header_row if index is None else int(self.sheet.rows[index])
@@ -260,7 +261,7 @@ class Clocks:
         named = {str(text): self._named(str(text), column.header.text) for text in zones.values if text}
         if len(named) < 2:
             return cells, ranges, next(iter(named.values()), None)
-        codes, pairs = pd.factorize(cells.codes * len(zones.values) + zones.codes)
+        codes, pairs = pd.factorize(cells.codes.astype(np.int64) * len(zones.values) + zones.codes)
         values, stamps = [], []
         for at, zone in zip(*np.divmod(pairs, len(zones.values)), strict=True):
             start, end = ranges[at]

@@ -8,6 +8,7 @@ from datetime import tzinfo
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.columns import constant, with_columns
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults, quoted
 from flexclear.data_lake.microseconds import DAY_US, HOUR_US, MINUTE_US
@@ -57,7 +58,7 @@ def read_times(sheet: Sheet, layout: Layout, spec: SourceSpec, timezone: str, ro
 class _SpanReader:
     def __init__(self, clocks: Clocks, layout: Layout, rows: RowFacts, faults: Faults) -> None:
         self._clocks, self._layout, self._rows, self._faults = clocks, layout, rows, faults
-        self._times = {name: np.full(len(clocks.sheet.rows), NO_TIME) for name in TIMES}
+        self._times = {name: constant(NO_TIME, len(clocks.sheet.rows), np.int64) for name in TIMES}
         self._others = list(layout.times.others)
 
     def read(self) -> Spans:
@@ -245,7 +246,7 @@ class _SpanReader:
         times["end"] = resolve_ends(end.moments if end else lead.ends, lead.moments, times["start"])
         fill_ends(times, self._stated_lengths(times["end"] == NO_TIME))
         if self._rows.series:
-            mend_ends(clocks.sheet, times, clocks.keys.assign(issued_at=times["issued_at"]))
+            mend_ends(clocks.sheet, times, with_columns(clocks.keys, issued_at=times["issued_at"]))
         backwards = (times["end"] != NO_TIME) & (times["end"] <= times["start"])
         self._faults.add(backwards, "Its end is not after its start. Mend one of them.")
         times["end"][backwards] = NO_TIME
@@ -303,7 +304,7 @@ def _midnights_close_days(told: Told) -> bool:
 
 def _step(told: Told) -> int:
     """The commonest one between the times, or 0."""
-    steps, counts = np.unique(np.diff(np.unique(told.moments.early[told.known])), return_counts=True)
+    steps, counts = np.unique(np.diff(np.sort(pd.unique(told.moments.early[told.known]))), return_counts=True)
     return int(steps[counts.argmax()]) if len(steps) else 0
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.columns import group_rows
 from flexclear.data_lake.decoding.messages import refusal
 from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.microseconds import DAY_US, FOREVER, HOUR_US, MINUTE_US
@@ -46,24 +47,28 @@ def implied_lengths(
     sheet: Sheet, start: np.ndarray, keys: pd.DataFrame, *, energy: bool, usual: np.ndarray = _STEPS
 ) -> np.ndarray:
     """How long each row of a series holds: the series' shortest step, if that is a usual one. Else 0."""
-    lengths = np.zeros(len(start), dtype=np.int64)
-    rows = keys.assign(start=start)[start != NO_TIME]
-    groups = rows.groupby(list(keys.columns), dropna=False, sort=False).indices
-    for members in groups.values():
-        starts = np.unique(rows["start"].to_numpy()[members])
+    return _implied_lengths(sheet, start, group_rows(keys), energy, usual)
+
+
+def _implied_lengths(
+    sheet: Sheet, start: np.ndarray, groups: list[np.ndarray], energy: bool, usual: np.ndarray = _STEPS
+) -> np.ndarray:
+    lengths, timed = np.zeros(len(start), dtype=np.int64), start != NO_TIME
+    for members in (members[timed[members]] for members in groups):
+        starts = _distinct(start[members])
         steps = np.diff(starts)
         if not len(steps):
             continue
         step = steps.min()
         longer = (steps[:-2] > step) & (steps[:-2] == steps[1:-1]) & (steps[:-2] == steps[2:])
         if energy and (step not in usual or (longer & np.isin(steps[:-2], usual)).any()):
-            raise unclear_interval(sheet, rows.index[members[0]])
+            raise unclear_interval(sheet, members[0])
         # Rows at 10:15 and 11:15 are two lone rows, where those at 10:00 and 11:00 are an hourly series.
         if step in usual and (energy or not (starts % min(step, 30 * MINUTE_US)).any() or len(steps) > 2):
-            lengths[rows.index[members]] = step
-    if energy and lengths.any() and not lengths[rows.index].all():  # a lone row among longer series
+            lengths[members] = step
+    if energy and lengths.any() and not lengths[timed].all():  # a lone row among longer series
         if len(set(lengths[lengths > 0])) > 1:
-            raise unclear_interval(sheet, rows.index[np.argmin(lengths[rows.index])])
+            raise unclear_interval(sheet, np.flatnonzero(timed)[np.argmin(lengths[timed])])
         lengths[:] = lengths.max()
     return lengths
 
@@ -73,7 +78,7 @@ def reading_lengths(sheet: Sheet, start: np.ndarray, keys: pd.DataFrame, interva
     gaps = np.diff(np.unique(start[start != NO_TIME]))
     by_seconds = 2 * (gaps < MINUTE_US).sum() > len(gaps)  # one stray reading makes no such series
     lengths = implied_lengths(sheet, start, keys, energy=energy, usual=_METER_STEPS if by_seconds else _STEPS)
-    for members in keys.groupby(list(keys.columns), dropna=False, sort=False).indices.values():
+    for members in group_rows(keys):
         step, steps = lengths[members].max(), np.diff(np.unique(start[members]))
         timed = members[start[members] != NO_TIME]
         if interval and not step and (start[timed] % interval).any():  # they cannot be a whole interval each
@@ -103,12 +108,11 @@ def series_lengths(
     """As `implied_lengths`, but a step may change: a run of equal steps among the `filled` rows has its own."""
     lengths = np.zeros(len(start), dtype=np.int64)
     changing = np.zeros(len(start), dtype=bool)
-    groups = keys.groupby(list(keys.columns), dropna=False, sort=False).indices.values()
-    timed = [members[start[members] != NO_TIME] for members in groups]
-    for members in timed:
-        starts = np.unique(start[members[filled[members]]])
+    groups = group_rows(keys)
+    for members in (members[start[members] != NO_TIME] for members in groups):
+        starts = _distinct(start[members[filled[members]]])
         runs = _runs(starts)
-        if not runs.any() or set(runs[runs > 0]) == {shortest := np.diff(np.unique(start[members])).min()}:
+        if not runs.any() or (runs[runs > 0] == (shortest := np.diff(_distinct(start[members])).min())).all():
             continue
         if energy and shortest not in runs:
             raise unclear_interval(sheet, members[0])
@@ -125,8 +129,14 @@ def series_lengths(
             message += "are missing instead, set resolution_minutes in the source."
             row = sheet.rows[members[np.argmax(lengths[members] != lengths[members[0]])]]
             sheet.warnings.append(Problem(message, sheet.name, int(row), "resolution", "warning"))
-    plain = implied_lengths(sheet, np.where(changing, NO_TIME, start), keys, energy=energy)
+    plain = _implied_lengths(sheet, np.where(changing, NO_TIME, start), groups, energy)
     return np.where(changing, lengths, plain)
+
+
+def _distinct(times: np.ndarray) -> np.ndarray:
+    """As np.unique, which is many times slower on times that are in order already."""
+    ordered = np.sort(times, kind="stable")
+    return ordered[np.r_[True, ordered[1:] != ordered[:-1]][: len(ordered)]]
 
 
 def _runs(starts: np.ndarray) -> np.ndarray:
@@ -148,7 +158,7 @@ def mend_ends(sheet: Sheet, times: dict[str, np.ndarray], keys: pd.DataFrame) ->
     timed = (start != NO_TIME) & (end != NO_TIME)
     if not (timed & (end <= start)).any():
         return
-    for members in keys.groupby(list(keys.columns), dropna=False, sort=False).indices.values():
+    for members in group_rows(keys):
         rows = members[timed[members]]
         rows = rows[np.argsort(start[rows], kind="stable")]
         slips = np.flatnonzero(end[rows] <= start[rows])

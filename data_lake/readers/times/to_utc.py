@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.columns import constant, group_numbers
 from flexclear.data_lake.decoding.messages import Faults, quoted, refusal
 from flexclear.data_lake.microseconds import DAY_US, HOUR_US
 from flexclear.data_lake.readers.cells.numbers import is_blank
@@ -128,8 +129,17 @@ def to_moments(
 
 
 def _moments(located: Iterable[tuple[int, int, int, int]], column: Cells) -> Moments:
-    wall, early, late, marked = np.array(located, dtype=np.int64).reshape(-1, 4).T[:, column.codes]
-    return Moments(wall, early, late, marked.astype(bool))
+    """Those of the three times that are alike share their memory."""
+    wall, early, late, marked = np.array(located, dtype=np.int64).reshape(-1, 4).T
+
+    def spread(times: np.ndarray) -> np.ndarray:
+        return constant(NO_TIME, len(column.codes), np.int64) if (times == NO_TIME).all() else times[column.codes]
+
+    walls = spread(wall)
+    earlies = walls if (early == wall).all() else spread(early)
+    return Moments(
+        walls, earlies, earlies if (late == early).all() else spread(late), marked.astype(bool)[column.codes]
+    )
 
 
 def _locate(stamp: Stamp, other: Stamp | None, zone: tzinfo, month_first: bool) -> tuple[int, int, int, int]:
@@ -182,7 +192,7 @@ def resolve_starts(moments: Moments, series: pd.DataFrame, identity: pd.DataFram
     utc[skipped] = NO_TIME
     repeated = moments.early < moments.late
     if repeated.any():
-        second = _second_pass(moments.wall, repeated, _group_numbers(series), _group_numbers(identity))
+        second = _second_pass(moments.wall, repeated, group_numbers(series), group_numbers(identity[repeated]))
         utc[second == 1] = moments.late[second == 1]
         unknown = repeated & (second < 0)
         faults.add(unknown, "Its time is ambiguous: the clocks go back and repeat that hour. Add its UTC offset.")
@@ -190,23 +200,23 @@ def resolve_starts(moments: Moments, series: pd.DataFrame, identity: pd.DataFram
     return utc
 
 
-def _group_numbers(keys: pd.DataFrame) -> np.ndarray:
-    if keys.columns.empty:
-        return np.zeros(len(keys), dtype=int)
-    return keys.groupby(list(keys.columns), dropna=False, sort=False).ngroup().to_numpy()
-
-
 def _second_pass(wall: np.ndarray, repeated: np.ndarray, series: np.ndarray, identity: np.ndarray) -> np.ndarray:
-    """1 for a row in the hour's second pass, 0 for its first, and -1 where that cannot be told."""
-    second = np.full(len(wall), -1)
-    rows = pd.DataFrame({"wall": wall, "series": series, "identity": identity, "day": wall // DAY_US})
-    rows["place"] = rows.groupby("series").cumcount()
-    steps = rows[wall != NO_TIME].groupby("series")["wall"].diff()
+    """1 for a row in the hour's second pass, 0 for its first, and -1 where that cannot be told.
+
+    `identity` is of the `repeated` rows alone.
+    """
+    second = np.full(len(wall), -1, np.int8)
+    order = np.argsort(series, kind="stable")
+    timed = order[(wall != NO_TIME)[order]]
+    steps = np.diff(wall[timed])[np.diff(series[timed]) == 0]
     forward, backward = (steps > 0).sum(), (steps < 0).sum()
     if forward < 2 * backward and backward < 2 * forward:
         return second
     newest_first = bool(backward > forward)
-    rows = rows[repeated].iloc[:: -1 if newest_first else 1]
+    places = np.flatnonzero(repeated[order])
+    rows = pd.DataFrame({"place": places}, order[places]).sort_index()
+    rows = rows.assign(wall=wall[repeated], series=series[repeated], identity=identity, day=wall[repeated] // DAY_US)
+    rows = rows.iloc[:: -1 if newest_first else 1]
     for _, day in rows.groupby(["series", "day"]):
         back = np.flatnonzero(np.diff(day["wall"]) < 0)
         # Two bids that each run through the hour once must not pass for one that runs through it twice.
