@@ -14,7 +14,8 @@ from typing import Any
 from urllib.parse import quote
 
 from flexclear.data_lake.errors import InputError
-from flexclear.expectations.engine import Validation, Validator, great_expectations, new_context
+from flexclear.expectations.engine import Validation, Validator, new_context
+from flexclear.expectations.library import great_expectations
 
 _NAME_BYTES = 100  # of a suite's name, which is also a folder's
 

@@ -1,6 +1,5 @@
-"""Running rules through Great Expectations, which is imported only when there is something to validate."""
+"""Running rules through Great Expectations."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ import pandas as pd
 
 from flexclear.data_lake.columns import first_rows, group_numbers
 from flexclear.data_lake.errors import FlexclearError
+from flexclear.expectations.library import great_expectations
 
 Severity = Literal["error", "rejected", "warning"]
 LISTED_ROWS = 200  # of those that fail one rule; the rest are counted
@@ -47,14 +47,6 @@ class Validation:
     outcome: Any  # an ExpectationSuiteValidationResult
     # By the number of a rule, a sentence for each of its first failing rows, to show in place of their values.
     sentences: Mapping[int, Sequence[str]] = field(default_factory=dict)
-
-
-def great_expectations() -> Any:
-    """The library, with its telemetry off."""
-    os.environ["GX_ANALYTICS_ENABLED"] = "false"
-    import great_expectations as gx
-
-    return gx
 
 
 def expectation(rule: Rule, number: int = 0) -> Any:

@@ -13,7 +13,8 @@ from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.grids.separate_parts import supplied_parts
 from flexclear.data_lake.grids.topology import head_units, islands, name_buses, reference_buses, running_units
 from flexclear.data_lake.schemas.grid_tables import GridTables
-from flexclear.expectations.engine import great_expectations, new_context
+from flexclear.expectations.engine import new_context
+from flexclear.expectations.library import great_expectations
 
 _SUPPLIES_NAMED = 8  # as many as name_buses lists
 

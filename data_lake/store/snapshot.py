@@ -48,11 +48,11 @@ class Snapshot:
         for entry in entries:
             yield as_frame(self._piece(entry, LONG_AGO, FOREVER, True, columns))
 
-    def batches(self, entry: Entry, columns: list[str]) -> Iterator[pd.DataFrame]:
+    def batches(self, entry: Entry, columns: list[str], *, valid: bool | None = True) -> Iterator[pd.DataFrame]:
         """As `scan` for one file, but a batch at a time: for what needs no two rows side by side."""
-        where = _condition(entry, LONG_AGO, FOREVER, True)
+        where = _condition(entry, LONG_AGO, FOREVER, valid)
         for rows in self.store.batches(entry.input, entry.part, [*columns, "reason"]):
-            yield as_frame(_clipped(rows.filter(where).select(columns), entry))
+            yield as_frame(_clipped((rows if where is None else rows.filter(where)).select(columns), entry))
 
     def _piece(
         self, entry: Entry, start: int, end: int, valid: bool | None, columns: list[str] | None = None

@@ -7,10 +7,12 @@ from functools import cached_property
 from itertools import chain, islice
 
 import numpy as np
+import pandas as pd
 
 from flexclear.data_lake.config.settings import TRANSMISSION
 from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.microseconds import DAY_US, FOREVER, LONG_AGO, MINUTE_US, instant, micros, slices
+from flexclear.data_lake.schemas.input_tables import INPUT_TABLES
 from flexclear.data_lake.schemas.names import MarketNames
 from flexclear.data_lake.store.input_store import GRIDS
 from flexclear.data_lake.times import ceil_time, show_time
@@ -29,6 +31,7 @@ BID_COLUMNS = [
     *("offered_mw", "quantity_mw", "deliverable_mw", "deliverable_limit", "bus_name"),
 ]
 
+_TIMES = ["start", "end", "issued_at"]
 _Deliverables = list[tuple[float, str | None]]  # for each bid of a feeder, the MW and the limit that stops it
 
 
@@ -42,6 +45,7 @@ class Survey:
         self.limits = LimitStudy(source.settings.timezone)
         self._deliverable: dict[str, _Deliverables] = {}
         self._unstudied: datetime | None = None
+        self._steady: tuple[int, int, AssembledWindow] | None = None  # from when to when it holds
 
     def study(self, first: datetime | None, last: datetime | None, *, intervals: bool) -> Iterator[Problem]:
         settings = self._settings
@@ -51,7 +55,7 @@ class Survey:
         refused_until = None
         for start in starts:
             try:
-                assembled = self.source.window(start, 1)
+                assembled = self._assembled(start)
             except MissingForecast as error:
                 if refused_until != start:  # once for each stretch
                     yield from (replace(problem, severity="warning") for problem in error.problems)
@@ -90,6 +94,30 @@ class Survey:
             self.notes.append(
                 f"The feeders' limits were not checked {self._from(self.limits.unstudied, starts)}. {remedy}"
             )
+
+    def _assembled(self, start: datetime) -> AssembledWindow:
+        """Far from any time at which a row begins, ends or is issued, each interval is as the one before it."""
+        time, settings = micros(start), self._settings
+        if self._steady and self._steady[0] <= time <= self._steady[1]:
+            return self._steady[2]
+        assembled = self.source.window(start, 1)
+        if not (assembled.notes or assembled.rejected or assembled.levels):  # these may name the time
+            step = settings.interval_minutes * MINUTE_US
+            # A link looks back a day, and a row is seen from the gate closure after its issue.
+            reach = DAY_US + settings.gate_closure_minutes * MINUTE_US + step
+            at = self._changes.searchsorted(time, side="right")
+            first, last = int(self._changes[at - 1]) + reach, int(self._changes[at]) - step
+            if first <= time <= last:
+                self._steady = first, last, assembled
+        return assembled
+
+    @cached_property
+    def _changes(self) -> np.ndarray:
+        inputs = self.source.inputs
+        entries = (entry for table in INPUT_TABLES for entry in inputs.entries[table])
+        frames = (frame for entry in entries for frame in inputs.batches(entry, _TIMES, valid=None))
+        times = [pd.unique(frame.to_numpy().ravel()) for frame in frames]
+        return np.unique(np.concatenate([[LONG_AGO, FOREVER], *times]))
 
     @cached_property
     def names(self) -> MarketNames:
