@@ -10,6 +10,7 @@ import typer
 
 import flexclear
 from flexclear.data_lake.errors import FlexclearError, InputError
+from flexclear.data_lake.memory import needing_memory
 from flexclear.flows.hosting.runtime import put_off_collection
 
 COMMANDS = (
@@ -53,7 +54,8 @@ def execute(arguments: Sequence[str]) -> int:
 
     named = [word for word in arguments[:1] if word in COMMANDS]
     try:
-        build_app(named or COMMANDS)(args=list(arguments), prog_name="flexclear")
+        with needing_memory():
+            build_app(named or COMMANDS)(args=list(arguments), prog_name="flexclear")
     except SystemExit as done:
         if done.code == INTERRUPTED:
             resumes = " What was cleared is kept: the same command goes on from there."

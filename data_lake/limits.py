@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from flexclear.data_lake.errors import InputError, Problem
+from flexclear.data_lake.memory import SPLIT_IT, needing_memory
 
 MAX_FILE_BYTES = 256 * 2**20
 MAX_UNPACKED_BYTES = 512 * 2**20  # what a workbook, an archive or a Parquet file may expand to
@@ -71,6 +72,7 @@ def read_limited(path: Path, name: str) -> bytes:
         if path.exists() and not path.is_file():
             raise InputError(Problem("this is not a file. Give the path of one.", name, code="unreadable"))
         check_file_size(path.stat().st_size, name)
-        return path.read_bytes()
+        with needing_memory(name, SPLIT_IT):
+            return path.read_bytes()
     except OSError as error:
         raise InputError(Problem(f"cannot read the file: {error.strerror}.", name, code="unreadable")) from None

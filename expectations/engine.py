@@ -1,9 +1,11 @@
 """Running rules through Great Expectations."""
 
+import re
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +19,7 @@ Severity = Literal["error", "rejected", "warning"]
 LISTED_ROWS = 200  # of those that fail one rule; the rest are counted
 _FEW_VALUES = 5_000  # rules with no more to judge share a validation
 _OF_EMPTINESS = ("expect_column_values_to_be_null", "expect_column_values_to_not_be_null")
+_LACK_OF_MEMORY = re.compile(r"^[\w.]*MemoryError\b", re.MULTILINE)  # the library keeps only the text of an error
 _LOCK = threading.Lock()  # contexts and batch definitions are not thread-safe
 _RESULT_FORMAT = {"result_format": "COMPLETE", "return_unexpected_index_query": False, "partial_unexpected_count": 20}
 
@@ -36,7 +39,11 @@ class Rule:
     @property
     def columns(self) -> list[str]:
         """Its verdict on a row depends on these alone."""
-        return [column for key, column in self.arguments.items() if key.startswith("column")]
+        return [self.arguments[key] for key in self.column_keys]
+
+    @property
+    def column_keys(self) -> list[str]:
+        return [key for key in self.arguments if key.startswith("column")]
 
 
 @dataclass(frozen=True)
@@ -113,20 +120,43 @@ class Validator:
 
 
 def _by_value(name: str, rows: pd.DataFrame, rules: dict[int, Rule]) -> dict[int, np.ndarray]:
-    """The library judges the first row with each value, and the others with that value share its verdict."""
-    alike = {
-        number: group_numbers(rows[rule.columns].isna() if rule.expectation in _OF_EMPTINESS else rows[rule.columns])
-        for number, rule in rules.items()
-    }
-    firsts = {number: first_rows(numbers) for number, numbers in alike.items()}
+    """The library judges each distinct value once, and the rows with that value share its verdict.
+
+    Rules that ask the same of different columns share one expectation.
+    """
+    alike, asked = {}, defaultdict(list)
+    for number, rule in rules.items():
+        cells, of_emptiness = rows[rule.columns], rule.expectation in _OF_EMPTINESS
+        alike[number] = group_numbers(cells.isna() if of_emptiness else cells)
+        values = cells.iloc[first_rows(alike[number])].set_axis(rule.column_keys, axis=1)
+        values = values.astype(object) if of_emptiness else values
+        terms = [(key, value) for key, value in rule.arguments.items() if key not in rule.column_keys]
+        asked[repr((rule.expectation, terms, list(values.dtypes)))].append((number, values))
+    stacks = {same[0][0]: pd.concat(dict(same)) for same in asked.values()}  # by the number of the first rule
+
     failed = {}
     for many in (False, True):
-        if own := {number: rule for number, rule in rules.items() if (len(firsts[number]) > _FEW_VALUES) == many}:
-            shown = np.unique(np.concatenate([firsts[number] for number in own]))
-            columns = list(dict.fromkeys(column for rule in own.values() for column in rule.columns))
-            for number, places in _validate(name, rows[columns].iloc[shown].set_axis(shown), own)[1].items():
-                failed[number] = rows.index.to_numpy(np.int64)[np.isin(alike[number], alike[number][places])]
+        if own := {first: stack for first, stack in stacks.items() if (len(stack) > _FEW_VALUES) == many}:
+            for first, places in _side_by_side(name, own, rules).items():
+                wrong = pd.Series(np.isin(np.arange(len(own[first])), places), own[first].index)
+                for number, flags in wrong.groupby(level=0):
+                    failed[number] = rows.index.to_numpy(np.int64)[flags.to_numpy()[alike[number]]]
     return failed
+
+
+def _side_by_side(name: str, values: dict[int, pd.DataFrame], rules: dict[int, Rule]) -> dict[int, np.ndarray]:
+    """The places of the values that fail each rule. To fit in one frame, the shorter lists begin again at their end."""
+    places = np.arange(max(map(len, values.values())))
+    columns, renamed = {}, {}
+    for number, own in values.items():
+        names = {key: f"{rules[number].arguments[key]} {number}" for key in rules[number].column_keys}
+        columns |= {column: own[key].array[places % len(own)] for key, column in names.items()}
+        renamed[number] = replace(rules[number], arguments={**rules[number].arguments, **names})
+    try:
+        return _validate(name, pd.DataFrame(columns, copy=False), renamed)[1]
+    except RuleError as error:
+        number = next(number for number, rule in renamed.items() if rule is error.rule)
+        raise RuleError(rules[number], error.cause) from None
 
 
 def _validate(name: str, frame: pd.DataFrame, rules: dict[int, Rule]) -> tuple[Any, dict[int, np.ndarray]]:
@@ -163,9 +193,10 @@ def _failing_rows(result: Any, rule: Rule) -> np.ndarray:
     """A rule that could not be evaluated, or whose failing rows are not all named, must not pass for a success."""
     if "unexpected_count" not in result.result:
         notes = [result.exception_info, *result.exception_info.values()]
-        messages = [
-            note["exception_message"] for note in notes if hasattr(note, "get") and note.get("raised_exception")
-        ]
+        raised = [note for note in notes if hasattr(note, "get") and note.get("raised_exception")]
+        if any(_LACK_OF_MEMORY.search(note.get("exception_traceback") or "") for note in raised):
+            raise MemoryError
+        messages = [note["exception_message"] for note in raised]
         raise RuleError(rule, messages[0] if messages else "it gave no result")
     rows = result.result.get("unexpected_index_list") or []
     if len(rows) != (result.result["unexpected_count"] or 0):

@@ -13,6 +13,7 @@ from prefect.runtime import flow_run
 
 from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.errors import FlexclearError
+from flexclear.data_lake.memory import explained, needing_memory, worth_a_traceback
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import list_parts
 from flexclear.data_lake.store.result_store import label_lock
@@ -42,7 +43,8 @@ def clear_live(
     """
     scheduled = parse_time(flow_run.scheduled_start_time, "UTC")
     try:
-        clear_due(Path(folder), scheduled, workers, dask, timedelta(hours=catch_up_hours), posts=posts)
+        with needing_memory():
+            clear_due(Path(folder), scheduled, workers, dask, timedelta(hours=catch_up_hours), posts=posts)
     except Exception as error:  # the one line that `serve` shows; the traceback is in Prefect's UI
         cause = str(error) if isinstance(error, FlexclearError) else repr(error)
         get_run_logger().critical("The run of %s failed: %s", show_time(scheduled, "UTC"), cause)
@@ -137,13 +139,13 @@ def _clearer_of_last_run(
 ) -> IntervalClearer:
     if (last := last_good(lake, folder)) is None:
         raise error
-    reason = _logged(f"The settings and inputs of the last run were used, because: {error}")
+    reason = _logged(f"The settings and inputs of the last run were used, because: {explained(error)}")
     return IntervalClearer(*last, degraded=[*faults, reason], hold_forecasts=True, unattended=True, read_at=read_at)
 
 
 def _logged(reason: str) -> str:
     """With the traceback of the exception that is being handled."""
-    logging.getLogger("flexclear").warning("%s", reason, exc_info=True)
+    logging.getLogger("flexclear").warning("%s", reason, exc_info=worth_a_traceback())
     return reason
 
 

@@ -15,6 +15,7 @@ from flexclear.data_lake.decoding.text import decode_text
 from flexclear.data_lake.decoding.xml_tree import Element, declared_encoding, parse_xml
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.limits import check_file_size
+from flexclear.data_lake.memory import SPLIT_IT, needing_memory
 from flexclear.data_lake.readers.cells.headers import Vocabulary
 from flexclear.data_lake.readers.cells.layout import CONSTANTS, check_layout, find_layout, select_rows
 from flexclear.data_lake.readers.cells.numbers import is_numeric
@@ -82,6 +83,12 @@ def read_table(
     if table in (ENERGY.name, RESPONSES.name):  # their times are moments, and not those of an interval
         spec = spec.model_copy(update={"stamps": None})
     conversion = Conversion(INPUT_TABLES[table], spec, timezone, interval_minutes, currency)
+    with needing_memory(name, SPLIT_IT):
+        return _read(data, name, conversion, sender)
+
+
+def _read(data: bytes, name: str, conversion: Conversion, sender: Sender | None) -> ReadTable:
+    table, spec, interval_minutes = conversion.table.name, conversion.spec, conversion.interval_minutes
     vocabulary = Vocabulary(conversion.table, spec.columns)
     warnings: list[Problem] = []
     content = _open(data, name, vocabulary, spec, warnings, alone=bool(sender))

@@ -60,7 +60,7 @@ class Entry:
     file: Annotated[str, _column("text", "Its path in the market's folder, or its URL.")]
     sha256: Annotated[str, _column("text", "Of its bytes.")]
     reading: Annotated[str, _column("text", "A fingerprint of how its source says to read it.")]
-    context: Annotated[str, _column("text", "A fingerprint of the grids and settings that it was validated against.")]
+    context: Annotated[str, _column("text", "A fingerprint of the buses and settings that rows are held against.")]
     part: Annotated[str, _PART]
     rows: Annotated[int, _column("integer", "How many rows were taken in.")] = 0
     rejected: Annotated[int, _column("integer", "How many were left out.")] = 0

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.memory import needing_memory
 from flexclear.data_lake.schemas.journal_tables import JOURNALS
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES
 from flexclear.data_lake.store.checks import CHECK_VIEWS, check_views, create_checks
@@ -109,7 +110,8 @@ class Lake:
             try:
                 require_sound(self.path, words, self.reach)
                 views = self._views(wanted)  # only those that are wanted: each costs a look at its files
-                return run_read_only(partial(ask, views), self.timezone)
+                with needing_memory(remedy="ask for fewer rows, with WHERE or LIMIT"):
+                    return run_read_only(partial(ask, views), self.timezone)
             except (duckdb.Error, UnicodeError) as error:
                 failure = error
                 if isinstance(error, duckdb.CatalogException) and wanted is not None:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from flexclear.data_lake.errors import FlexclearError, Problem
+from flexclear.data_lake.memory import needing_memory
 
 SHOWN = 5  # problems of each kind
 
@@ -45,7 +46,8 @@ class Observer:
     def surviving(self, what_failed: str) -> Iterator[None]:
         """For work that must not stop the rest. Its fault is a warning, with a traceback if it is unforeseen."""
         try:
-            yield
+            with needing_memory():
+                yield
         except Exception as error:
             explained = isinstance(error, FlexclearError | OSError)
             text = f"{what_failed}: {error if explained else repr(error)}"

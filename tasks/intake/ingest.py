@@ -11,6 +11,7 @@ from pathlib import Path
 from flexclear.data_lake.config.settings import TRANSMISSION, Settings
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.errors import InputError, Problem
+from flexclear.data_lake.memory import SPLIT_IT, needing_memory
 from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, MINUTE_US, micros
 from flexclear.data_lake.schemas.input_tables import INPUT_TABLES
 from flexclear.data_lake.sources.source_files import portable
@@ -112,17 +113,17 @@ class Ingestion:
             return self.validate(self.fetch())
 
     def fetch(self) -> FetchedSources:
-        """Gets every source's bytes, and keeps those that were never validated against these grids and settings."""
+        """Gets every source's bytes, and keeps those that were never validated against these buses and settings."""
         requests = {table: list(self._puller.requests(table, self._before[table])) for table in INPUT_TABLES}
         grids = {name: self._fetch_grid(name) for name in self._settings.networks}
-        # Nothing is stored against a grid that is new or faulty, so with one of those every file is kept.
-        context = self._context(self._grid_entry(name, fetched) for name, fetched in grids.items())
+        # What a changed grid means for the tables is known only once it is read, so until then every file is kept.
+        context = self._context(self._as_before([self._grid_entry(name, fetched) for name, fetched in grids.items()]))
         tables = {table: list(self._fetch_table(table, wanted, context)) for table, wanted in requests.items()}
         return FetchedSources(grids, tables)
 
     def validate(self, sources: FetchedSources) -> Snapshot:
         """Reads and validates what is new. It writes parts, which nobody sees before the commit."""
-        inputs = Snapshot(self._store, self._grids(sources.grids))
+        inputs = Snapshot(self._store, self._as_before(self._grids(sources.grids)))
         self._check_coupling(inputs)
         self.grids_are_sound = not self.errors
         self._tables(inputs, sources)
@@ -178,17 +179,29 @@ class Ingestion:
                 yield request, fetched
 
     def _grid_entry(self, network: str, fetched: Fetched) -> Entry:
-        """Where it hangs is part of its entry, so that moving it has everything checked again."""
+        """Where it hangs is part of its entry, so that moving it has the couplings checked again."""
         pcc_bus, head_bus = (getattr(self._settings.networks[network], key, None) for key in ("pcc_bus", "head_bus"))
         place = fingerprint(pcc_bus)
         part = fingerprint(self._version, fetched.sha256, fetched.file, network == TRANSMISSION, head_bus)
         return Entry(GRIDS, network, str(fetched.file), fetched.sha256, place, "", part)
 
+    def _as_before(self, grids: list[Entry]) -> list[Entry]:
+        """A grid's `context` is a fingerprint of what tables are held against. Only an unchanged grid's is known."""
+        before = self._before[GRIDS]
+        known = {(entry.source, entry.part): entry.context for entry in before}
+        if {(e.source, e.reading) for e in grids} != {(e.source, e.reading) for e in before}:
+            known = {key: context for key, context in known.items() if key[0] != TRANSMISSION}  # feeders replace loads
+        return [replace(entry, context=known.get((entry.source, entry.part), "")) for entry in grids]
+
     def _context(self, grids: Iterable[Entry]) -> str:
-        """A fingerprint of all that the tables are validated against."""
-        placed = sorted((entry.source, entry.part, entry.reading) for entry in grids)
+        """A fingerprint of all that the tables are validated against: not of ratings, impedances or costs."""
+        placed = sorted((entry.source, entry.context) for entry in grids)
         rules = self._settings.model_dump(include={"timezone", "interval_minutes", "currency", "expectation"})
         return fingerprint(self._version, placed, sorted(self._settings.networks), rules)
+
+    def _bytes_of(self, entry: Entry) -> bytes:
+        with needing_memory(entry.file, SPLIT_IT):
+            return self._spool.read(entry.sha256)
 
     def _held(self, table: str) -> dict[tuple[str, str], list[Entry]]:
         """What was in force before, by source."""
@@ -217,7 +230,7 @@ class Ingestion:
             elif grid.part in self._known:
                 outcomes[grid.part] = self._known[grid.part], []
             else:
-                new[grid.part] = grid, self._spool.read(grid.sha256)
+                new[grid.part] = grid, self._bytes_of(grid)
         outcomes |= take_in_grids(self._store, list(new.values()), self._settings, self._validator)
         self.new_files += len(new)
 
@@ -257,7 +270,10 @@ class Ingestion:
             self.errors += unknown_outages(tables, above)
 
     def _tables(self, inputs: Snapshot, sources: FetchedSources) -> None:
-        intake, context = TableIntake(self._settings, inputs, self._validator), self._context(inputs.entries[GRIDS])
+        intake = TableIntake(self._settings, inputs, self._validator)
+        grids = inputs.entries[GRIDS]
+        inputs.entries[GRIDS] = [replace(e, context=e.context or intake.facts_fingerprint(e.source)) for e in grids]
+        context = self._context(inputs.entries[GRIDS])
         for table, delivered in sources.tables.items():
             errors = len(self.errors)
             inputs.entries[table] = sorted(set(self._table(table, delivered, intake, context)))
@@ -301,7 +317,7 @@ class Ingestion:
             for request, _, entry in outcomes:
                 if isinstance(entry, Entry) and entry.part not in seen:
                     seen.add(entry.part)
-                    yield Arrival(entry, request.spec, self._spool.read(entry.sha256))
+                    yield Arrival(entry, request.spec, self._bytes_of(entry))
 
         broken: dict[str, list[Problem]] = {}
         for entry, errors in intake.take_in(table, arrivals()):

@@ -16,6 +16,7 @@ from flexclear.data_lake.columns import constant, first_rows, group_numbers, wit
 from flexclear.data_lake.config.settings import FILE, TRANSMISSION, Settings
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.errors import InputError, Problem
+from flexclear.data_lake.memory import SPLIT_IT, needing_memory
 from flexclear.data_lake.microseconds import FOREVER, LONG_AGO, micros
 from flexclear.data_lake.store.input_store import GRIDS, Entry, InputStore
 from flexclear.data_lake.store.snapshot import Snapshot, as_part
@@ -89,6 +90,7 @@ class TableIntake:
     def __init__(self, settings: Settings, grids: Snapshot, validator: Validator) -> None:
         self._settings, self._grids, self._validator = settings, grids, validator
         self.faulty_expectations: list[Problem] = []
+        self._facts = cache(self._facts_of)
 
     @cached_property
     def _own(self) -> dict[str, list[Rule]]:
@@ -101,7 +103,12 @@ class TableIntake:
         readable = {entry.source for entry in self._grids.entries[GRIDS]}
         return {name: self._facts(name) if name in readable else None for name in self._settings.networks}
 
-    def _facts(self, network: str) -> NetworkFacts:
+    def facts_fingerprint(self, network: str) -> str:
+        """Of all that a table's rows are held against in a network's grid."""
+        facts = self._facts(network)
+        return fingerprint(*map(sorted, (facts.buses, facts.outside, facts.spread_kinds)), repr(vars(facts.names)))
+
+    def _facts_of(self, network: str) -> NetworkFacts:
         tables = self._grids.grid(network)
         firm = grid_injections(tables, feeder=network != TRANSMISSION)
         if network == TRANSMISSION:
@@ -172,10 +179,11 @@ class TableIntake:
     def _together(
         self, table: str, batch: list[tuple[Entry, pd.DataFrame]]
     ) -> Iterator[tuple[Entry, pd.DataFrame, Findings]]:
-        frames = [with_columns(frame, origin=origin) for origin, (_, frame) in enumerate(batch)]
-        rows = pd.concat([frame for frame in frames if len(frame)] or frames[:1])
         findings: dict[int, Findings] = defaultdict(Findings)
-        rows = self._judge(table, ready_to_judge(table, rows), findings)
+        with needing_memory(max(batch, key=lambda one: len(one[1]))[0].file, SPLIT_IT):
+            frames = [with_columns(frame, origin=origin) for origin, (_, frame) in enumerate(batch)]
+            rows = pd.concat([frame for frame in frames if len(frame)] or frames[:1])
+            rows = self._judge(table, ready_to_judge(table, rows), findings)
         positions = rows.groupby("origin").indices
         for origin, (entry, _) in enumerate(batch):
             yield entry, rows.iloc[positions.get(origin, [])].sort_values("start", kind="stable"), findings[origin]
@@ -213,7 +221,8 @@ class TableIntake:
                 raise InputError(findings.errors)
 
         try:
-            self._grids.store.write_batches(table, entry.part, stored())
+            with needing_memory(entry.file, SPLIT_IT):
+                self._grids.store.write_batches(table, entry.part, stored())
         except InputError:
             if not findings.errors:
                 raise

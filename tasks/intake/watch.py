@@ -11,6 +11,7 @@ from threading import Event, Thread
 
 from flexclear.data_lake.config.settings import ProviderSettings, Settings, load_settings
 from flexclear.data_lake.errors import FlexclearError, Problem
+from flexclear.data_lake.memory import explained
 from flexclear.data_lake.store.input_store import GRIDS, InputStore, open_if_free
 from flexclear.data_lake.store.snapshot import Snapshot
 from flexclear.expectations.engine import Validator
@@ -75,7 +76,8 @@ class InboxWatch:
             inbox.warn_of_refusals()
             if left.more or left.unfinished:
                 watched.settled = None
-        except Exception as error:
+        except Exception as caught:
+            error = explained(caught)
             if not isinstance(error, FlexclearError | OSError):
                 logging.getLogger("flexclear").warning("Provider %s:", provider.name, exc_info=True)
             self._warn(f'The files of provider "{provider.name}" could not be answered: {error}')

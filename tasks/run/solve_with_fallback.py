@@ -11,6 +11,7 @@ from typing import Any
 
 from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.memory import explained, worth_a_traceback
 from flexclear.data_lake.schemas.table import Row
 from flexclear.data_lake.times import show_time
 from flexclear.models.clearing.clear import clear
@@ -62,10 +63,11 @@ def solve_window(
                 )
         except MethodError as error:  # the user asked for what cannot be done, and no fallback should hide that
             raise InputError(str(error)) from None
-        except Exception as error:  # the interval needs a dispatch even if the fault is ours
-            cause = str(error) if isinstance(error, SolverError) else f"{type(error).__name__}: {error}"
+        except Exception as caught:  # the interval needs a dispatch even if the fault is ours
+            fault = explained(caught)
+            cause = str(fault) if isinstance(fault, SolverError | MemoryError) else f"{type(fault).__name__}: {fault}"
             failures.append(f"The {model} model failed: {cause.rstrip('.')}.")
-            logging.getLogger("flexclear").warning("%s", failures[-1], exc_info=True)
+            logging.getLogger("flexclear").warning("%s", failures[-1], exc_info=worth_a_traceback())
             continue
         if not failures:
             return SolvedWindow(clearing)

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flexclear.data_lake.errors import FlexclearError
+from flexclear.data_lake.memory import needing_memory
 from flexclear.data_lake.store.damage.seals import verify_seal
 
 MISSING = "missing"
@@ -92,16 +93,15 @@ def reading(file: Path, *, deep: bool = False) -> Iterator[None]:
     too, since a compaction may just have taken that.
     """
     try:
-        found = file.stat()
-        _test(file, deep, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
-        yield
+        with needing_memory(str(file), "use a machine with more"):
+            found = file.stat()
+            _test(file, deep, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
+            yield
     except FileNotFoundError:
         if Damage(file).kind in ("results", "superseded") and not file.parent.exists():
             raise
         raise DamageError(Damage(file)) from None
     except (OSError, ValueError, pa.ArrowException) as error:
-        if isinstance(error, MemoryError):  # which says nothing of the file
-            raise
         cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
         if isinstance(error, OSError) and error.errno not in (None, errno.EIO, errno.EISDIR, errno.EINVAL):
             raise FlexclearError(f"Could not open {file}: {cause}.") from None

@@ -8,6 +8,7 @@ from pathlib import Path
 import duckdb
 import pyarrow.parquet as pq
 
+from flexclear.data_lake.memory import needing_memory
 from flexclear.data_lake.schemas.grid_tables import GRID_BUSES, GRID_TABLES
 from flexclear.data_lake.schemas.journal_tables import JOURNALS
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, RUNS
@@ -151,7 +152,7 @@ def _script_damage(lake: Path) -> Iterator[Damage]:
     script = lake / VIEWS_SCRIPT
     try:
         text = script.read_text(encoding="utf-8")
-        with duckdb.connect() as connection:
+        with needing_memory(), duckdb.connect() as connection:
             if not text.endswith(";\n") or not text.replace("\n", "").isprintable():
                 raise ValueError
             connection.extract_statements(text)

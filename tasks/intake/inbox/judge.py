@@ -14,6 +14,7 @@ from flexclear.data_lake import limits
 from flexclear.data_lake.config.settings import ProviderSettings, Settings
 from flexclear.data_lake.decoding.messages import beyond_limit
 from flexclear.data_lake.errors import FlexclearError, InputError, Problem
+from flexclear.data_lake.memory import needing_memory
 from flexclear.data_lake.messages.orders import Order, orders_of
 from flexclear.data_lake.messages.receipts import document_facts
 from flexclear.data_lake.microseconds import DAY_US, FOREVER, LONG_AGO, instant
@@ -66,10 +67,11 @@ class Case:
     def contained(self) -> Iterator[None]:
         """Whatever a file's content does to the code that reads it, it costs only that file."""
         try:
-            yield
+            with needing_memory(self.entry.file):
+                yield
         except InputError as error:
             self.rows, self.errors = None, error.problems
-        except FlexclearError:  # the lake's fault, so the file waits
+        except FlexclearError:  # the lake's fault or the machine's, so the file waits
             raise
         except Exception:
             logging.getLogger("flexclear").warning("%s could not be read.", self.entry.file, exc_info=True)
