@@ -147,7 +147,8 @@ def _by_value(name: str, rows: pd.DataFrame, rules: dict[int, Rule]) -> dict[int
 def _side_by_side(name: str, values: dict[int, pd.DataFrame], rules: dict[int, Rule]) -> dict[int, np.ndarray]:
     """The places of the values that fail each rule. To fit in one frame, the shorter lists begin again at their end."""
     places = np.arange(max(map(len, values.values())))
-    columns, renamed = {}, {}
+    columns: dict[str, Any] = {}
+    renamed = {}
     for number, own in values.items():
         names = {key: f"{rules[number].arguments[key]} {number}" for key in rules[number].column_keys}
         columns |= {column: own[key].array[places % len(own)] for key, column in names.items()}

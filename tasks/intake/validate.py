@@ -106,7 +106,8 @@ class TableIntake:
     def facts_fingerprint(self, network: str) -> str:
         """Of all that a table's rows are held against in a network's grid."""
         facts = self._facts(network)
-        return fingerprint(*map(sorted, (facts.buses, facts.outside, facts.spread_kinds)), repr(vars(facts.names)))
+        buses = sorted(facts.buses), sorted(facts.outside), repr(vars(facts.names))
+        return fingerprint(buses, sorted(facts.spread_kinds))
 
     def _facts_of(self, network: str) -> NetworkFacts:
         tables = self._grids.grid(network)
