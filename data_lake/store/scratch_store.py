@@ -1,5 +1,6 @@
 """A lake's inputs for a caller that must not change them."""
 
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,9 +22,13 @@ class ScratchStore(InputStore):
         damaged = {file.stem for file in self.damaged()}
         return {part: entry for part, entry in super().ever_stored().items() if part not in damaged}
 
-    def write(self, table: str, part: str, rows: pa.Table) -> None:
-        self._new.write(table, part, rows)
+    def write_batches(self, table: str, part: str, batches: Iterable[pa.Table]) -> None:
+        self._new.write_batches(table, part, batches)
         self._new_parts.add((table, part))
+
+    def batches(self, table: str, part: str, columns: list[str]) -> Iterator[pa.Table]:
+        batches = self._new.batches if (table, part) in self._new_parts else super().batches
+        return batches(table, part, columns)
 
     def read(self, table: str, part: str, where: Any = None, columns: list[str] | None = None) -> pa.Table:
         read = self._new.read if (table, part) in self._new_parts else super().read
