@@ -21,6 +21,7 @@ from flexclear.tasks.window.assemble import WindowSource
 
 QUARTER_HOUR = timedelta(minutes=15)
 LOOK_AHEAD = 4
+FEEDER_MW = 20, 45
 
 
 def write_files(folder: Path, files: dict[str, bytes]) -> Path:
@@ -67,7 +68,7 @@ def paper_sized(
 def _stressed_feeder(case: GridTables, rng: np.random.Generator) -> GridTables:
     """A published feeder scaled to 20-45 MW, each load varied, with its voltage floor just above its lowest voltage."""
     loads, branches = case.injections, case.branches
-    scale = rng.uniform(20, 45) / loads["p_mw"].sum()
+    scale = rng.uniform(*FEEDER_MW) / loads["p_mw"].sum()
     each = scale * rng.uniform(0.7, 1.3, len(loads))
     tables = replace(
         case,
@@ -112,6 +113,17 @@ def _bids(name: str, tables: GridTables, count: int, rng: np.random.Generator) -
     return rows
 
 
+def _hosts(loads: pd.DataFrame, feeders: int, seed: int) -> list[int]:
+    """A bus for each feeder. Once each has one, they are shared, as far as the load that they had in the file."""
+    larger = loads[loads["p_mw"].between(40, 200)]
+    larger = larger.iloc[np.random.default_rng(seed).permutation(len(larger))]
+    room = larger["p_mw"] // np.mean(FEEDER_MW)
+    hosts = [bus for taken in range(int(room.max())) for bus in larger["bus"][room > taken]]
+    if len(hosts) < feeders:
+        raise ValueError(f"This grid has room for {len(hosts)} feeders, not {feeders}.")
+    return hosts[:feeders]
+
+
 def country(
     folder: Path, data: Path, feeders: int, bids: int = 12, grid: str = "case1354_pegase", seed: int = 0
 ) -> Path:
@@ -119,7 +131,7 @@ def country(
     grids = data / "grids"
     files = {"transmission.m": (grids / f"pglib_opf_{grid}.m").read_bytes()}
     loads = read_grid(files["transmission.m"], "transmission.m").injections
-    hosts = np.random.default_rng(seed).permutation(loads["bus"][loads["p_mw"].between(40, 200)].to_numpy())[:feeders]
+    hosts = _hosts(loads, feeders, seed)
     cases = [read_grid((grids / f"{case}.m").read_bytes(), f"{case}.m") for case in ("case33bw", "case69", "case141")]
     settings = ['name = "country"', '[transmission]\ngrid = "transmission.m"']
     forecasts, offers = [], []
