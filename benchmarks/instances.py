@@ -12,7 +12,7 @@ from flexclear.data_lake.grids import read_grid
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.examples.case_writer import matpower_case
 from flexclear.examples.demo import DEMO, MAIN_RATINGS_MVA, OUTAGE_SETTINGS
-from flexclear.examples.ieee import loaded_feeder, rated
+from flexclear.examples.ieee import loaded_feeder, with_ratings
 from flexclear.examples.study import START, Profiles, study_market
 from flexclear.models.market.window import Window
 from flexclear.models.physics.operating_point import feeder_state
@@ -80,7 +80,8 @@ def _stressed_feeder(case: GridTables, rng: np.random.Generator) -> GridTables:
     state, _ = feeder_state(loaded_feeder(tables))
     assert state is not None
     floor = round(state.v_pu.min() + rng.uniform(0.001, 0.006), 4)
-    return rated(replace(tables, buses=tables.buses.assign(v_min_pu=floor, v_max_pu=1.05)), margin=1.15)
+    tables = replace(tables, buses=tables.buses.assign(v_min_pu=floor, v_max_pu=1.05))
+    return with_ratings(tables, 1.15 * np.hypot(state.p_mw, state.q_mvar))
 
 
 def _bids(name: str, tables: GridTables, count: int, rng: np.random.Generator) -> list[dict]:

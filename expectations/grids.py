@@ -168,10 +168,13 @@ def _elements(grid: GridFile, number: int) -> list[pd.DataFrame]:
     rating = branches[["rating_from_mva", "rating_to_mva"]].min(axis=1, skipna=False)
 
     def rows(frame: pd.DataFrame, finite: list[str], given: list[str], **quantities: Any) -> pd.DataFrame:
-        faulty = np.hstack([~np.isfinite(frame[finite].to_numpy(float)), np.isnan(frame[given].to_numpy(float))])
+        faulty = np.column_stack(
+            [~np.isfinite(frame[name].to_numpy(float)) for name in finite]
+            + [np.isnan(frame[name].to_numpy(float)) for name in given]
+        )
         names = np.array([*finite, *given], dtype=object)
         unknown = np.full(len(frame), np.nan)
-        for end in frame.columns.intersection(["bus", "from_bus", "to_bus"]):
+        for end in filter(frame.__contains__, ("bus", "from_bus", "to_bus")):
             unknown = np.where(frame[end].isin(buses["bus"]), unknown, frame[end])
         return pd.DataFrame(
             {

@@ -21,6 +21,7 @@ _COLUMNS = {
     "gen": "bus pg qg qmax qmin vg mbase status pmax pmin",
     "branch": "from_bus to_bus r x b rate_a rate_b rate_c ratio angle status",
 }
+_WHOLE_NUMBERS = {"bus", "from_bus", "to_bus", "type", "status"}
 # Fields that MATPOWER's extensions and its relatives add, and that would change the answer.
 _NOT_MODELLED = {
     "storage": "storage units",
@@ -136,20 +137,20 @@ class _Case:
         frame = pd.DataFrame(np.asarray(matrix, dtype=float)[:, : len(columns)], columns=columns)
         if field == "branch":
             frame["angle_min_degree"], frame["angle_max_degree"] = self.angle_limits(np.asarray(matrix, dtype=float))
-        frame["row"] = pd.Series(lines, dtype="Int64").mask(lines == 0)
-        for column in frame.columns.intersection(["bus", "from_bus", "to_bus", "type", "status"]):
-            values = frame[column]
+        frame["row"] = pd.arrays.IntegerArray(lines.astype(np.int64), lines == 0)
+        idle = frame["status"].to_numpy() <= 0 if "status" in frame else np.zeros(len(frame), bool)
+        for column in filter(_WHOLE_NUMBERS.__contains__, columns):
+            values = frame[column].to_numpy()
             if column == "type":
-                valid, rule = values.isin([1, 2, 3, 4]), "1, 2, 3 or 4"
+                valid, rule = np.isin(values, [1, 2, 3, 4]), "1, 2, 3 or 4"
             else:
-                valid, rule = (values == values.round()) & (values.abs() < 2**53), "a whole number"
-            idle = frame["status"] <= 0 if "status" in frame else np.zeros(len(frame), bool)
+                valid, rule = (values == values.round()) & (abs(values) < 2**53), "a whole number"
             for at in np.flatnonzero(~valid & ~idle):
                 self.fault(
                     f"entry {at + 1} of mpc.{field} has {values[at]:g} as its {column}, which must be {rule}.",
                     lines[at],
                 )
-            frame[column] = values.where(valid, NO_BUS).astype(np.int64)
+            frame[column] = np.where(valid, values, NO_BUS).astype(np.int64)
         return frame
 
     def angle_limits(self, branch: np.ndarray) -> np.ndarray:

@@ -27,24 +27,27 @@ def groups(buses: np.ndarray, from_bus: np.ndarray, to_bus: np.ndarray) -> np.nd
 
 def reference_buses(tables: GridTables) -> np.ndarray:
     buses = tables.buses
-    return pd.unique(buses["bus"][buses["reference"] & buses["in_service"]].to_numpy())
+    return pd.unique(buses["bus"].to_numpy()[buses["reference"].to_numpy() & buses["in_service"].to_numpy()])
 
 
 def running_units(tables: GridTables) -> pd.Series:
     """For each generator, whether it is in service at a bus that is."""
     buses, units = tables.buses, tables.generators
-    return units["in_service"] & ~units["bus"].isin(buses["bus"][~buses["in_service"]])
+    dead = buses["bus"].to_numpy()[~buses["in_service"].to_numpy()]
+    return pd.Series(units["in_service"].to_numpy() & ~np.isin(units["bus"].to_numpy(), dead), units.index)
 
 
 def head_units(tables: GridTables) -> pd.Series:
     """For each generator, whether it stands for the grid above a feeder: the external grids, or each head's slack."""
     units = tables.generators
-    at_head = units[units["in_service"] & units["bus"].isin(reference_buses(tables))]
-    heads = at_head[at_head["kind"] == "external"]
-    if heads.empty:
-        slack = at_head["slack"].eq(True)
-        heads = pd.concat([at_head[slack], at_head[~slack]]).drop_duplicates("bus")
-    return pd.Series(units.index.isin(heads.index), units.index)
+    bus = units["bus"].to_numpy()
+    at_head = units["in_service"].to_numpy() & np.isin(bus, reference_buses(tables))
+    heads = at_head & (units["kind"].to_numpy() == "external")
+    if not heads.any():
+        slack = units["slack"].eq(True).to_numpy()
+        slack_first = np.append(np.flatnonzero(at_head & slack), np.flatnonzero(at_head & ~slack))
+        heads[slack_first[np.unique(bus[slack_first], return_index=True)[1]]] = True
+    return pd.Series(heads, units.index)
 
 
 def parts(tables: GridTables, branches: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

@@ -186,8 +186,12 @@ def typed_frame(table: Table, columns: Mapping[str, Any] | pd.DataFrame) -> pd.D
 
 def _arrow(frame: pd.DataFrame, table: Table) -> pa.Table:
     """A reader may leave out an added column that its format has no place for."""
-    frame = frame.assign(**{column.name: None for column in table.columns if column.added and column.name not in frame})
-    arrays = [pa.array(frame[column.name], column.arrow_type, from_pandas=True) for column in table.columns]
+    arrays = [
+        pa.nulls(len(frame), column.arrow_type)
+        if column.added and column.name not in frame
+        else pa.array(frame[column.name].values, column.arrow_type, from_pandas=True)
+        for column in table.columns
+    ]
     return pa.Table.from_arrays(arrays, schema=table.arrow_schema)
 
 

@@ -35,7 +35,7 @@ _NO_PLANTS = ("storage", "dcline", "DC line")
 def bus_numbers(tables: GridTables) -> list[int]:
     """The buses that forecasts, bids and generators may name."""
     buses = tables.buses
-    return sorted(buses["bus"][buses["in_service"] & ~buses["star_point"]].tolist())
+    return sorted(buses["bus"].to_numpy()[buses["in_service"].to_numpy() & ~buses["star_point"].to_numpy()].tolist())
 
 
 def outside_points(tables: GridTables) -> list[int]:
