@@ -27,7 +27,7 @@ class _OnFirstUse(ModuleType):
 
 
 @contextmanager
-def _putting_off(names: tuple[str, ...]) -> Iterator[None]:
+def putting_off(names: tuple[str, ...]) -> Iterator[None]:
     """Only what is imported meanwhile gets a stand-in."""
     stand_ins = [_OnFirstUse(name) for name in names]
     for one in stand_ins:
@@ -42,5 +42,5 @@ def _putting_off(names: tuple[str, ...]) -> Iterator[None]:
 def great_expectations() -> Any:
     """The library, with its telemetry off."""
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
-    with _LOCK, _putting_off(() if "great_expectations" in sys.modules else _PUT_OFF):
+    with _LOCK, putting_off(() if "great_expectations" in sys.modules else _PUT_OFF):
         return import_module("great_expectations")

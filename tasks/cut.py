@@ -4,7 +4,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor
 from contextlib import ExitStack, contextmanager, nullcontext
-from functools import partial
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
 from math import ceil
 from typing import Any
 
@@ -16,12 +17,13 @@ from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 from flexclear.data_lake.errors import InputError
 from flexclear.models.solver.jobs import JobNames
 from flexclear.models.solver.program import solves_end
-from flexclear.tasks.run.worker import Solved, prepare, solve_batch
+from flexclear.tasks.run.packed_settings import PackedSettings
+from flexclear.tasks.run.worker import Solved, local_pool, solve_batch, start_workers
 
 Function = Callable[[Any], Any]
-TASK_SECONDS = 0.2  # the work that makes a task worth its overhead: 7 ms on a thread, and 100 ms on Dask
-TASKS_PER_WORKER = 16
+MOST_TASKS = 16  # on one thread, where they only show how the work goes
 DASK_PATIENCE_SECONDS = 30.0
+HARD_JOB_SECONDS = 2.0
 FEEDERS_NAMED = 3
 
 
@@ -44,6 +46,18 @@ def batch_name(step: str, feeders: Sequence[str], round: str | None) -> str:
     return f"{step} {', '.join(distinct[:FEEDERS_NAMED])}{more}" + (f": {round}" if round else "")
 
 
+def tapering(jobs: int, workers: int, least: int) -> list[int]:
+    """Sizes of tasks, each turn of the workers taking half of what is left.
+
+    Nobody knows which blocks are hard. Large tasks first keep them few, and small ones last let all end together.
+    """
+    sizes: list[int] = []
+    while left := jobs - sum(sizes):
+        turn = min(left, max(ceil(left / 2), least * workers))
+        sizes += [len(range(first, turn, workers)) for first in range(min(workers, turn))]
+    return sizes
+
+
 @task(name="cut", task_run_name="{batch.name}", cache_policy=NO_CACHE, persist_result=False)
 def cut(batch: Batch) -> Solved:
     """Makes the cuts of some blocks; or, in a large window, their linearisations or prices."""
@@ -58,6 +72,8 @@ class BlockMapper:
     A job's result does not depend on where it ran, so a batch that a worker loses is simply solved here.
     """
 
+    _task_seconds = 0.2  # the work that makes a task worth its overhead, which is 7 ms
+
     def __init__(self, runner: TaskRunner[Any], workers: int, warn: Callable[[str], None], thrifty: bool) -> None:
         self._runner, self._workers, self._warn, self._thrifty = runner, workers, warn, thrifty
         self._job_seconds: dict[Function, float] = {}
@@ -66,30 +82,35 @@ class BlockMapper:
         jobs = list(jobs)
         if not jobs:
             return []
-        count = self._task_count(function, len(jobs))
-        # Dealt out like cards, since neighbours tend to be equally hard.
-        hands = (slice(first, None, count) for first in range(count))
+        # A feeder's blocks stay together: its grid is then sent once, and worked on by one process.
+        first = {feeder: rank for rank, feeder in enumerate(dict.fromkeys(names.feeders))}
+        order = sorted(range(len(jobs)), key=lambda at: first[names.feeders[at]])
+        ends = accumulate(self._task_sizes(function, len(jobs)), initial=0)
         batches = [
-            Batch(batch_name(names.step, names.feeders[hand], names.round), function, jobs[hand]) for hand in hands
+            Batch(
+                batch_name(names.step, [names.feeders[at] for at in order[start:end]], names.round),
+                function,
+                [jobs[at] for at in order[start:end]],
+            )
+            for start, end in pairwise(ends)
         ]
-        solved = self._map(batches) if batches else [solve_batch(function, jobs, solves_end())]
+        solved = self._map(batches) if batches else [solve_batch(function, [jobs[at] for at in order], solves_end())]
         if not isinstance(function, partial):  # one of those is new each time, and holds a window's arrays
             self._job_seconds[function] = sum(each.seconds for each in solved) / len(jobs)
-        results: list[Any] = [None] * len(jobs)
-        for first, each in enumerate(solved):
-            results[first :: len(solved)] = each.results
-        return results
+        results = dict(zip(order, (result for each in solved for result in each.results), strict=True))
+        return [results[at] for at in range(len(jobs))]
 
-    def _task_count(self, function: Function, jobs: int) -> int:
-        """0 when the jobs are done sooner than handed over."""
-        most = min(jobs, TASKS_PER_WORKER * self._workers)
-        if function not in self._job_seconds:
-            # So many jobs are quick ones, and even out among few tasks.
-            return most if jobs < 2 * TASKS_PER_WORKER * self._workers else 2 * self._workers
-        worth = self._job_seconds[function] * jobs / TASK_SECONDS
-        if self._thrifty and worth < (1.0 if self._workers == 1 else 0.2):
-            return 0
-        return min(most, self._workers * ceil(worth / self._workers)) or 1
+    def _task_sizes(self, function: Function, jobs: int) -> list[int]:
+        """The number of jobs in each task. There is none when the jobs are done sooner than handed over."""
+        timed = function in self._job_seconds
+        worth = self._job_seconds[function] * jobs / self._task_seconds if timed else jobs
+        if self._thrifty and timed and worth < (1.0 if self._workers == 1 else 0.2):
+            return []
+        if self._workers > 1:
+            return tapering(jobs, self._workers, least=ceil(jobs / max(worth, 1)))
+        # So many jobs are quick ones, and need few tasks.
+        count = min(jobs, MOST_TASKS, ceil(worth) or 1) if timed or jobs < 2 * MOST_TASKS else 2
+        return [len(range(first, jobs, count)) for first in range(count)]
 
     def _map(self, batches: list[Batch]) -> list[Solved]:
         futures = self._submit(batches)
@@ -103,17 +124,8 @@ class BlockMapper:
 class ProcessMapper(BlockMapper):
     """Each task hands its batch to a process that stays alive, with its imports, from window to window."""
 
-    def _pool(self) -> Executor:
-        from loky import get_reusable_executor  # replaces a pool that has lost a worker
-
-        single = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        return get_reusable_executor(self._workers, timeout=600, initializer=prepare, env=single)
-
-    def warm_up(self) -> None:
-        self._pool().submit(int)
-
     def _map(self, batches: list[Batch]) -> list[Solved]:
-        pool = self._pool()
+        pool = local_pool(self._workers)
         for batch in batches:
             batch.pool = pool
         futures = self._submit(batches)
@@ -131,10 +143,16 @@ class ProcessMapper(BlockMapper):
 class DaskMapper(BlockMapper):
     """Dask itself moves a lost worker's tasks to another. This takes over when there is no other."""
 
+    _task_seconds = 0.8  # one takes 0.1 s to reach a worker and begin
+
+    @cached_property
+    def _settings(self) -> PackedSettings:
+        return PackedSettings.current()
+
     def _submit(self, batches: list[Batch]) -> Any:
         # Prefect sends the calling task's arguments along with each task, and those hold locks and whole windows.
         caller = TaskRunContext.get()
-        with caller.model_copy(update={"parameters": {}}) if caller else nullcontext():
+        with self._settings, caller.model_copy(update={"parameters": {}}) if caller else nullcontext():
             return super()._submit(batches)
 
     def _live_workers(self) -> int:
@@ -150,7 +168,7 @@ class DaskMapper(BlockMapper):
             return [batch.solve_here() for batch in batches]
         self._workers = workers
         futures = self._submit(batches)
-        give_up = time.monotonic() + max(DASK_PATIENCE_SECONDS, 5 * self._expected_seconds(batches))
+        give_up = time.monotonic() + max(DASK_PATIENCE_SECONDS, self._ample_seconds(batches))
         solved = []
         for batch, future in zip(batches, futures, strict=True):
             remote = future.wrapped_future
@@ -164,8 +182,12 @@ class DaskMapper(BlockMapper):
                 solved.append(batch.solve_here())
         return solved
 
-    def _expected_seconds(self, batches: list[Batch]) -> float:
-        return sum(self._job_seconds.get(batch.function, 0.0) * len(batch.jobs) for batch in batches) / self._workers
+    def _ample_seconds(self, batches: list[Batch]) -> float:
+        """Jobs that have not been timed may be hard ones, but must leave time to be solved here."""
+        jobs_each = sum(len(batch.jobs) for batch in batches) / self._workers
+        if (seconds := self._job_seconds.get(batches[0].function)) is not None:
+            return 5 * seconds * jobs_each
+        return min(HARD_JOB_SECONDS * jobs_each, (solves_end() - time.time()) / 3)
 
 
 @contextmanager
@@ -189,10 +211,9 @@ def block_mapper(
         elif workers == 1:  # one thread: Pyomo cannot solve on two at once
             yield BlockMapper(stack.enter_context(ThreadPoolTaskRunner(max_workers=1)), 1, warn, thrifty)
         else:
+            start_workers(workers)
             # Spare threads keep the next batch queued while Prefect records the last.
-            mapper = ProcessMapper(stack.enter_context(ThreadPoolTaskRunner(2 * workers)), workers, warn, thrifty)
-            mapper.warm_up()
-            yield mapper
+            yield ProcessMapper(stack.enter_context(ThreadPoolTaskRunner(2 * workers)), workers, warn, thrifty)
 
 
 def _dask_runner(stack: ExitStack, address: str) -> TaskRunner[Any]:

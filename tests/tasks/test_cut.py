@@ -1,10 +1,12 @@
 """Where the blocks are solved changes nothing."""
 
 import os
+import pickle
 
 import pytest
 from prefect import flow
-from prefect.context import TaskRunContext
+from prefect.context import SettingsContext, TaskRunContext, serialize_context
+from prefect.settings import PREFECT_API_KEY, temporary_settings
 from support.jobs import square, square_or_die, time_limit
 from support.long_markets import assert_same, results
 
@@ -14,6 +16,7 @@ from flexclear.models.solver.jobs import JobNames
 from flexclear.models.solver.program import solves_end_by
 from flexclear.tasks import cut
 from flexclear.tasks.cut import block_mapper
+from flexclear.tasks.run.packed_settings import PackedSettings
 
 pytestmark = pytest.mark.usefixtures("prefect_server")
 
@@ -38,7 +41,7 @@ def mapped(function, jobs, workers=1, dask=None, feeders=None):
     return work(), warnings
 
 
-@pytest.mark.parametrize(("jobs", "tasks"), [(24, cut.TASKS_PER_WORKER), (40, 2)])
+@pytest.mark.parametrize(("jobs", "tasks"), [(24, cut.MOST_TASKS), (40, 2)])
 def test_jobs_run_in_mapped_tasks_and_come_back_in_order(jobs, tasks):
     (first, second), _ = mapped(lambda job: (job, TaskRunContext.get().task_run.id), range(jobs))
     assert [job for job, _ in first] == [job for job, _ in second] == list(range(jobs))
@@ -90,3 +93,32 @@ def test_a_cluster_that_loses_its_last_worker_costs_no_result(cluster):
     answers, warnings = mapped(square_or_die, [(n, os.getpid()) for n in range(4)], dask=cluster.scheduler_address)
     assert answers == [[0, 1, 4, 9]] * 2
     assert "solved here" in warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("jobs", "workers", "least", "sizes"),
+    [
+        (1, 2, 1, [1]),
+        (8, 2, 1, [2, 2, 1, 1, 1, 1]),
+        (40, 2, 5, [10, 10, 5, 5, 5, 5]),
+        (40, 3, 40, [14, 13, 13]),
+    ],
+)
+def test_tasks_for_several_workers_taper(jobs, workers, least, sizes):
+    assert cut.tapering(jobs, workers, least) == sizes
+
+
+def test_a_feeders_blocks_share_a_task_and_come_back_in_order():
+    feeders = ["north", "south"] * 20
+    (first, _), _ = mapped(lambda job: (job, TaskRunContext.get().task_run.name), range(40), feeders=feeders)
+    assert first == [(job, f"cut {feeder}: round 1") for job, feeder in enumerate(feeders)]
+
+
+def test_packed_settings_arrive_as_prefects_own_would():
+    with temporary_settings({PREFECT_API_KEY: "secret"}):
+        own = SettingsContext(**SettingsContext.get().serialize())
+        with PackedSettings.current():
+            sent = pickle.dumps(serialize_context()["settings_context"])
+    arrived = SettingsContext(**pickle.loads(sent))
+    assert arrived.settings == own.settings
+    assert arrived.settings.api.key.get_secret_value() == "secret"
