@@ -15,6 +15,7 @@ from flexclear.data_lake.times import parse_span, show_time
 from flexclear.flows.hosting.artifacts import publish_interval
 from flexclear.flows.hosting.observer import Observer, current_observer
 from flexclear.flows.hosting.pipeline import Pipeline
+from flexclear.flows.hosting.runtime import is_watched
 from flexclear.flows.orders import Orders
 from flexclear.tasks import steps
 from flexclear.tasks.cut import block_mapper
@@ -25,6 +26,7 @@ from flexclear.tasks.intake.sources import InputSpan
 from flexclear.tasks.run.finality import awaiting_delivery
 from flexclear.tasks.run.interval_clearer import IntervalClearer
 from flexclear.tasks.run.options import LIVE, RunOptions, interval_at, intervals_between, run_options
+from flexclear.tasks.run.worker import start_workers
 
 NOT_COMPACTED = "The results are stored, but the lake could not be compacted"
 _BOUND_BY_ORDERS = (
@@ -134,7 +136,7 @@ def backfill(
         try:
             for index in range(total):
                 interval = first + index * settings.interval
-                worked = clear_interval(pipeline, clearer, interval, mapper, observer, track_quick_steps=index == 0)
+                worked = clear_interval(pipeline, clearer, interval, mapper, observer, repeated=index > 0)
                 cleared += worked
                 following = interval + settings.interval
                 day_ends = following.date() != interval.date()
@@ -160,20 +162,23 @@ def clear_interval(
     mapper: Callable[..., list[Any]],
     observer: Observer,
     *,
-    track_quick_steps: bool = True,
+    repeated: bool = False,
 ) -> bool:
-    """Queues the interval's results, unless those that it has must stay."""
+    """Queues the interval's results, unless those that it has must stay.
+
+    Where steps are `repeated`, only the solve is worth a task run, and only if someone can see it.
+    """
     if clearer.is_final(start):
         if clearer.options.force:
             observer.warn_once(_BOUND_BY_ORDERS)
         return False
-    assembled = pipeline.run(steps.assemble, clearer, start, tracked=track_quick_steps)
+    assembled = pipeline.run(steps.assemble, clearer, start, tracked=not repeated)
     if clearer.is_unchanged(start, assembled):
         return False
     observer.problems(bid.problem for bid in assembled.rejected)
     observer.problems(bid.problem for bid in assembled.trimmed)
-    solved = pipeline.run(steps.solve, clearer, start, assembled, mapper)
-    if pipeline.run(steps.settle, clearer, start, assembled, solved, tracked=track_quick_steps):
+    solved = pipeline.run(steps.solve, clearer, start, assembled, mapper, tracked=not repeated or is_watched())
+    if pipeline.run(steps.settle, clearer, start, assembled, solved, tracked=not repeated):
         return True
     when = show_time(start, clearer.options.settings.timezone)
     observer.warn(f"{when} began before it could be cleared again. Its result and its orders stand.")
@@ -229,6 +234,7 @@ def take_in(
     """Brings the sources into the lake: all of what is new, or none."""
     Lake(options.folder).create()
     observer.stage("Reading the inputs")
+    start_workers(options.workers)
     with open_ingestion(options.folder, options.settings, span, unattended=unattended) as ingestion:
         sources = pipeline.run(steps.ingest, ingestion)
         report = pipeline.run(steps.validate, ingestion, sources)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from flexclear.flows.hosting.observer import Observer, observed_by
 from flexclear.flows.hosting.runtime import prefect_session, start_early, users_server
 from flexclear.tasks.run.options import RunOptions
+from flexclear.tasks.run.worker import load_models
 
 if TYPE_CHECKING:
     from flexclear.flows.clearing import Tally
@@ -37,6 +38,7 @@ def _launch(
     start_early()
     with observed_by(observer):
         observer.stage("Starting Prefect")
+        load_models()
         flow = getattr(import_module("flexclear.flows.clearing"), name)
         if not users_server():  # no flow can begin until the temporary server is up
             from flexclear.tasks.intake.preload import preload_validation

@@ -12,6 +12,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from flexclear.data_lake.errors import FlexclearError
@@ -72,6 +73,7 @@ class Server:
 
 
 _temporary: Server | None = None
+_unwatched = ContextVar("unwatched", default=False)
 
 
 def put_off_collection() -> None:
@@ -113,6 +115,11 @@ def users_server() -> str | None:
     return None if _temporary and url == f"http://{HOST}:{_temporary.port}/api" else url
 
 
+def is_watched() -> bool:
+    """Whether anyone can see the runs of tasks: not on the temporary server, unless its log is printed."""
+    return not _unwatched.get()
+
+
 @contextmanager
 def prefect_session(verbose: bool = False, server: Server | None = None) -> Iterator[str]:
     """Flows called inside run on the user's server if there is one, else on ours. Gives its address."""
@@ -130,18 +137,22 @@ def prefect_session(verbose: bool = False, server: Server | None = None) -> Iter
         url = server.api_url()
 
     from prefect.logging.configuration import setup_logging
-    from prefect.settings import PREFECT_API_URL, temporary_settings
+    from prefect.settings import PREFECT_API_URL, PREFECT_LOGGING_TO_API_ENABLED, temporary_settings
 
     if not _console_handlers():
         setup_logging()
     _resume_collection()
-    with temporary_settings({PREFECT_API_URL: url}), _console_logs(verbose):
+    kept = bool(users) or server is not _temporary
+    logs = {} if kept else {PREFECT_LOGGING_TO_API_ENABLED: False}
+    with temporary_settings({PREFECT_API_URL: url, **logs}), _console_logs(verbose):
         if users:
             _check_reachable(url)
+        token = _unwatched.set(not kept and not verbose)
         try:
             yield url
         finally:
-            if users or server is not _temporary:
+            _unwatched.reset(token)
+            if kept:
                 _flush()
 
 

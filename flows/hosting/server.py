@@ -13,6 +13,7 @@ import socket
 import sys
 import tempfile
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 HOST = "127.0.0.1"
@@ -64,6 +65,8 @@ def main(arguments: list[str]) -> None:
             gc.enable()
             print("ready" if self.started else "failed", flush=True)
             os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # the parent reads no more
+            if temporary and self.started:
+                threading.Thread(target=_warm_up, args=[port], daemon=True).start()
 
     if temporary:
         _create_tables(database)
@@ -94,6 +97,20 @@ def _create_tables(database: Path) -> None:
                 if index.unique:
                     connection.execute(sqlalchemy.schema.CreateIndex(index, if_not_exists=True))
     engine.dispose()
+
+
+def _warm_up(port: int) -> None:
+    """The first requests build routes and compile SQL for a second. The parent is still loading, and need not wait."""
+    import httpx
+
+    with (
+        suppress(httpx.HTTPError),
+        httpx.Client(base_url=f"http://{HOST}:{port}/api", trust_env=False, verify=False) as api,  # no TLS to set up
+    ):
+        flow = api.post("flows/", json={"name": "warm-up"}).raise_for_status().json()
+        run = api.post("flow_runs/", json={"flow_id": flow["id"]}).raise_for_status().json()
+        api.post(f"flow_runs/{run['id']}/set_state", json={"state": {"type": "RUNNING"}})
+        api.get("admin/version")
 
 
 def _stop_with_parent(scratch: Path | None) -> None:

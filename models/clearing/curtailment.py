@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy  # which loads `optimize` on first use
 
 from flexclear.models import tolerances
 from flexclear.models.clearing.solve_linear import WindowSolution
@@ -93,7 +93,7 @@ def curtailed(linear: LinearFeeder, bought: Floats, import_mw: float, of_load: b
 
         if still_to_cut(0.0) <= 0 or still_to_cut(1.0) >= 0:
             return outcome(float(still_to_cut(0.0) > 0))
-        return outcome(brentq(still_to_cut, 0.0, 1.0, xtol=tolerances.CURTAILED_SHARE))
+        return outcome(scipy.optimize.brentq(still_to_cut, 0.0, 1.0, xtol=tolerances.CURTAILED_SHARE))
 
     cut, flow = reaching_import(plain)
     if flow.point and linear.errors(flow.point, bought).beyond <= 1:

@@ -2,6 +2,7 @@ import shutil
 from datetime import UTC, datetime, timedelta
 
 import pytest
+from prefect.context import TaskRunContext
 from support.cleared import ingested
 from support.long_markets import assert_same, column, results, set_keys, stretch_ramp
 from support.times import QUARTER, TEN
@@ -11,6 +12,7 @@ from flexclear.data_lake.store.compaction import compact
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import list_parts
 from flexclear.tasks.run import solve_with_fallback
+from flexclear.tasks.run.interval_clearer import IntervalClearer
 
 END = TEN + 10 * QUARTER
 
@@ -129,3 +131,12 @@ def test_the_days_that_the_clocks_change(ingested_market, day, first, count):
     assert steps.max() == pytest.approx(10)
     compact(Lake(folder), "embedded-2", first + timedelta(days=3))
     assert len(list_parts(folder / "lake", "embedded-2")) <= 2
+
+
+@pytest.mark.parametrize(("verbose", "tracked"), [(False, [True, False]), (True, [True, True])])
+def test_later_solves_are_task_runs_only_if_they_can_be_seen(market, cli, monkeypatch, verbose, tracked):
+    seen, real = [], IntervalClearer.solve
+    monkeypatch.setattr(IntervalClearer, "solve", lambda *a: seen.append(bool(TaskRunContext.get())) or real(*a))
+    span = "--from", TEN.isoformat(), "--to", (TEN + 2 * QUARTER).isoformat()
+    assert cli("backfill", market.folder, *span, *["--verbose"] * verbose).status == 0
+    assert seen == tracked

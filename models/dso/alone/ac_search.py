@@ -6,7 +6,7 @@ Where limits are sharply curved, the best purchases lie at no corner of a linear
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # which loads `optimize` on first use
 
 from flexclear.models import tolerances
 from flexclear.models.dso.block import Block
@@ -55,7 +55,7 @@ def search_in_ac(feeder: Feeder, bids: Block, first: Floats) -> Floats | None:
         "fun": lambda shares: room_and_slopes(shares.tobytes())[0],
         "jac": lambda shares: room_and_slopes(shares.tobytes())[1],
     }
-    shares = minimize(
+    shares = scipy.optimize.minimize(
         lambda shares: costs @ shares,
         (first - bids.floor)[free] / left,
         jac=lambda _: costs,
