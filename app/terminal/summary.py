@@ -96,8 +96,12 @@ def print_interval(options: RunOptions, start: datetime) -> bool:
         gate = show_time(start - options.settings.gate_closure, options.settings.timezone)
         say(f"This result is provisional: bids can come until the gate closes at {gate}.", "bold")
         say("A run after that clears the interval again, and no order is sent before.")
-    for text in warnings_of(history, run):
-        warn(text)
+    texts = warnings_of(history, run)
+    hidden = set([text for text in texts if text.startswith(RAISED_BILL)][WARNINGS:])
+    for text in texts:
+        if text not in hidden:
+            warn(text)
+    _note_more_bills(len(hidden))
     return run["status"] != "failed"
 
 
@@ -190,9 +194,13 @@ def print_span(options: RunOptions, first: datetime, last: datetime, kept: int) 
     raised = ask(_RAISED)
     for row in raised[:WARNINGS]:
         warn(raised_bill(row["feeder"], row["rise"], currency, f", in {count(row['intervals'], 'interval')}"))
-    if len(raised) > WARNINGS:
-        printing.note(f"  … and those of {count(len(raised) - WARNINGS, 'more DSO')}: see the view exchanges.")
+    _note_more_bills(len(raised) - WARNINGS)
     return not statuses["failed"]
+
+
+def _note_more_bills(more: int) -> None:
+    if more > 0:
+        printing.note(f"  … and those of {count(more, 'more DSO')}: see the view exchanges.")
 
 
 def _warn_of_span(runs: list[Row], history: LabelHistory, timezone: str) -> None:

@@ -15,8 +15,9 @@ from flexclear.comparison import print_comparison, tabulate
 from flexclear.data_lake.config.settings import load_settings
 from flexclear.data_lake.store.lake import Lake
 from flexclear.report import write_report
+from flexclear.tasks.results.settlement_rows import raised_bill
 from flexclear.tasks.run.options import run_options
-from flexclear.terminal.summary import print_span
+from flexclear.terminal.summary import print_interval, print_span
 
 pytestmark = pytest.mark.slow
 HOUR = timedelta(hours=1)
@@ -91,3 +92,12 @@ def test_compare_shows_both_settings(hand_market, cli):
     assert list(both["dso_bill_change"]) == pytest.approx([185.42, 0], abs=2)
     (note,) = column(asked[1], "select notes from runs where label = 'embedded-1'")
     assert f"by {both['dso_bill_change'].iloc[0]:.2f} EUR. With compensate_dso = true" in note
+
+
+def test_only_the_first_few_raised_bills_of_an_interval_are_printed(ingested_market, capsys, monkeypatch):
+    notes = [raised_bill(f"f{number}", 1.0, "EUR") for number in range(7)]
+    monkeypatch.setattr("flexclear.tasks.run.interval_clearer.raised_bills", lambda *_: [*notes, "Another note."])
+    print_interval(run_options(clear(ingested_market("congestion")), live=True), TEN)
+    *shown, more = lines(capsys.readouterr().err)
+    assert shown == [f"Warning: {text}" for text in (*notes[:5], "Another note.")]
+    assert more == "… and those of 2 more DSOs: see the view exchanges."
