@@ -9,7 +9,7 @@ from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before numpy is loaded
 
-from benchmarks import energy, flows, lakes, processes, security, solvers
+from benchmarks import energy, flows, lakes, processes, security, solvers, workers
 from benchmarks.measure import Bench, Measurement
 
 BENCHMARKS: dict[str, Callable[[Bench], Iterator[Measurement]]] = {
@@ -17,6 +17,7 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Measurement]]] = {
     "milp": solvers.against_one_milp,
     "day": processes.a_day,
     "country": processes.a_country,
+    "workers": workers.hard_blocks,
     "secure-day": security.a_secure_day,
     "secure-country": security.a_secure_country,
     "outages": security.outages_against_pypsa,

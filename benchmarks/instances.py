@@ -14,7 +14,8 @@ from flexclear.examples.case_writer import matpower_case
 from flexclear.examples.demo import DEMO, MAIN_RATINGS_MVA, OUTAGE_SETTINGS
 from flexclear.examples.ieee import loaded_feeder, with_ratings
 from flexclear.examples.study import START, Profiles, study_market
-from flexclear.models.market.window import Window
+from flexclear.models.market.window import Feeder, Window
+from flexclear.models.network.grid import Floats
 from flexclear.models.physics.operating_point import feeder_state
 from flexclear.tasks.intake.ingest import ingest
 from flexclear.tasks.window.assemble import WindowSource
@@ -65,8 +66,11 @@ def paper_sized(
     return write_files(folder, study_market(study).files)
 
 
-def _stressed_feeder(case: GridTables, rng: np.random.Generator) -> GridTables:
-    """A published feeder scaled to 20-45 MW, each load varied, with its voltage floor just above its lowest voltage."""
+def _stressed_feeder(case: GridTables, rng: np.random.Generator) -> tuple[GridTables, Feeder, Floats]:
+    """A published feeder scaled to 20-45 MW, each load varied, with its voltage floor just above its lowest voltage.
+
+    With it come its loads and its voltages.
+    """
     loads, branches = case.injections, case.branches
     scale = rng.uniform(*FEEDER_MW) / loads["p_mw"].sum()
     each = scale * rng.uniform(0.7, 1.3, len(loads))
@@ -77,21 +81,18 @@ def _stressed_feeder(case: GridTables, rng: np.random.Generator) -> GridTables:
         costs=case.costs.iloc[:0],
         injections=loads.assign(**{column: loads[column] * each for column in ("p_mw", "q_mvar", "nominal_mw")}),
     )
-    state, _ = feeder_state(loaded_feeder(tables))
+    state, _ = feeder_state(feeder := loaded_feeder(tables))
     assert state is not None
     floor = round(state.v_pu.min() + rng.uniform(0.001, 0.006), 4)
     tables = replace(tables, buses=tables.buses.assign(v_min_pu=floor, v_max_pu=1.05))
-    return with_ratings(tables, 1.15 * np.hypot(state.p_mw, state.q_mvar))
+    return with_ratings(tables, 1.15 * np.hypot(state.p_mw, state.q_mvar)), feeder, state.v_pu
 
 
-def _bids(name: str, tables: GridTables, count: int, rng: np.random.Generator) -> list[dict]:
+def _bids(name: str, feeder: Feeder, v_pu: Floats, count: int, rng: np.random.Generator) -> list[dict]:
     """Two in three turn down. Together they offer 40% of the load, whatever their number."""
-    feeder = loaded_feeder(tables)
-    state, _ = feeder_state(feeder)
-    assert state is not None
     loaded = np.flatnonzero(feeder.load_mw > 0)
     nodes = rng.choice(loaded, count, p=feeder.load_mw[loaded] / feeder.load_mw.sum())
-    nodes[0] = loaded[state.v_pu[loaded].argmin()]  # so that the floor can be met
+    nodes[0] = loaded[v_pu[loaded].argmin()]  # so that the floor can be met
     shares = rng.uniform(0.5, 1.5, count)
     sizes = 0.4 * feeder.load_mw.sum() * shares / shares.sum()
     rows = []
@@ -145,11 +146,11 @@ def country(
     add_load("transmission", loads["p_mw"][~loads["bus"].isin(hosts)].sum(), [0.97, 0.975, 0.98, 0.985])
     for number, bus in enumerate(hosts):
         rng, name = np.random.default_rng([seed, number]), f"f{number}"
-        tables = _stressed_feeder(cases[number % 3], rng)
+        tables, feeder, v_pu = _stressed_feeder(cases[number % 3], rng)
         files[f"{name}.m"] = matpower_case(tables, name, "A benchmark's feeder.")
         settings.append(f'[[feeder]]\nname = "{name}"\ngrid = "{name}.m"\npcc_bus = {bus}')
         add_load(name, tables.injections["p_mw"].sum(), list(rng.uniform(0.97, 1.03, LOOK_AHEAD)))
-        offers += _bids(name, tables, bids, rng)
+        offers += _bids(name, feeder, v_pu, bids, rng)
     settings.append('[sources]\nforecasts = "forecasts.csv"\nbids = "bids.csv"\n')
     files["market.toml"] = "\n\n".join(settings).encode()
     for name, rows in (("forecasts", forecasts), ("bids", offers)):

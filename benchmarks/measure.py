@@ -1,5 +1,6 @@
 """What every benchmark is given, and how it measures."""
 
+import compileall
 import os
 import re
 import subprocess
@@ -8,9 +9,11 @@ import tempfile
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
+import flexclear
 from flexclear.models.dso import dual_vertices
 from flexclear.models.market.results import Clearing
 from flexclear.models.network import ac_power_flow, dc_flows, outages
@@ -79,7 +82,14 @@ def process(*words: object, **variables: str) -> Finished:
     return Finished(seconds, peak_mb, text)
 
 
+@lru_cache(1)
+def compile_source() -> None:
+    """As installing a package does. Else a process that may keep no bytecode would compile it all at each start."""
+    compileall.compile_dir(flexclear.__path__[0], quiet=1)
+
+
 def command(*words: object) -> Finished:
+    compile_source()
     return process(sys.executable, "-m", "flexclear", *words)
 
 

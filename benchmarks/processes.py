@@ -23,6 +23,7 @@ from benchmarks.measure import (
     require_optimal_and_contested,
 )
 from benchmarks.peer_case import peer_case
+from flexclear.data_lake.config.settings import load_settings
 from flexclear.examples.study import START
 from flexclear.models.clearing.clear import clear
 from flexclear.models.market.results import Clearing
@@ -79,21 +80,29 @@ def a_day(bench: Bench) -> Iterator[Measurement]:
         "A day's backfill", took, f"PyPSA {peer.seconds:.0f} s", f"{peer.seconds / whole.seconds:.1f}× faster"
     )
     yield Measurement("The same day", took, f"models alone {seconds:.1f} s", f"{whole.seconds / seconds:.2f}× the time")
+    rest = whole.seconds - runs["seconds"].sum()
+    share = f"{rest / whole.seconds:.0%} of it"
+    yield Measurement("The same day, all but solving", f"{rest:.1f} s", f"the whole command {took}", share)
 
 
 def a_country(bench: Bench) -> Iterator[Measurement]:
-    def run(feeders: int, workers: int) -> tuple[pd.Series, Finished]:
-        folder = country(bench.scratch / f"{feeders}-{workers}", bench.data, feeders)
-        finished = command("run", folder, "--at", START.isoformat(), "--workers", workers)
-        return checked_runs(folder, 1).iloc[0], finished
+    def run(feeders: int) -> tuple[pd.Series, Finished]:
+        folder = country(bench.scratch / str(feeders), bench.data, feeders)
+        finished = command("run", folder, "--at", START.isoformat())
+        stored = checked_runs(folder, 1).iloc[0]
+        require(stored["seconds"] < load_settings(folder).deadline_seconds, "the deadline had passed")
+        return stored, finished
 
-    (ten, _), (hundred, whole), (shared, _) = run(10, 1), run(100, 1), run(100, 2)
-    require(shared["objective"] == hundred["objective"], "two workers answer otherwise")
-    one, two = hundred["seconds"], shared["seconds"]
-    measured = f"{one:.1f} s; the whole command {whole.seconds:.0f} s and {whole.peak_mb:.0f} MB"
-    ratio = f"{one / ten['seconds']:.1f}× the time"
-    yield Measurement("1,354 buses and 100 feeders", measured, f"10 feeders {ten['seconds']:.1f} s", ratio)
-    yield Measurement("The same on two workers", f"{two:.1f} s", f"one {one:.1f} s", f"{one / two:.2f}× faster")
+    (few, small), (many, large) = run(100), run(1000)
+    for name, unit, measured, beside in (
+        ("1,354 buses and 1,000 feeders, from files to the lake", "s", large.seconds, small.seconds),
+        ("The same, solving alone", "s", many["seconds"], few["seconds"]),
+        ("The same, rounds", "rounds", many["iterations"], few["iterations"]),
+        ("The same, peak memory", "MB", large.peak_mb, small.peak_mb),
+    ):
+        yield Measurement(
+            name, f"{measured:,.0f} {unit}", f"100 feeders {beside:,.0f} {unit}", f"{measured / beside:.1f}×"
+        )
 
 
 def a_month(bench: Bench) -> Iterator[Measurement]:
