@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
+from typing import Any
 
 from flexclear.data_lake.errors import FlexclearError
 from flexclear.flows.hosting.server import HOST
@@ -143,7 +144,7 @@ def prefect_session(verbose: bool = False, server: Server | None = None) -> Iter
         setup_logging()
     _resume_collection()
     kept = bool(users) or server is not _temporary
-    logs = {} if kept else {PREFECT_LOGGING_TO_API_ENABLED: False}
+    logs: dict[Any, bool] = {} if kept else {PREFECT_LOGGING_TO_API_ENABLED: False}
     with temporary_settings({PREFECT_API_URL: url, **logs}), _console_logs(verbose):
         if users:
             _check_reachable(url)

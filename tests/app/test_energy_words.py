@@ -98,6 +98,6 @@ def test_only_the_first_few_raised_bills_of_an_interval_are_printed(ingested_mar
     notes = [raised_bill(f"f{number}", 1.0, "EUR") for number in range(7)]
     monkeypatch.setattr("flexclear.tasks.run.interval_clearer.raised_bills", lambda *_: [*notes, "Another note."])
     print_interval(run_options(clear(ingested_market("congestion")), live=True), TEN)
-    *shown, more = lines(capsys.readouterr().err)
+    _cut_short, *shown, more = lines(capsys.readouterr().err)
     assert shown == [f"Warning: {text}" for text in (*notes[:5], "Another note.")]
     assert more == "… and those of 2 more DSOs: see the view exchanges."
