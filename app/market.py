@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from flexclear.data_lake.config.settings import Settings, load_settings
 from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.store.bundles.merge import compact_inputs
 from flexclear.data_lake.store.compaction import compact
 from flexclear.data_lake.store.lake import Lake, Parameters
 from flexclear.data_lake.store.result_store import label_lock
@@ -219,11 +220,12 @@ class Market:
         return verify_market(self.folder, start, end, label, Observer()).checks
 
     def compact(self) -> None:
-        """Merges the files of every finished day and month. Runs do so as they go, for their own label."""
+        """Merges the files of every finished day and month. Runs do so as they go, for their label and the inputs."""
         lake = Lake(self.folder)
         for label in lake.labels():
             with label_lock(lake, label, Observer().warn):
                 compact(lake, label, datetime.now(UTC))
+        compact_inputs(lake, datetime.now(UTC), wait=True)
 
     @property
     def _settings(self) -> Settings:

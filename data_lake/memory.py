@@ -15,6 +15,7 @@ _TEXT = re.compile(
     r"std::bad_alloc|failed to map segment|can't start new thread|Failed to launch worker thread"
     r"|Allocation error : not enough memory|[Cc]annot allocate memory"
 )
+LARGER_MACHINE = "use a machine with more"
 SPLIT_IT = "split the file into several, such as one for each month"
 
 

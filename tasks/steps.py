@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from prefect import Task, task
 from prefect.cache_policies import NO_CACHE
 
+from flexclear.data_lake.store.bundles.merge import compact_inputs
 from flexclear.data_lake.store.compaction import compact as compact_label
 from flexclear.data_lake.times import show_time
 from flexclear.tasks.delivery.accounts import update_accounts
@@ -91,3 +92,4 @@ def verify(clearer: IntervalClearer, first: datetime, last: datetime) -> list[st
 def compact(clearer: IntervalClearer, before: datetime) -> None:
     """Merges the files of finished days and months."""
     compact_label(clearer.history.lake, clearer.options.label, before)
+    compact_inputs(clearer.history.lake, before, wait=False)

@@ -3,7 +3,7 @@
 Each file taken in becomes a part, `<table>/<part>.parquet`, which is never changed. The catalogue, `files.parquet`,
 says which parts were in force in each snapshot. Replacing it is the only commit point: a part that it does not name is
 invisible, so an ingestion that is killed leaves nothing half done. A lost part can be made again from its source, but
-the catalogue cannot, so it has a spare.
+the catalogue cannot, so it has a spare. Small parts are later moved into bundles, of which the catalogue knows nothing.
 """
 
 from collections.abc import Iterable, Iterator
@@ -24,7 +24,8 @@ from flexclear.data_lake.schemas.grid_tables import GRID_BUSES, GRID_TABLES
 from flexclear.data_lake.schemas.input_tables import BIDS, INPUT_TABLES
 from flexclear.data_lake.schemas.table import Column, Row, Table
 from flexclear.data_lake.store.additions import check_columns, filled, tables_footer, tables_stored_with, widened
-from flexclear.data_lake.store.damage.faults import Damage, DamageError, reading, set_aside
+from flexclear.data_lake.store.bundles.files import Holdings, Place, holdings, read_bundled
+from flexclear.data_lake.store.damage.faults import MISSING, Damage, DamageError, reading, set_aside, was_set_aside
 from flexclear.data_lake.store.formats import admit_writer
 from flexclear.data_lake.store.locks import inputs_lock
 from flexclear.data_lake.store.parts import replacing, writing_to
@@ -35,6 +36,7 @@ CATALOGUE = "files.parquet"
 _SPARE = f"_spare/{CATALOGUE}"
 _EMPTY_PART = "_empty"  # DuckDB refuses a pattern that matches nothing
 _ROW_GROUP_ROWS = 32_768  # parts are sorted by time, so a day is read without the rest
+MAX_BUNDLED_BYTES = 1_000_000  # a larger part keeps its own file
 _BATCH_ROWS = 8 * _ROW_GROUP_ROWS
 
 _PART = Column("part", "text", "The stored file that holds the row.")
@@ -46,6 +48,7 @@ PARTS = {
 }
 PARTS[CONFLICTS] = replace(PARTS[BIDS.name], name=CONFLICTS)
 PARTS |= {table.name: replace(table, columns=(*table.columns, _PART)) for table in GRID_TABLES.values()}
+BUNDLED = (*INPUT_TABLES, CONFLICTS)  # the tables that gain files as a market runs
 
 _GRID_NAMES = [table.name for table in GRID_TABLES.values()]
 _column = partial(Column, "")  # of the catalogue, named after its field
@@ -134,6 +137,7 @@ class InputStore:
     def __init__(self, lake: Path | None) -> None:
         self._folder = lake / "inputs" if lake else None
         self._memory: dict[tuple[str, str], pa.Table] = {}
+        self._held: dict[str, Holdings] = {}  # by table, as last seen
         self._tenures: list[_Tenure] = []
         self._schema = FILES.arrow_schema
         self.set_aside: list[Path] = []  # the files that were found damaged as it was opened for writing
@@ -178,12 +182,36 @@ class InputStore:
         found, entries = self._found(), self.entries()
         missing = {_part_file(folder, table, entry.part) for entry in entries for table in self._lacks(entry, found)}
         in_force = {entry.part for entry in entries}
-        files = (file for table in PARTS for file in (folder / table).glob("*.parquet"))
-        return sorted(missing | {file for file in files if not _is_sound(file, deep=file.stem in in_force)})
+        files = (file for held in self._held.values() for file in held.loose.values())
+        damaged = {file for file in files if not _is_sound(file, deep=file.stem in in_force)}
+        for table, held in self._held.items():
+            if held.damaged:  # with it go the earlier versions that it held
+                parts = {one.entry.part for one in self._tenures if one.entry.input == table} - held.parts
+                lost = (_part_file(folder, table, part) for part in parts)
+                damaged |= {one.file for one in held.damaged} | {f for f in lost if not was_set_aside(f, folder.parent)}
+        return sorted(missing | damaged)
+
+    def spare_files(self) -> list[Path]:
+        """Those that a compaction was stopped from removing, as of the last look at the folders."""
+        return [file for held in self._held.values() for file in held.spare]
 
     def _found(self) -> set[tuple[str, str]]:
-        folder = self._folder
-        return {(path.parent.name, path.stem) for path in folder.glob("*/*.parquet")} if folder else set(self._memory)
+        if self._folder is None:
+            return set(self._memory)
+        self._held = {table: holdings(self._folder / table) for table in PARTS}
+        return {(table, part) for table, held in self._held.items() for part in held.parts}
+
+    def _bundled(self, table: str, part: str) -> Place | None:
+        return self._held[table].bundled.get(part) if table in self._held else None
+
+    def _follow(self, table: str, part: str, damage: Damage) -> None:
+        """Finds the bundle to which a compaction has moved a part that could not be read. Raises if there is none."""
+        if damage.cause == MISSING and self._folder and table in BUNDLED:
+            self._held[table] = held = holdings(self._folder / table)
+            if (held.bundled[part].file if part in held.bundled else held.loose.get(part)) not in (None, damage.file):
+                return
+            damage = next(iter(held.damaged), damage)
+        raise DamageError(damage) from None
 
     def _lacks(self, entry: Entry, found: set[tuple[str, str]]) -> list[str]:
         """The tables in which it should have a part, and has none."""
@@ -212,7 +240,11 @@ class InputStore:
         if self._folder is None:
             yield from (filled(pa.table(rows), schema) for rows in self._memory[table, part].to_batches(_BATCH_ROWS))
             return
-        with reading(path := _part_file(self._folder, table, part)), path.open("rb") as stream:
+        path = _part_file(self._folder, table, part)
+        if not _is_long(path):
+            yield self.read(table, part, columns=columns)
+            return
+        with reading(path), path.open("rb") as stream:
             parquet = pq.ParquetFile(stream, pre_buffer=False)
             check_columns(parquet.schema_arrow, PARTS[table])
             for rows in parquet.iter_batches(_BATCH_ROWS, columns=columns, use_threads=False):
@@ -227,7 +259,16 @@ class InputStore:
             return filled(rows if where is None else rows.filter(where), schema)
         if _predates(self._folder, table, part):
             return schema.empty_table()
-        return filled(_read_file(_part_file(self._folder, table, part), declared, where, schema.names), schema)
+        while True:
+            try:
+                if (place := self._bundled(table, part)) is None:
+                    return filled(
+                        _read_file(_part_file(self._folder, table, part), declared, where, schema.names), schema
+                    )
+                rows = filled(read_bundled(place), declared.arrow_schema)
+                return filled(rows if where is None else rows.filter(where), schema)
+            except DamageError as error:
+                self._follow(table, part, error.damage)
 
     def commit(self, entries: Iterable[Entry]) -> int:
         """Makes these the files in force, and returns their snapshot."""
@@ -264,7 +305,7 @@ def open_for_writing(lake: Path) -> Iterator[InputStore]:
         store = InputStore(lake)
         store.set_aside = store.damaged()
         with writing_to(lake):
-            for leftover in folder.rglob("*.tmp"):
+            for leftover in (*folder.rglob("*.tmp"), *store.spare_files()):
                 leftover.unlink()
             for file in store.set_aside:  # one unreadable file fails every query of its table
                 set_aside(file, lake)
@@ -276,11 +317,11 @@ def open_for_writing(lake: Path) -> Iterator[InputStore]:
 
 
 @contextmanager
-def open_if_free(lake: Path) -> Iterator[InputStore | None]:
-    """For a writer that must not wait for another, and only adds to a lake that is laid out."""
+def open_if_free(lake: Path, *, wait: bool = False) -> Iterator[InputStore | None]:
+    """For a writer to a lake that is laid out. Unless it may `wait`, it gets None while another is at work."""
     lock = inputs_lock(lake)
     with writing_to(lake), suppress(Timeout):
-        lock.acquire(timeout=0)
+        lock.acquire(timeout=-1 if wait else 0)
     try:
         admit_writer(lake)
         yield InputStore(lake) if lock.is_locked else None
@@ -308,6 +349,12 @@ def restore_catalogue(lake: Path) -> bool:
 def _is_sound(file: Path, *, deep: bool) -> bool:
     with suppress(DamageError), reading(file, deep=deep):
         return True
+    return False
+
+
+def _is_long(file: Path) -> bool:
+    with suppress(OSError):  # for the reader to explain
+        return file.stat().st_size > MAX_BUNDLED_BYTES
     return False
 
 

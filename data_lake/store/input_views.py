@@ -7,35 +7,56 @@ from flexclear.data_lake.microseconds import FOREVER, micros
 from flexclear.data_lake.schemas.grid_tables import GRID_TABLES
 from flexclear.data_lake.schemas.input_tables import INPUT_TABLES
 from flexclear.data_lake.schemas.table import Table
-from flexclear.data_lake.store.input_store import CATALOGUE, CONFLICTS, FILES, PARTS, InputStore
+from flexclear.data_lake.store.bundles.files import holdings
+from flexclear.data_lake.store.input_store import BUNDLED, CATALOGUE, CONFLICTS, FILES, PARTS, InputStore
 from flexclear.data_lake.store.parts import table_file
 from flexclear.data_lake.store.sql import added_last, no_rows, scan, sql_names, sql_path, sql_paths
 
 
 def inputs_since(lake: Path, since: datetime) -> dict[str, list[Path]]:
     """The files of each input table that are in force, and reach past a time."""
-    files: dict[str, set[Path]] = {name: set() for name in (*INPUT_TABLES, CONFLICTS)}
+    files: dict[str, set[Path]] = {name: set() for name in BUNDLED}
+    bundled = {name: holdings(lake / "inputs" / name).bundled for name in BUNDLED}
     for entry in InputStore(lake).entries():
         if entry.input in files and entry.overlaps(micros(since), FOREVER):
-            files[entry.input].add(table_file(lake / "inputs" / entry.input, entry.part))
+            place = bundled[entry.input].get(entry.part)
+            files[entry.input].add(place.file if place else table_file(lake / "inputs" / entry.input, entry.part))
     return {name: sorted(found) for name, found in files.items()}
 
 
-def input_views(lake: Path, root_sql: str | None = None, since: datetime | None = None) -> dict[str, str]:
+def compaction_state(lake: Path) -> list[object]:
+    """While it stays the same, no part of the inputs has been moved."""
+    return [holdings(lake / "inputs" / name).state for name in BUNDLED]
+
+
+def input_views(
+    lake: Path, root_sql: str | None = None, since: datetime | None = None, *, wary: bool = False
+) -> dict[str, str]:
     """The SQL of each input view. `root_sql` is an expression to use in place of the lake's path.
 
-    With `since`, the tables that users supply have only the files of `inputs_since`.
+    With `since`, the tables that users supply have only the files of `inputs_since`. If `wary`, or with `root_sql`,
+    the views stay right during a compaction that has yet to begin.
     """
     laid_out = root_sql is not None or (lake / "inputs" / CATALOGUE).exists()
     root = root_sql or sql_path(lake)
     chosen = inputs_since(lake, since) if since else {}
 
+    def each_part_once(table: Table, files: str) -> str:
+        if table.name in BUNDLED and (wary or root_sql or holdings(lake / "inputs" / table.name).overlaps):
+            one_copy = "QUALIFY filename = min(filename) OVER (PARTITION BY part)"
+            return f"(SELECT * FROM {scan(files, table, filename=True)} {one_copy})"
+        return scan(files, table)
+
     def stored(table: Table, pattern: str) -> str:
-        if table.name in chosen:
-            return scan(sql_paths(chosen[table.name]), table) if chosen[table.name] else f"({no_rows(table.columns)})"
+        if chosen.get(table.name):
+            return each_part_once(table, sql_paths(chosen[table.name]))
         # An added table gets its folder when the lake is next written to.
-        if laid_out and (root_sql or not table.added or any((lake / "inputs").glob(pattern))):
-            return scan(f"{root} || '/inputs/{pattern}'", table)
+        if (
+            table.name not in chosen
+            and laid_out
+            and (root_sql or not table.added or any((lake / "inputs").glob(pattern)))
+        ):
+            return each_part_once(table, f"{root} || '/inputs/{pattern}'")
         return f"({no_rows(table.columns)})"
 
     def joined(name: str) -> str:

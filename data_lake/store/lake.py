@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import time
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -21,7 +22,7 @@ from flexclear.data_lake.store.checks import CHECK_VIEWS, check_views, create_ch
 from flexclear.data_lake.store.damage.survey import require_sound
 from flexclear.data_lake.store.formats import in_current_format, migrate, stored_format
 from flexclear.data_lake.store.input_store import create_inputs
-from flexclear.data_lake.store.input_views import INPUT_VIEWS, input_views
+from flexclear.data_lake.store.input_views import INPUT_VIEWS, compaction_state, input_views
 from flexclear.data_lake.store.journal import Journal
 from flexclear.data_lake.store.journal.views import JOURNAL_VIEWS, WITH_ADJUSTMENTS, JournalViews
 from flexclear.data_lake.store.parts import WHOLE_LAKE, Reach, list_labels, list_parts, replacing, table_file
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 ATTEMPTS = 20  # a read starts again when a compaction takes its files away
+_PAUSE_SECONDS = 0.1  # longer each time: the first compaction of a lake's inputs takes many steps
 Parameters = Sequence[Any] | Mapping[str, Any] | None
 
 _ABOUT_THE_CATALOGUE = re.compile(r"\b(show|information_schema|duckdb_\w+|pragma\w*|sqlite_\w+|pg_\w+)\b")
@@ -105,18 +107,27 @@ class Lake:
                 database.connection.execute(f"CREATE VIEW {name} AS {select}")
             return getattr(database.sql(sql, parameters), fetch)()
 
-        for _ in range(ATTEMPTS):
-            before = self._parts_now()
+        of_inputs, wary = wanted is None or bool(wanted & INPUT_VIEWS), False
+        for attempt in range(ATTEMPTS):
+            before = self._parts_now(), of_inputs and compaction_state(self.path)
             try:
                 require_sound(self.path, words, self.reach)
-                views = self._views(wanted)  # only those that are wanted: each costs a look at its files
+                views = self._views(wanted, wary=wary)  # only those that are wanted: each costs a look at its files
                 with needing_memory(remedy="ask for fewer rows, with WHERE or LIMIT"):
-                    return run_read_only(partial(ask, views), self.timezone)
+                    answer = run_read_only(partial(ask, views), self.timezone)
+                if wary or not of_inputs or before[1] == compaction_state(self.path):
+                    return answer
+                wary = True  # it may have seen a part in two files
             except (duckdb.Error, UnicodeError) as error:
                 failure = error
                 if isinstance(error, duckdb.CatalogException) and wanted is not None:
                     wanted = None  # so that DuckDB can suggest the nearest name
-                elif not isinstance(error, duckdb.IOException) or before == self._parts_now():
+                elif not isinstance(error, duckdb.IOException):
+                    break
+                elif of_inputs and before[1] != compaction_state(self.path):
+                    wary = True
+                    time.sleep(attempt * _PAUSE_SECONDS)
+                elif before[0] == self._parts_now():
                     break
             finally:
                 stored_format(self.path)  # refuses what was read while a later release migrated the lake
@@ -129,14 +140,14 @@ class Lake:
         folders = (self.path / "results").glob("*/")
         return sorted(name for folder in folders for name in os.listdir(folder))
 
-    def _views(self, wanted: set[str] | None) -> dict[str, str]:
+    def _views(self, wanted: set[str] | None, *, wary: bool = False) -> dict[str, str]:
         results = ResultViews(self.path, self.reach)
         views = {name: results.sql(name) for name in RESULT_VIEWS if wanted is None or name in wanted}
         journals = JournalViews(self.path, results.sql, since=self.reach.since)
         views |= {name: journals.with_adjustments(name, views[name]) for name in WITH_ADJUSTMENTS if name in views}
         views |= {name: journals.sql(name) for name in JOURNAL_VIEWS if wanted is None or name in wanted}
         if wanted is None or wanted & INPUT_VIEWS:
-            for name, select in input_views(self.path, since=self.reach.since).items():
+            for name, select in input_views(self.path, since=self.reach.since, wary=wary).items():
                 if wanted is None or name in wanted:
                     views[name] = with_results(name, select, results.sql)
         if wanted is None or wanted & CHECK_VIEWS.keys():

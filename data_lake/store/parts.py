@@ -70,14 +70,14 @@ def folder_name(label: str) -> str:
 
 
 def list_labels(lake: Path) -> list[str]:
-    names = _listing(lake / "results")
+    names = steady_listing(lake / "results")
     return [unquote(name) for name in names if name == folder_name(unquote(name))]
 
 
 def list_parts(lake: Path, label: str) -> list[Part]:
     """A label's parts, earliest first."""
     folder = lake / "results" / folder_name(label)
-    matches = filter(None, map(_PART_NAME.fullmatch, _listing(folder)))
+    matches = filter(None, map(_PART_NAME.fullmatch, steady_listing(folder)))
     return [Part(datetime.fromisoformat(m[1]), datetime.fromisoformat(m[2]), folder / m[0]) for m in matches]
 
 
@@ -171,7 +171,7 @@ def _scratch(lake: Path, label: str) -> Path:
     return lake / ".scratch" / folder_name(label)
 
 
-def _listing(folder: Path) -> list[str]:
+def steady_listing(folder: Path) -> list[str]:
     """A listing made during a compaction could miss both the old parts and the new, so take two that agree."""
     previous = None
     while True:

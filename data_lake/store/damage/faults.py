@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flexclear.data_lake.errors import FlexclearError
-from flexclear.data_lake.memory import needing_memory
+from flexclear.data_lake.memory import LARGER_MACHINE, needing_memory
 from flexclear.data_lake.store.damage.seals import verify_seal
 
 MISSING = "missing"
@@ -93,7 +93,7 @@ def reading(file: Path, *, deep: bool = False) -> Iterator[None]:
     too, since a compaction may just have taken that.
     """
     try:
-        with needing_memory(str(file), "use a machine with more"):
+        with needing_memory(str(file), LARGER_MACHINE):
             found = file.stat()
             _test(file, deep, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
             yield

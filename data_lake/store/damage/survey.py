@@ -1,8 +1,8 @@
 """Looks for damage: in the whole lake, or in the files behind some views."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 import duckdb
@@ -14,10 +14,11 @@ from flexclear.data_lake.schemas.journal_tables import JOURNALS
 from flexclear.data_lake.schemas.result_tables import RESULT_TABLES, RUNS
 from flexclear.data_lake.schemas.table import Table
 from flexclear.data_lake.store.additions import check_columns, holds_table, tables_stored_with
+from flexclear.data_lake.store.bundles.files import holdings
 from flexclear.data_lake.store.checks import CHECK_VIEWS, check_files
 from flexclear.data_lake.store.damage.faults import Damage, DamageError, reading, was_set_aside
 from flexclear.data_lake.store.input_store import CATALOGUE, CONFLICTS, FILES, GRIDS, PARTS
-from flexclear.data_lake.store.input_views import inputs_since
+from flexclear.data_lake.store.input_views import compaction_state, inputs_since
 from flexclear.data_lake.store.journal import Journal
 from flexclear.data_lake.store.parts import WHOLE_LAKE, Reach, list_labels, table_file
 from flexclear.data_lake.store.received.archive import FOLDER as RECEIVED
@@ -40,7 +41,7 @@ Expected = Iterator[tuple[Path, Table | None]]  # files that must be there, each
 def find_damage(lake: Path) -> list[Damage]:
     """Reads every file."""
     every = {*RESULT_TABLES, *PARTS, FILES.name, *JOURNALS, *CHECK_VIEWS}
-    found = set(_damage_in(_files(lake, every, every, WHOLE_LAKE), deep=True))
+    found = _lasting(lake, lambda: list(_damage_in(_files(lake, every, every, WHOLE_LAKE), deep=True)))
     return sorted({*found, *_damage_in(_layout(lake), deep=True), *_script_damage(lake), *_received_damage(lake)})
 
 
@@ -49,8 +50,19 @@ def require_sound(lake: Path, views: Collection[str], reach: Reach, *, deep: boo
     names = {view.removesuffix(HISTORY) for view in views}
     names |= {other for name in names for other in _ALSO_READS.get(name, ())}
     with_history = {view.removesuffix(HISTORY) for view in views if view.endswith(HISTORY)}
-    for damage in _damage_in(_files(lake, names, with_history, reach), deep=deep):
+    for damage in _lasting(
+        lake, lambda: list(islice(_damage_in(_files(lake, names, with_history, reach), deep=deep), 1))
+    ):
         raise DamageError(damage)
+
+
+def _lasting(lake: Path, look: Callable[[], list[Damage]]) -> list[Damage]:
+    """A file of the inputs seems to be missing if a compaction takes it away during the look."""
+    before = None
+    while (found := look()) and any(damage.kind == "input" for damage in found):
+        if before == (before := compaction_state(lake)):
+            break
+    return found
 
 
 def _damage_in(files: Expected, *, deep: bool) -> Iterator[Damage]:
@@ -71,6 +83,9 @@ def _files(lake: Path, names: Collection[str], with_history: Collection[str], re
         yield from _results(lake, results, reach, superseded=bool(with_history))
     inputs = [name for name in PARTS if name in names]
     if inputs and reach.since:
+        yield from (
+            (damage.file, PARTS[name]) for name in inputs for damage in holdings(lake / "inputs" / name).damaged
+        )
         yield from (
             (file, PARTS[name])
             for name, files in inputs_since(lake, reach.since).items()
@@ -104,8 +119,9 @@ def _inputs(lake: Path, tables: list[str], with_history: Collection[str]) -> Exp
     with suppress(DamageError), reading(catalogue):
         entries = pq.ParquetFile(catalogue).read(["input", "part", "retired"], use_threads=False).to_pylist()
     for table in tables:
-        files = set((folder / table).glob("*.parquet"))
-        stored = {file.stem for file in files}
+        held = holdings(folder / table)
+        yield from ((damage.file, PARTS[table]) for damage in held.damaged)  # first, as the cause of what is missing
+        files, stored = {*held.loose.values(), *held.bundles, *held.spare}, held.parts
         for entry in entries:
             if entry["part"] in stored or entry["input"] != (GRIDS if table in _GRID_NAMES else table):
                 continue

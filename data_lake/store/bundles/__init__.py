@@ -1,0 +1,1 @@
+"""Bundles: files that each hold a day's or a month's small parts of one input table."""
