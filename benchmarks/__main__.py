@@ -9,7 +9,7 @@ from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before numpy is loaded
 
-from benchmarks import energy, flows, lakes, processes, security, solvers, workers
+from benchmarks import energy, flows, intake, lakes, processes, security, solvers, workers
 from benchmarks.measure import Bench, Measurement
 
 BENCHMARKS: dict[str, Callable[[Bench], Iterator[Measurement]]] = {
@@ -27,6 +27,8 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Measurement]]] = {
     "energy-unpaid": partial(energy.three_batteries, look_ahead=8, compensate=False, draws=2),
     "energy-long": partial(energy.three_batteries, look_ahead=16, compensate=True, draws=3),
     "month": processes.a_month,
+    "year": intake.a_year_of_forecasts,
+    "check": intake.check_on_the_starter,
     "query": lakes.a_years_lake,
     "parts": solvers.cost_of_the_parts,
 }

@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Iterator
 from datetime import timedelta
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv as arrow_csv
 
 import flexclear
-from benchmarks.measure import Bench, Measurement, command, require
+from benchmarks.measure import Bench, Finished, Measurement, command, require
 from benchmarks.release import release_1_command
 from flexclear.examples.study import START
 
@@ -82,3 +83,23 @@ def a_year_of_forecasts(bench: Bench) -> Iterator[Measurement]:
     yield Measurement(name, f"{now.seconds:.1f} s", f"release 1 {then.seconds:.1f} s", ratio)
     ratio = f"{now.peak_mb / then.peak_mb:.2f}×"
     yield Measurement("Its peak memory", f"{now.peak_mb:,.0f} MB", f"release 1 {then.peak_mb:,.0f} MB", ratio)
+
+
+def _findings(check: Finished) -> list[str]:
+    """What both releases print. Only this one says how files were understood, and they word one note differently."""
+    kept = (part for part in check.output.split("\n\n") if not part.startswith("How each file was understood"))
+    return sorted(line for part in kept for line in part.replace("not all studied", "not studied").splitlines())
+
+
+def check_on_the_starter(bench: Bench) -> Iterator[Measurement]:
+    """Release 1 writes the starter, since it does not know today's settings."""
+    folder = bench.scratch / "starter"
+    release_1_command(bench, "init", folder)
+    words = "check", folder, "--from", START.isoformat()
+    pairs = [(command(*words), release_1_command(bench, *words)) for _ in range(3)]
+    for ours, theirs in pairs:
+        require("in 3,000 of 3,000 intervals" in ours.output, "not every interval was studied")
+        require(_findings(ours) == _findings(theirs), "release 1 reports otherwise")
+    now, then = (median(one.seconds for one in side) for side in zip(*pairs, strict=True))
+    ratio = f"{now / then:.2f}× the time"
+    yield Measurement("`check` on the starter, median of 3", f"{now:.1f} s", f"release 1 {then:.1f} s", ratio)

@@ -12,7 +12,7 @@ from flexclear.data_lake.grids.matpower import case_tables, find_case, read_m
 from flexclear.data_lake.grids.pandapower_files import load_excel, load_json
 from flexclear.data_lake.grids.pandapower_net import net_tables
 from flexclear.data_lake.limits import check_file_size
-from flexclear.data_lake.memory import needing_memory
+from flexclear.data_lake.memory import LARGER_MACHINE, needing_memory
 from flexclear.data_lake.schemas.grid_tables import GridTables
 
 
@@ -20,7 +20,7 @@ def read_grid(data: bytes, name: str) -> GridTables:
     """Read a grid file, whose format is known by its content. `name` is for messages."""
     check_file_size(len(data), name)
     # What is not finite is reported by the checks, with its row.
-    with np.errstate(all="ignore"), needing_memory(name, "use a machine with more"):
+    with np.errstate(all="ignore"), needing_memory(name, LARGER_MACHINE):
         return _read_archive(data, name) if data.startswith(b"PK") else _read_plain(data, name, name)
 
 

@@ -14,7 +14,7 @@ from flexclear.data_lake import limits
 from flexclear.data_lake.config.settings import ProviderSettings, Settings
 from flexclear.data_lake.decoding.messages import beyond_limit
 from flexclear.data_lake.errors import FlexclearError, InputError, Problem
-from flexclear.data_lake.memory import needing_memory
+from flexclear.data_lake.memory import LARGER_MACHINE, needing_memory
 from flexclear.data_lake.messages.orders import Order, orders_of
 from flexclear.data_lake.messages.receipts import document_facts
 from flexclear.data_lake.microseconds import DAY_US, FOREVER, LONG_AGO, instant
@@ -67,7 +67,7 @@ class Case:
     def contained(self) -> Iterator[None]:
         """Whatever a file's content does to the code that reads it, it costs only that file."""
         try:
-            with needing_memory(self.entry.file):
+            with needing_memory(self.entry.file, LARGER_MACHINE):
                 yield
         except InputError as error:
             self.rows, self.errors = None, error.problems

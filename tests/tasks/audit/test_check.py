@@ -177,3 +177,21 @@ def test_it_studies_what_lies_ahead_and_what_has_bids(market, monkeypatch):
     report = check_market(market.folder)
     assert list(report.bids["bid_id"]) == ["newer", "next"]
     assert "up to 2026-03-02T10:00Z were not all studied" in report.notes[0]
+
+
+@pytest.mark.slow
+def test_intervals_far_from_any_change_are_assembled_once_and_reported_as_the_others(market, monkeypatch):
+    rows = [bid("all", -500, 7, 10, stamp(900), "", kind="dr"), bid("soon", -500, 1, 20, stamp(330), stamp(120))]
+    loads = [forecast(-500, 3, stamp(230)), forecast(230, 4, stamp(900))]
+    market.tables(bids=[f"{BIDS},end,issued_at", *rows], forecasts=[f"{FORECASTS},end", *loads])
+    window, assembled = survey.WindowSource.window, []
+    monkeypatch.setattr(survey.WindowSource, "window", lambda *given: assembled.append(given) or window(*given))
+    report = check_market(market.folder, start=at(0), end=at(480))
+    assert len(assembled) < 320
+
+    monkeypatch.setattr(survey.Survey, "_assembled", lambda self, start: self.source.window(start, 1))
+    each = check_market(market.folder, start=at(0), end=at(480))
+    assert report.problems == each.problems and report.bids.equals(each.bids)
+    assert report.limits[0].intervals == 480
+    counts = report.bids.groupby(["bid_id", "quantity_mw"]).size().to_dict()
+    assert counts == {("all", 3): 230, ("all", 4): 250, ("soon", 1): 209}
