@@ -27,7 +27,7 @@ def write_data_docs(validator: Validator, path: Path) -> Path:
     try:
         # Built aside, because the builder deletes what it does not know from its folder.
         with tempfile.TemporaryDirectory() as built:
-            _build_site([*_stored_validations(validator), *validator.validations], built)
+            _build_site(validator.validations, built)
             shutil.copytree(built, site, dirs_exist_ok=True, copy_function=shutil.copyfile)
         if is_page:
             index = (site / "index.html").read_text(encoding="utf-8")
@@ -36,11 +36,6 @@ def write_data_docs(validator: Validator, path: Path) -> Path:
     except OSError as error:
         raise InputError(f"Cannot write the Data Docs to {path}: {error.strerror or error}.") from None
     return path if is_page else site / "index.html"
-
-
-def _stored_validations(validator: Validator) -> Iterator[Validation]:
-    for context in validator.contexts:
-        yield from (Validation(outcome.suite_name, outcome) for outcome in context.validation_results_store.get_all())
 
 
 def _build_site(validations: Sequence[Validation], folder: str) -> None:

@@ -77,12 +77,11 @@ def new_context() -> Iterator[Any]:
 
 
 class Validator:
-    """With `keep`, it holds on to its validations and to the contexts that it lent, for the Data Docs."""
+    """With `keep`, it holds on to its validations, for the Data Docs."""
 
     def __init__(self, *, keep: bool = False) -> None:
         self.keep = keep
         self.validations: list[Validation] = []
-        self.contexts: list[Any] = []
 
     def failures(
         self, name: str, frame: pd.DataFrame, rules: Sequence[Rule], *, in_words: bool = False
@@ -109,14 +108,6 @@ class Validator:
         sentences = {number: _explained(rule, rows.loc[failed[number]]) for number, rule in worded}
         self.validations.append(Validation(name, outcome, sentences))
         return failed
-
-    @contextmanager
-    def context(self) -> Iterator[Any]:
-        """For a caller that runs a suite of its own."""
-        with new_context() as context:
-            if self.keep:
-                self.contexts.append(context)
-            yield context
 
 
 def _by_value(name: str, rows: pd.DataFrame, rules: dict[int, Rule]) -> dict[int, np.ndarray]:

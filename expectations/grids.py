@@ -1,7 +1,6 @@
 """What a grid must be before a market is cleared on it. Every fault is reported at once."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -13,9 +12,9 @@ from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.grids.separate_parts import supplied_parts
 from flexclear.data_lake.grids.topology import head_units, islands, name_buses, reference_buses, running_units
 from flexclear.data_lake.schemas.grid_tables import GridTables
-from flexclear.expectations.engine import new_context
-from flexclear.expectations.library import great_expectations
+from flexclear.expectations.engine import Rule, Validator
 
+_Severity = Literal["error", "warning"]
 _SUPPLIES_NAMED = 8  # as many as name_buses lists
 
 
@@ -26,36 +25,29 @@ class GridFile:
     feeder: bool
 
 
-@dataclass(frozen=True)
-class _GridRule:
-    """An expectation, and the message for a row that fails it, filled in from that row."""
-
-    expectation: str
-    arguments: dict[str, Any]
-    code: str
-    message: str
-    severity: Literal["error", "warning"] = "error"
+def _rule(expectation: str, code: str, message: str, severity: _Severity = "error", **arguments: Any) -> Rule:
+    """The message is filled in from the row that fails."""
+    title = f"Every element of a grid passes the check of {arguments['column'].replace('_', ' ')}."
+    return Rule(code, expectation, arguments, title, lambda row: message.format(**row._asdict()), severity)
 
 
-def _none(column: str, code: str, message: str, severity: Literal["error", "warning"] = "error") -> _GridRule:
+def _none(column: str, code: str, message: str, severity: _Severity = "error") -> Rule:
     """For a column that holds the offending value, and is empty where all is well."""
-    return _GridRule("ExpectColumnValuesToBeNull", {"column": column}, code, message, severity)
+    return _rule("expect_column_values_to_be_null", code, message, severity, column=column)
 
 
-def _positive(column: str, code: str, message: str, strict: bool = True) -> _GridRule:
-    arguments = {"column": column, "min_value": 0, "strict_min": strict}
-    return _GridRule("ExpectColumnValuesToBeBetween", arguments, code, message)
+def _between(column: str, code: str, message: str, **bounds: float) -> Rule:
+    return _rule("expect_column_values_to_be_between", code, message, "error", column=column, **bounds)
+
+
+def _positive(column: str, code: str, message: str, strict: bool = True) -> Rule:
+    return _between(column, code, message, min_value=0, strict_min=strict)
 
 
 _RULES = (
     _none("fault", "grid_value", "{fault}"),
     _none("not_a_number", "grid_value", "{element} has no usable number for {not_a_number}. Give it one."),
-    _GridRule(
-        "ExpectColumnValuesToBeUnique",
-        {"column": "bus_key"},
-        "duplicate_bus",
-        "{element} is listed more than once. Give each bus its own number.",
-    ),
+    _none("repeated_bus", "duplicate_bus", "{element} is listed more than once. Give each bus its own number."),
     _none("unknown_bus", "unknown_bus", "{element} is at bus {unknown_bus:.0f}, which is not in the bus table."),
     _none("loop", "grid_value", "{element} starts and ends at bus {loop:.0f}. Correct it or take it out of service."),
     _positive(
@@ -77,11 +69,12 @@ _RULES = (
         "Correct the limits.",
         strict=False,
     ),
-    _GridRule(
-        "ExpectColumnValuesToBeBetween",
-        {"column": "head_voltage_pu", "min_value": 0.5, "max_value": 1.5},
+    _between(
+        "head_voltage_pu",
         "grid_value",
         "{element} sets the head's voltage to {head_voltage_pu:g}. Give it in per unit, between 0.5 and 1.5.",
+        min_value=0.5,
+        max_value=1.5,
     ),
     _positive("impedance_pu", "grid_value", "{element} has no impedance. Give it a small reactance, such as 1e-6 pu."),
     _positive("tap", "grid_value", "{element} has a ratio of {tap:g}, which must be above 0."),
@@ -98,35 +91,30 @@ _RULES = (
         "{element} does not hold its {voltage_control:g} pu: in a feeder it is fixed at the file's MW and Mvar.",
         "warning",
     ),
-    _GridRule(
-        "ExpectColumnValuesToBeBetween",
-        {"column": "price_rise", "min_value": -tolerances.SAME_PRICE},
+    _between(
+        "price_rise",
         "grid_cost",
         "{element} gets cheaper at {from_mw:g} MW. A price must not fall as output rises.",
+        min_value=-tolerances.SAME_PRICE,
     ),
 )
 _CHECKED = [rule.arguments["column"] for rule in _RULES]
 
 
-def check_grids(grids: Sequence[GridFile], context: Any = None) -> list[list[Problem]]:
-    """Each grid's errors and warnings, from one validation: a hundred feeders take little longer than one.
-
-    With a Great Expectations `context`, the suite and its result are kept there, for Data Docs.
-    """
+def check_grids(grids: Sequence[GridFile], validator: Validator | None = None) -> list[list[Problem]]:
+    """Each grid's errors and warnings, from one validation: a hundred feeders take little longer than one."""
     if not grids:
         return []
-    frames = [part.assign(grid=at) for at, grid in enumerate(grids) for part in _elements(grid, at) if len(part)]
+    frames = [part.assign(grid=at) for at, grid in enumerate(grids) for part in _elements(grid) if len(part)]
     elements = pd.concat([frame.dropna(axis=1, how="all") for frame in frames], ignore_index=True)
     elements = elements.reindex(columns=elements.columns.union([*_CHECKED, "row"]))
     found: list[list[Problem]] = [[] for _ in grids]
-    with new_context() if context is None else nullcontext(context) as context:
-        failures = _failures(elements[_CHECKED], context)
+    failures = (validator or Validator()).failures("grids", elements[_CHECKED], _RULES)
     for rule, failed in zip(_RULES, failures, strict=True):
-        for row in elements.loc[failed].to_dict("records"):
-            line = None if pd.isna(row["row"]) else int(row["row"])
-            found[row["grid"]].append(
-                Problem(rule.message.format(**row), grids[row["grid"]].file, line, rule.code, rule.severity)
-            )
+        severity: _Severity = "warning" if rule.severity == "warning" else "error"
+        for row in elements.loc[failed].itertuples():
+            line = None if pd.isna(row.row) else int(row.row)
+            found[row.grid].append(Problem(rule.explain(row), grids[row.grid].file, line, rule.code, severity))
     return [
         [
             replace(problem, message=grid.tables.named(problem.message), file=grid.file)
@@ -136,22 +124,7 @@ def check_grids(grids: Sequence[GridFile], context: Any = None) -> list[list[Pro
     ]
 
 
-def _failures(elements: pd.DataFrame, context: Any) -> list[list[int]]:
-    gx = great_expectations()
-    asset = context.data_sources.add_or_update_pandas("grids").add_dataframe_asset("elements")
-    expectations = [getattr(gx.expectations, rule.expectation)(**rule.arguments) for rule in _RULES]
-    suite = context.suites.add_or_update(gx.ExpectationSuite("grids", expectations=expectations))
-    definition = gx.ValidationDefinition(
-        name="grids", data=asset.add_batch_definition_whole_dataframe("all"), suite=suite
-    )
-    outcome = context.validation_definitions.add_or_update(definition).run(
-        batch_parameters={"dataframe": elements}, result_format="COMPLETE"
-    )
-    failed = {r.expectation.column: r.result["unexpected_index_list"] for r in outcome.results}
-    return [failed[column] for column in _CHECKED]
-
-
-def _elements(grid: GridFile, number: int) -> list[pd.DataFrame]:
+def _elements(grid: GridFile) -> list[pd.DataFrame]:
     """A row for each element, with the quantities that the rules look at. What does not apply is empty.
 
     What is out of service need not be valid, and has no row. Only a bus's number must be its own even then.
@@ -192,7 +165,7 @@ def _elements(grid: GridFile, number: int) -> list[pd.DataFrame]:
     return [
         pd.DataFrame(
             {"element": buses["element"], "row": buses["row"].astype(float)}
-            | {"bus_key": f"{number}:" + buses["bus"].astype(str)}
+            | {"repeated_bus": buses["bus"].where(buses["bus"].duplicated(keep=False))}
         ),
         rows(
             buses,
@@ -246,9 +219,7 @@ def _range(low: pd.Series, high: pd.Series) -> pd.Series:
 def _whole_grid(grid: GridFile) -> list[Problem]:
     tables, problems = grid.tables, []
 
-    def report(
-        message: str, code: str, severity: Literal["error", "warning"] = "error", bus: int | None = None
-    ) -> None:
+    def report(message: str, code: str, severity: _Severity = "error", bus: int | None = None) -> None:
         lines = tables.buses["row"][tables.buses["bus"] == bus].dropna()
         problems.append(Problem(message, grid.file, int(lines.iloc[0]) if len(lines) else None, code, severity))
 

@@ -14,7 +14,7 @@ from flexclear.data_lake.microseconds import micros
 from flexclear.data_lake.schemas.input_tables import INPUT_TABLES
 from flexclear.data_lake.sources import source_files
 from flexclear.data_lake.store.input_store import InputStore
-from flexclear.expectations.engine import Validator
+from flexclear.expectations.engine import new_context
 from flexclear.tasks.intake.sources import InputSpan
 
 
@@ -22,7 +22,7 @@ def preload_validation(folder: Path, settings: Settings, span: InputSpan) -> Non
     """Only if something looks new. A wrong guess costs time, and changes nothing else."""
     if looks_new(folder, settings, span):
         import_module("flexclear.data_lake.readers.any_format")
-        with Validator().context():
+        with new_context():
             pass
 
 

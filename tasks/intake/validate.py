@@ -74,8 +74,7 @@ def take_in_grids(
             read[entry] = GridFile(tables, entry.file, feeder=entry.source != TRANSMISSION)
         except InputError as error:
             outcomes[entry.part] = None, list(error.problems)
-    with validator.context() as context:
-        verdicts = check_grids(list(read.values()), context)
+    verdicts = check_grids(list(read.values()), validator)
     for (entry, grid), found in zip(read.items(), verdicts, strict=True):
         for name, rows in grid.tables.to_arrow().items():
             store.write(name, entry.part, rows)

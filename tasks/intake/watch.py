@@ -14,7 +14,7 @@ from flexclear.data_lake.errors import FlexclearError, Problem
 from flexclear.data_lake.memory import explained
 from flexclear.data_lake.store.input_store import GRIDS, InputStore, open_if_free
 from flexclear.data_lake.store.snapshot import Snapshot
-from flexclear.expectations.engine import Validator
+from flexclear.expectations.engine import Validator, new_context
 from flexclear.tasks.intake.inbox.inbox import Inbox
 
 RETRY_SECONDS = 10.0  # after a fault, or a receipt that could not be written
@@ -44,7 +44,7 @@ class InboxWatch:
         settings, workers = self._settings, []
         if settings.providers and not self._loaded:  # it takes seconds, which the first file should not wait
             import_module("flexclear.data_lake.readers.any_format")
-            with Validator().context():
+            with new_context():
                 self._loaded = True
         for provider in settings.providers:
             watched = self._watched.setdefault(provider.name, _Watched())
