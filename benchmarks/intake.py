@@ -18,12 +18,23 @@ from flexclear.examples.study import START
 
 BUSES = 100
 _SETTINGS = """name = "year"
+[transmission]
+grid = "transmission.m"
 [[feeder]]
 name = "town"
 grid = "town.m"
+pcc_bus = 2
 [sources]
 forecasts = "forecasts.csv"
 bids = "bids.csv"
+"""
+_TRANSMISSION = """function mpc = transmission
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [1 3 0 0 0 0 1 1 0 110 1 1.1 0.9; 2 1 20 0 0 0 1 1 0 110 1 1.1 0.9];
+mpc.gen = [1 0 0 100 -100 1 100 1 100 0];
+mpc.branch = [1 2 0 0.01 0 0 0 0 0 0 1 -360 360];
+mpc.gencost = [2 0 0 2 40 0];
 """
 _STORED = "select * exclude (arrived_at, bus_name) from forecasts"
 
@@ -58,6 +69,7 @@ def long_forecasts(folder: Path, days: int) -> float:
     span = f"{START.isoformat()},{(START + timedelta(1)).isoformat()}"
     bids = "bid_id,start,end,provider,network,bus,kind,direction,quantity_mw,price\n"
     (folder / "bids.csv").write_text(f"{bids}store,{span},Depot,town,2,battery,turn_down,5,80\n")
+    (folder / "transmission.m").write_text(_TRANSMISSION)
     (folder / "town.m").write_text(_star_feeder())
     (folder / "market.toml").write_text(_SETTINGS)
     return float(p_mw.sum())
