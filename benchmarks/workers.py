@@ -1,5 +1,6 @@
 """One window of hard blocks, on one worker and on two."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
@@ -14,6 +15,12 @@ from flexclear.flows.hosting.runtime import prepare_environment
 from flexclear.flows.hosting.server import HOST
 
 HARD = Family(bids=60, feeders=12)
+_LOADED = (
+    "flexclear.flows.clearing",
+    "flexclear.models.methods.interface_benders",
+    "prefect.task_engine",
+    "prefect_dask",
+)
 
 
 @contextmanager
@@ -25,9 +32,10 @@ def _standing_cluster(workers: int) -> Iterator[str]:
     local = {"host": HOST, "dashboard_address": f"{HOST}:0", "silence_logs": 50}
     with LocalCluster(n_workers=workers, threads_per_worker=1, **local) as cluster:
         with Client(cluster) as client:
-            for module in ("flexclear.flows.clearing", "flexclear.models.methods.interface_benders", "prefect_dask"):
+            for module in _LOADED:
                 import_module(module)  # the scheduler is in this process
                 client.run(exec, f"import {module}", {})
+            client.run(logging.disable, logging.INFO)  # or each task prints a line in the table
         yield cluster.scheduler_address
 
 

@@ -35,6 +35,10 @@ class Batch:
         self.ends_at = solves_end()
         self.pool: Executor | None = None
 
+    def __dask_tokenize__(self) -> str:
+        """Or Dask would pickle the jobs several times over, only to name the task. Its run's id keeps that unique."""
+        return self.name
+
     def solve_here(self) -> Solved:
         return solve_batch(self.function, self.jobs, self.ends_at)
 
@@ -143,7 +147,7 @@ class ProcessMapper(BlockMapper):
 class DaskMapper(BlockMapper):
     """Dask itself moves a lost worker's tasks to another. This takes over when there is no other."""
 
-    _task_seconds = 0.8  # one takes 0.1 s to reach a worker and begin
+    _task_seconds = 0.5  # the overhead is 40 ms here
 
     @cached_property
     def _settings(self) -> PackedSettings:

@@ -1,7 +1,7 @@
 """Prefect's settings on their way to a Dask worker.
 
-Prefect writes them out for each task, and the worker reads them in again. That is half of what a task costs there, and
-takes longer than many a block. Here each side does it once.
+Prefect writes them out for each task, and the worker reads them in again and makes two clients of the server. That is
+most of what a task costs there, and takes longer than many a block. Here each side does it once.
 """
 
 import pickle
@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property, lru_cache
 from typing import Any
 
-from prefect.context import SettingsContext
+from prefect.context import SettingsContext, SyncClientContext
 
 
 class PackedSettings(SettingsContext):
@@ -36,7 +36,9 @@ class _Packed(Mapping[str, Any]):
         self._data = data
 
     def __getitem__(self, field: str) -> Any:
-        return _unpacked(self._data)[field]
+        settings, client = _unpacked(self._data)
+        SyncClientContext.__var__.set(client)  # until the task ends: Dask gives each a context of its own
+        return getattr(settings, field)
 
     def __iter__(self) -> Iterator[str]:
         return iter(SettingsContext.model_fields)
@@ -46,5 +48,6 @@ class _Packed(Mapping[str, Any]):
 
 
 @lru_cache(maxsize=4)
-def _unpacked(data: bytes) -> dict[str, Any]:
-    return dict(SettingsContext(**pickle.loads(data)))
+def _unpacked(data: bytes) -> tuple[SettingsContext, SyncClientContext]:
+    with SettingsContext(**pickle.loads(data)) as settings:
+        return settings, SyncClientContext()

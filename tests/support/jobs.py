@@ -18,3 +18,11 @@ def square_or_die(job):
 
 def time_limit(_):
     return solves_end()
+
+
+def client_in_use(_):
+    """The Prefect client's mark, which it is given when it is first seen."""
+    from prefect.context import SyncClientContext
+
+    held = SyncClientContext.get()
+    return held and vars(held.client).setdefault("mark", os.urandom(8))

@@ -2,12 +2,13 @@
 
 import os
 import pickle
+from contextvars import copy_context
 
 import pytest
 from prefect import flow
 from prefect.context import SettingsContext, TaskRunContext, serialize_context
 from prefect.settings import PREFECT_API_KEY, temporary_settings
-from support.jobs import square, square_or_die, time_limit
+from support.jobs import client_in_use, square, square_or_die, time_limit
 from support.long_markets import assert_same, results
 
 import flexclear
@@ -88,6 +89,14 @@ def test_processes_and_dask_give_what_threads_give(tmp_path, cluster, monkeypatc
 
 
 @pytest.mark.slow
+def test_a_dask_worker_keeps_one_client_for_our_tasks_and_for_no_others(cluster):
+    (first, second), _ = mapped(client_in_use, range(3), dask=cluster.scheduler_address)
+    assert len({*first, *second} - {None}) == 1
+    with cluster.get_client() as dask:
+        assert dask.submit(client_in_use, 0).result() is None
+
+
+@pytest.mark.slow
 def test_a_cluster_that_loses_its_last_worker_costs_no_result(cluster):
     assert mapped(square, range(3), dask=cluster.scheduler_address) == ([[0, 1, 4]] * 2, [])
     answers, warnings = mapped(square_or_die, [(n, os.getpid()) for n in range(4)], dask=cluster.scheduler_address)
@@ -119,6 +128,6 @@ def test_packed_settings_arrive_as_prefects_own_would():
         own = SettingsContext(**SettingsContext.get().serialize())
         with PackedSettings.current():
             sent = pickle.dumps(serialize_context()["settings_context"])
-    arrived = SettingsContext(**pickle.loads(sent))
+    arrived = copy_context().run(lambda: SettingsContext(**pickle.loads(sent)))
     assert arrived.settings == own.settings
     assert arrived.settings.api.key.get_secret_value() == "secret"
