@@ -200,11 +200,17 @@ class Solver:
     """A program loaded into HiGHS. Changes are solved from the last basis.
 
     `dearest` is a cost that no solution can pass. An LP whose bound passes it is infeasible, which the simplex method
-    may otherwise never prove.
+    may otherwise never prove. `edited` says that the matrix will change between solves.
     """
 
     def __init__(
-        self, program: Program, *, presolve: bool = False, gap: float | None = None, dearest: float = inf
+        self,
+        program: Program,
+        *,
+        presolve: bool = False,
+        gap: float | None = None,
+        dearest: float = inf,
+        edited: bool = False,
     ) -> None:
         self.low, self.high, cost, self.preference, integer = program.column_table().copy()
         self.row_low, self.row_high = program.row_table().copy()
@@ -216,6 +222,7 @@ class Solver:
         options = _LP_OPTIONS | (_MIP_OPTIONS if self._mixed else {})
         options |= ({"presolve": "on"} if presolve else {}) | ({"mip_abs_gap": gap} if gap else {})
         options |= {"objective_bound": dearest} if dearest < inf else {}
+        options |= {"simplex_dual_edge_weight_strategy": 0} if edited else {}  # each edit would lose the weights
         for name, value in options.items():
             self._check(self._highs.setOptionValue(name, value), f"the option {name}")
 
@@ -246,9 +253,19 @@ class Solver:
         changed = (rows.astype(np.int32), self.row_low[rows], self.row_high[rows])
         self._check(self._highs.changeRowsBounds(len(rows), *changed), "limits")
 
+    def set_all(self, low: Floats, high: Floats, row_low: Floats, row_high: Floats) -> None:
+        """Bounds and limits, of which few differ from the last."""
+        columns = np.flatnonzero((low != self.low) | (high != self.high))
+        rows = np.flatnonzero((row_low != self.row_low) | (row_high != self.row_high))
+        self.set_bounds(columns, low[columns], high[columns])
+        self.set_limits(rows, row_low[rows], row_high[rows])
+
     def set_row(self, row: int, columns: Ints, values: Floats) -> None:
-        for column, value in zip(columns.tolist(), values.tolist(), strict=True):
-            self._check(self._highs.changeCoeff(row, column, value), "a coefficient")
+        self.set_entries(np.full(len(columns), row), columns, values)
+
+    def set_entries(self, rows: Ints, columns: Ints, values: Floats) -> None:
+        for entry in zip(rows.tolist(), columns.tolist(), values.tolist(), strict=True):
+            self._check(self._highs.changeCoeff(*entry), "a coefficient")
 
     def add_row(self, columns: Ints, values: Floats, low: float, high: float) -> None:
         self.row_low, self.row_high = np.append(self.row_low, low), np.append(self.row_high, high)

@@ -160,6 +160,10 @@ class Assembly:
         parts.injection = Injection(*(np.concatenate(part) for part in zip(*injections, strict=True)))
         return period
 
+    def links(self) -> Ints:
+        """The rows that join periods, or the pieces of one."""
+        return np.concatenate([self.generation.ramps, *(np.append(one.balance, one.limits) for one in self.periods)])
+
     def lost_load_cost(self, period: int) -> float:
         return self.linear.window.value_of_lost_load * self.linear.weight(period)
 

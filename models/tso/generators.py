@@ -153,6 +153,7 @@ class Generation:
     program: Program
     output: Ints  # columns, by period and unit
     above: Ints
+    ramps: Ints  # rows
 
 
 @lru_cache(maxsize=8)
@@ -166,7 +167,9 @@ def _compiled(layout: GeneratorLayout) -> Generation:
         return np.array([column_of[id(variable)] for variable in variables.values()], dtype=np.int64)
 
     output = columns(model.output_mw).reshape(layout.periods, len(layout.units))
-    return Generation(program, output, columns(model.above_mw))
+    rows, entered, _ = program.entries()
+    outputs = np.bincount(rows[np.isin(entered, output)], minlength=program.height)
+    return Generation(program, output, columns(model.above_mw), np.flatnonzero(outputs > 1))
 
 
 def generation_program(window: Window) -> Generation:
@@ -182,4 +185,4 @@ def generation_program(window: Window) -> Generation:
     order = np.arange(1, output.shape[1] + 1) / (output.shape[1] + 1)
     preference[output] = order / np.sqrt(np.arange(1, len(output) + 1))[:, None]
     program.constant = data.constant
-    return Generation(program, output, compiled.above)
+    return Generation(program, output, compiled.above, compiled.ramps)

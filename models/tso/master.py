@@ -11,8 +11,8 @@ from flexclear.models.market.window import Place
 from flexclear.models.network.grid import Floats
 from flexclear.models.physics.linear_transmission import AcTransmission
 from flexclear.models.physics.transmission_limits import INTACT, Limit, TransmissionState, as_arrays, rank_among_equals
-from flexclear.models.solver.branch_and_bound import branch_and_bound
 from flexclear.models.solver.program import ProgramSolution, Solver
+from flexclear.models.solver.separate_parts import SeparateParts
 from flexclear.models.tso.assembly import Assembly, PeriodParts, Piece, Watched
 from flexclear.models.tso.generators import generation_program
 from flexclear.models.tso.linear_window import LinearWindow
@@ -60,6 +60,7 @@ class Master:
         self.generation = generation_program(linear.window)
         self._watched = [Watched.of(model, []) for model in linear.transmission]
         self._shedding: set[int] = set()  # the periods whose stand-ins would not do
+        self._parts = SeparateParts()
 
     def use(self, linear: LinearWindow) -> None:
         """Go on with another linearisation of the same window."""
@@ -105,9 +106,7 @@ class Master:
                 continue
             search = None
             if len(solver.integers):
-                search = branch_and_bound(solver, optimum, gap, deadline) or Solver(
-                    assembly.program, presolve=True, gap=gap
-                ).must_solve("the TSO's problem", deadline)
+                search = self._parts.search(assembly.program, solver, optimum, assembly.links(), gap, deadline)
                 solver.fix_integers(search.values)
                 optimum = solver.must_solve("the TSO's problem")
                 if self._widen(assembly, optimum.values):
