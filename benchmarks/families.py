@@ -26,7 +26,7 @@ class Family:
 
 
 def _feeder(case: GridTables, rng: np.random.Generator) -> GridTables:
-    """Rated at 0.92 to 1.0 of each flow, and with its voltage floor above its lowest voltage."""
+    """Rated at about 0.95 of each flow, and with its voltage floor above its lowest voltage."""
     loads = case.injections
     each = rng.uniform(0.8, 1.2, len(loads))
     tables = replace(
@@ -39,7 +39,7 @@ def _feeder(case: GridTables, rng: np.random.Generator) -> GridTables:
     assert state is not None
     floor = round(state.v_pu.min() + rng.uniform(0.002, 0.006), 4)
     flows = flows_mva(feeder)
-    ratings = np.maximum(flows * rng.uniform(0.92, 1.0, len(flows)), 0.065 * flows.max())
+    ratings = np.maximum(flows * rng.uniform(0.94, 0.97) * rng.uniform(0.99, 1.01, len(flows)), 0.065 * flows.max())
     return with_ratings(replace(tables, buses=tables.buses.assign(v_min_pu=floor, v_max_pu=1.05)), ratings)
 
 
@@ -78,7 +78,7 @@ def _transmission(ratings_mw: list[float]) -> bytes:
     """Power costs 40 at bus 1, and 300 at the far end of each line."""
     far = range(2, len(ratings_mw) + 2)
     matrices = {
-        "bus": [f"{bus} {2 + (bus == 1)} 0 0 0 0 1 1 0 220 1 1.1 0.9" for bus in (1, *far)],
+        "bus": [f"{bus} {2 + (bus == 1)} {100 * (bus == 1)} 0 0 0 1 1 0 220 1 1.1 0.9" for bus in (1, *far)],
         "gen": [f"{bus} 0 0 99999 -99999 1 100 1 {50 if bus > 1 else 99999} 0" for bus in (1, *far)],
         "branch": [f"1 {bus} 0 0.1 0 {mw:.4f} 0 0 0 0 1 -360 360" for bus, mw in zip(far, ratings_mw, strict=True)],
         "gencost": [f"2 0 0 2 {300 if bus > 1 else 40} 0" for bus in (1, *far)],

@@ -15,6 +15,7 @@ from typing import NamedTuple, TypeVar
 
 import flexclear
 from flexclear.models.dso import dual_vertices
+from flexclear.models.dso.regions import worth
 from flexclear.models.market.results import Clearing
 from flexclear.models.network import ac_power_flow, dc_flows, outages
 from flexclear.models.physics import linearisation, transmission_limits
@@ -48,6 +49,7 @@ def cold(work: Callable[[], T]) -> tuple[float, T]:
     for cache in (
         dual_vertices.dual_vertices_of,
         dual_vertices._tight_together,
+        worth.worth_of,
         generators._compiled,
         linearisation.limits_of,
         transmission_limits._ratings,

@@ -61,16 +61,16 @@ def add_proportions(program: Program, bought: Ints, block: Block) -> None:
                 program.each((bought[[bid]], offered[1]), (bought[[fellow]], -offered[0]), low=0.0)
 
 
-def add_bid_shapes(program: Program, bought: Ints, block: Block) -> None:
-    shaped = np.flatnonzero(block.shaped)
+def add_bid_shapes(program: Program, bought: Ints, block: Block) -> Ints:
+    """Returns each bid's place among the new binaries, or -1."""
+    shaped, choice_of = np.flatnonzero(block.shaped), np.full(len(block.bids), -1)
     if not len(shaped) or (block.floor == block.ceiling).all():
-        return
+        return choice_of
     leader = np.arange(len(block.bids))
     for group in groups(block, "inclusive"):
         leader[group] = group[0]
-    leaders, place = np.unique(leader[shaped], return_inverse=True)
-    taken = np.full(len(block.bids), -1)
-    taken[shaped] = program.binaries(len(leaders))[place]
+    leaders, choice_of[shaped] = np.unique(leader[shaped], return_inverse=True)
+    taken = program.binaries(len(leaders))[choice_of]
 
     least = np.array([block.bids[index].min_quantity_mw for index in shaped])
     program.each((bought[shaped], 1.0), (taken[shaped], -block.ceiling[shaped]), high=0.0)
@@ -81,6 +81,7 @@ def add_bid_shapes(program: Program, bought: Ints, block: Block) -> None:
     for better, dearer in steps(block):
         program.each((bought[[better]], 1.0), (taken[[dearer]], -block.bids[better].quantity_mw), low=0.0)
     add_proportions(program, bought, block)
+    return choice_of
 
 
 def add_dso_choices(program: Program, bought: Ints, block: Block) -> None:
@@ -95,6 +96,18 @@ def _taken(block: Block, bought: Floats) -> Flags:
     for group in groups(block, "inclusive"):
         taken[group] = taken[group].any()
     return taken
+
+
+def broken_choices(block: Block, bought: Floats) -> Flags:
+    """The undecided bids that are taken without all that this binds a buyer to."""
+    taken = _taken(block, bought) & block.shaped
+    broken = taken & (bought < np.array([bid.min_quantity_mw for bid in block.bids]) - tolerances.BOUGHT_MW)
+    for group in groups(block, "exclusive"):
+        if len({block.bids[at].inclusive_group or at for at in group if taken[at]}) > 1:
+            broken[group] |= taken[group]
+    for better, dearer in steps(block):
+        broken[dearer] |= taken[dearer] and bought[better] < block.bids[better].quantity_mw - tolerances.BOUGHT_MW
+    return broken
 
 
 def worth_choosing(block: Block) -> bool:

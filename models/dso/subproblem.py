@@ -5,6 +5,7 @@ from math import inf
 
 from flexclear.models import tolerances
 from flexclear.models.dso.follower_lp import CostPoint
+from flexclear.models.dso.regions.region import Asked, Leaves
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,7 @@ class Subproblem:
     price: float
     low: float = -inf
     high: float = inf
+    after: tuple[Asked, ...] = ()  # the searches that it goes on from. They decide between equal solutions
 
     @property
     def tolerance(self) -> float:
@@ -28,3 +30,4 @@ class Subproblem:
 class SubproblemSolution:
     bound: float  # proven; inf if no w in the range can be had
     points: tuple[CostPoint, ...]  # true outcomes met on the way, the best last
+    leaves: Leaves | None = None  # if it was found among regions

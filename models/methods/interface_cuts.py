@@ -16,6 +16,8 @@ from flexclear.models.dso.block import Block
 from flexclear.models.dso.dual_vertices import dual_vertices_of, search_dual_vertices
 from flexclear.models.dso.follower_lp import CostPoint, PatternSearch
 from flexclear.models.dso.milp_search import search_by_milp
+from flexclear.models.dso.regions.region import Leaves
+from flexclear.models.dso.regions.search import search_regions
 from flexclear.models.dso.subproblem import Subproblem, SubproblemSolution
 from flexclear.models.solver.program import OutOfTime, Program, Solver
 
@@ -30,6 +32,7 @@ class Segment:
     low: float
     high: float
     cuts: tuple[tuple[float, float], ...]
+    leaves: Leaves | None = field(default=None, compare=False)  # where the search for the last cut ended
 
     def holds(self, w: float) -> bool:
         return self.low - tolerances.SAME_IMPORT_MW <= w <= self.high + tolerances.SAME_IMPORT_MW
@@ -92,12 +95,14 @@ class NotCached(LookupError):
     """The cuts need a subproblem that has not been solved before."""
 
 
-def solve_subproblem(block: Block, subproblem: Subproblem, deadline: float) -> SubproblemSolution:
+def solve_subproblem(
+    block: Block, subproblem: Subproblem, deadline: float, leaves: Leaves | None
+) -> SubproblemSolution:
     if time.time() >= deadline:
         raise OutOfTime("The deadline came before a feeder's problem was solved.")
     if vertices := dual_vertices_of(block):
         return search_dual_vertices(block, vertices, subproblem)
-    return search_by_milp(block, subproblem, deadline)
+    return search_regions(block, subproblem, deadline, leaves) or search_by_milp(block, subproblem, deadline)
 
 
 def make_cuts(proposal: Proposal) -> BlockCuts:
@@ -166,13 +171,13 @@ class _CutMaker:
             segment = left
         return segment
 
-    def _ask(self, subproblem: Subproblem) -> SubproblemSolution:
+    def _ask(self, subproblem: Subproblem, leaves: Leaves | None = None) -> SubproblemSolution:
         proposal = self.proposal
         found = self.solved.get(subproblem) or proposal.solved.get(subproblem)
         if found is None:
             if proposal.cached_only:
                 raise NotCached
-            found = solve_subproblem(proposal.block, subproblem, proposal.deadline)
+            found = solve_subproblem(proposal.block, subproblem, proposal.deadline, leaves)
         if subproblem not in self.solved:
             self.solved[subproblem] = found
             self.points += found.points
@@ -185,12 +190,16 @@ class _CutMaker:
     def _cut(self, segment: Segment, price: float) -> Segment | None:
         """Returns the segment with the cut at a price, or None if it turns out to be empty."""
         price = float(f"{price:.10g}")  # so that the next window poses the very same subproblem
-        bound = self._ask(Subproblem(1.0, price, segment.low, segment.high)).bound
-        if bound == inf:
+        leaves = segment.leaves if segment.leaves and segment.leaves.suit(price) else None
+        asked, before = (price, segment.low, segment.high), leaves.asked if leaves else ()
+        if asked in before:
+            return segment
+        found = self._ask(Subproblem(1.0, *asked, after=before), leaves)
+        if found.bound == inf:
             return self._drop(segment)
         cuts = dict(segment.cuts)
-        cuts[price] = max(bound, cuts.get(price, -inf))
-        cut = replace(segment, cuts=tuple(cuts.items()))
+        cuts[price] = max(found.bound, cuts.get(price, -inf))
+        cut = replace(segment, cuts=tuple(cuts.items()), leaves=found.leaves)
         self._put(segment, cut)
         return cut
 

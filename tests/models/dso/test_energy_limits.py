@@ -230,10 +230,10 @@ def test_the_papers_methods_refuse_a_limit_that_could_be_reached(method):
     assert clear(town([5, 12], battery("cell", 2, 5, (10, 0), 20)), method=method).status == "optimal"
 
 
-@pytest.mark.parametrize("by_milp", sweep([False, True], quick=[False]))
+@pytest.mark.parametrize("by_regions", sweep([False, True], quick=[False]))
 @pytest.mark.parametrize("seeds", sweep([range(16, 22), range(22, 50)], quick=[range(16, 22)]))
-def test_compensation_on_lossy_feeders_is_that_of_the_kkt_conditions(seeds, by_milp, monkeypatch):
-    if by_milp:
+def test_compensation_on_lossy_feeders_is_that_of_the_kkt_conditions(seeds, by_regions, monkeypatch):
+    if by_regions:
         monkeypatch.setattr(interface_cuts, "dual_vertices_of", lambda _: None)
     mattered = 0
     for seed in seeds:

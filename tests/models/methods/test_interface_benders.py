@@ -97,9 +97,12 @@ def test_lossy_and_shedding_markets_match_the_reference(seed, prices, lossy):
 
 @pytest.mark.parametrize(("seed", "prices"), [(5, "plain"), (7, "ties"), (13, "negative"), (12, "wide"), (17, "plain")])
 @pytest.mark.parametrize("lossy", [False, True])
-def test_the_milps_that_large_problems_fall_back_on_match_too(monkeypatch, seed, prices, lossy):
+@pytest.mark.parametrize("by_milp", [False, True])
+def test_the_searches_of_large_problems_match_too(monkeypatch, seed, prices, lossy, by_milp):
     monkeypatch.setattr(interface_cuts, "dual_vertices_of", lambda block: None)
-    monkeypatch.setattr(branch_and_bound, "_MOST_NODES", 0)
+    if by_milp:
+        monkeypatch.setattr(interface_cuts, "search_regions", lambda *_: None)
+        monkeypatch.setattr(branch_and_bound, "_MOST_NODES", 0)
     assert_matches_the_reference(random_window(seed, prices=prices, lossy=lossy))
 
 
