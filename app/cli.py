@@ -1,5 +1,6 @@
 """The command line. Each command is a module of `flexclear.commands`, loaded only when it is needed."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -87,4 +88,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(execute(sys.argv[1:]))
+    if sys.argv[1:2] == ["check"]:  # with no Prefect, only Great Expectations would load it, for databases
+        sys.modules.setdefault("sqlalchemy", None)  # type: ignore[arg-type]
+    status = execute(sys.argv[1:])
+    gc.freeze()  # or Python would search the libraries for garbage as it exits, which takes a second
+    sys.exit(status)

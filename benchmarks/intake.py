@@ -98,8 +98,8 @@ def a_year_of_forecasts(bench: Bench) -> Iterator[Measurement]:
 
 
 def _findings(check: Finished) -> list[str]:
-    """What both releases print. Only this one says how files were understood, and they word one note differently."""
-    kept = (part for part in check.output.split("\n\n") if not part.startswith("How each file was understood"))
+    """What both releases print. This one has two more sections, and words one note differently."""
+    kept = (part for part in check.output.split("\n\n") if not part.startswith(("How each file", "Feeder limits")))
     return sorted(line for part in kept for line in part.replace("not all studied", "not studied").splitlines())
 
 

@@ -1,5 +1,7 @@
 """Work on the columns of a long table, without the copies that pandas would make of it."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -17,11 +19,35 @@ def with_columns(frame: pd.DataFrame, names: list[str] | None = None, /, **colum
     return pd.DataFrame({name: held[name] for name in names or held}, frame.index, copy=False)
 
 
+def rows_at(frame: pd.DataFrame, positions: np.ndarray) -> pd.DataFrame:
+    """As `take`, with a new index."""
+    taken = {}
+    for name, column in frame.items():
+        values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+        taken[name] = pd.Series(values[positions], dtype=column.dtype, copy=False)
+    return pd.DataFrame(taken, copy=False)
+
+
+def factorized(column: pd.Series | np.ndarray) -> tuple[np.ndarray, Any]:
+    """As `pd.factorize`. Rows that were read from like cells share one object, so each object is looked at once."""
+    if column.dtype != object:
+        return pd.factorize(column)
+    cells = np.asarray(column)
+    objects = pd.factorize(np.frombuffer(cells.tobytes(), np.uintp))[0]  # the bytes are their addresses
+    codes, distinct = pd.factorize(cells[first_rows(objects)])
+    return codes[objects], distinct
+
+
+def is_filled(texts: np.ndarray) -> np.ndarray:
+    """The rows that have a text."""
+    return np.full(len(texts), bool(texts[:1].any())) if texts.strides == (0,) else texts.astype(bool)
+
+
 def group_numbers(keys: pd.DataFrame) -> np.ndarray:
     """The same number for rows that are alike, from 0 in the order in which they appear. An empty cell is a value."""
     numbers, count = np.zeros(len(keys), np.int64), 1
     for _, column in keys.items():
-        codes, distinct = pd.factorize(column)
+        codes, distinct = factorized(column)
         if count >= _MOST_CODES:
             numbers, used = pd.factorize(numbers)
             count = len(used)
@@ -33,7 +59,8 @@ def group_numbers(keys: pd.DataFrame) -> np.ndarray:
 
 def first_rows(numbers: np.ndarray) -> np.ndarray:
     """Where each of the `group_numbers` first appears."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
+    highest = np.maximum.accumulate(numbers)
+    return highest.searchsorted(np.arange(highest[-1] + 1 if len(highest) else 0))
 
 
 def group_rows(keys: pd.DataFrame) -> list[np.ndarray]:

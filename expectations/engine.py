@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from flexclear.data_lake.columns import first_rows, group_numbers
+from flexclear.data_lake.columns import first_rows, group_numbers, with_columns
 from flexclear.data_lake.errors import FlexclearError
 from flexclear.expectations.library import great_expectations
 
@@ -117,7 +117,7 @@ def _by_value(name: str, rows: pd.DataFrame, rules: dict[int, Rule]) -> dict[int
     """
     alike, asked = {}, defaultdict(list)
     for number, rule in rules.items():
-        cells, of_emptiness = rows[rule.columns], rule.expectation in _OF_EMPTINESS
+        cells, of_emptiness = with_columns(rows, rule.columns), rule.expectation in _OF_EMPTINESS
         alike[number] = group_numbers(cells.isna() if of_emptiness else cells)
         values = cells.iloc[first_rows(alike[number])].set_axis(rule.column_keys, axis=1)
         values = values.astype(object) if of_emptiness else values
@@ -170,7 +170,8 @@ def _explained(rule: Rule, failing: pd.DataFrame) -> list[str]:
 
 def has_nothing_to_test(rule: Rule, rows: pd.DataFrame) -> bool:
     """Expectations pass over empty cells, but for the one that forbids them."""
-    return rule.expectation != "expect_column_values_to_not_be_null" and bool(rows[rule.columns].isna().all().any())
+    columns = (rows[column] for column in rule.columns if rule.expectation != "expect_column_values_to_not_be_null")
+    return any(cells.iloc[:1].isna().all() and cells.isna().all() for cells in columns)
 
 
 class RuleError(FlexclearError):

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from flexclear.data_lake.columns import first_rows, group_numbers, with_columns
+from flexclear.data_lake.columns import factorized, first_rows, group_numbers, with_columns
 from flexclear.data_lake.config.settings import TRANSMISSION, nearest
 from flexclear.data_lake.schemas.input_tables import BID_KINDS, BUS_COLUMNS, DIRECTIONS, FORECAST_KINDS, INPUT_TABLES
 from flexclear.expectations.buses import Networks, network_name, not_a_bus
@@ -257,7 +257,7 @@ def _known_bus(frame: pd.DataFrame, networks: Networks, place: str, bus: str) ->
         given = getattr(row, f"{bus}_name" if getattr(row, bus) == _NOT_FOUND else bus)
         return not_a_bus(given, row.network, named[row.network])
 
-    named = {network: facts for network in frame["network"].dropna().unique() if (facts := networks.get(network))}
+    named = {network: facts for network in factorized(frame["network"])[1] if (facts := networks.get(network))}
     buses = {network: facts.buses if bus == "bus" else facts.buses | facts.outside for network, facts in named.items()}
     known = [f"bus {number} of {network}" for network in named for number in sorted(buses[network])]
     return Rule(

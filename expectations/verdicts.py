@@ -7,7 +7,7 @@ from operator import itemgetter
 import numpy as np
 import pandas as pd
 
-from flexclear.data_lake.columns import with_columns
+from flexclear.data_lake.columns import factorized, with_columns
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.schemas.input_tables import GROUP_COLUMNS, PROVIDERS_TABLES
 from flexclear.data_lake.store.snapshot import records
@@ -76,9 +76,8 @@ def judge(
     frame.index = pd.RangeIndex(len(frame))
     if "network" in frame:
         spelled = {name.casefold(): name for name in networks}
-        written = frame["network"].dropna().unique()
-        frame["network"] = frame["network"].map({name: spelled.get(name.casefold(), name) for name in written})
-        frame["network"] = frame["network"].astype(object)
+        codes, written = factorized(frame["network"])
+        frame["network"] = np.array([*(spelled.get(name.casefold(), name) for name in written), np.nan], object)[codes]
     frame = with_numbers_and_names(frame, networks)
     tested, rules = suite(table, frame, networks)
     ranks = [(is_own, number) for is_own, some in ((False, rules), (True, own)) for number in range(len(some))]

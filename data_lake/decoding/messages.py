@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from flexclear.data_lake.columns import constant
+from flexclear.data_lake.columns import constant, is_filled
 from flexclear.data_lake.errors import InputError, Problem
 
 # C0 and C1, the line separators, the marks that reverse the direction of text, and what XML cannot hold.
@@ -46,7 +46,7 @@ class Faults:
     """Why rows cannot be used: a sentence or more for each such row, and None for the others."""
 
     def __init__(self, texts: np.ndarray) -> None:
-        self.texts = np.array(texts, dtype=object) if texts.any() else constant(None, len(texts))
+        self.texts = np.array(texts, dtype=object) if is_filled(texts).any() else constant(None, len(texts))
 
     def add(self, where: np.ndarray, message: str | np.ndarray) -> None:
         rows = np.flatnonzero(where)
@@ -57,4 +57,4 @@ class Faults:
             self.texts[index] = new if old is None else old if new in old else f"{old} {new}"
 
     def add_each(self, messages: np.ndarray) -> None:
-        self.add(messages.astype(bool), messages)
+        self.add(is_filled(messages), messages)

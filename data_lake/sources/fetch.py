@@ -17,6 +17,7 @@ from flexclear.data_lake.config.source_spec import Channel, SourceSpec
 from flexclear.data_lake.config.url_template import TOKEN
 from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.sources.entsoe_api import Page, all_pages, as_one_file, read_page
+from flexclear.data_lake.sources.source_files import ends_mid_line
 
 FIRST_BACK_OFF_SECONDS = 0.5
 LONGEST_WAIT_SECONDS = 120.0
@@ -162,14 +163,6 @@ def _body(response: httpx.Response, stop_at: float, most_bytes: float = inf) -> 
     if length is None and "Transfer-Encoding" not in response.headers and ends_mid_line(bytes(data)):
         raise _Failure("the reply has no stated length and ends in the middle of a line, so it may be cut short")
     return bytes(data)
-
-
-def ends_mid_line(data: bytes) -> bool:
-    """Whether delimited text lacks its last line ending. The other formats show by themselves that they are cut."""
-    opening = data[:64].lstrip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n")
-    if opening.startswith((b"PK\x03\x04", b"PAR1", b"\xd0\xcf", b"\x1f\x8b", b"<", b"{", b"[")):
-        return False
-    return not data[-4:].rstrip(b"\x00").endswith((b"\n", b"\r"))
 
 
 def _retry_after(response: httpx.Response) -> float:

@@ -92,6 +92,14 @@ def read_whole(folder: Path, name: str, *, unattended: bool = False, give_up_at:
     return data
 
 
+def ends_mid_line(data: bytes) -> bool:
+    """Whether delimited text lacks its last line ending. The other formats show by themselves that they are cut."""
+    opening = data[:64].lstrip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n")
+    if opening.startswith((b"PK\x03\x04", b"PAR1", b"\xd0\xcf", b"\x1f\x8b", b"<", b"{", b"[")):
+        return False
+    return not data[-4:].rstrip(b"\x00").endswith((b"\n", b"\r"))
+
+
 def just_written(folder: Path, name: str) -> bool:
     return abs(time.time() - _stamp(folder / name)[1] / 1e9) < STALLED_SECONDS
 

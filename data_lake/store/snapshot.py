@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from flexclear.data_lake.columns import factorized
 from flexclear.data_lake.errors import FlexclearError
 from flexclear.data_lake.microseconds import FOREVER, LONG_AGO
 from flexclear.data_lake.schemas.grid_tables import GRID_TABLES, GridTables
@@ -106,6 +107,9 @@ def as_part(frame: pd.DataFrame, table: str) -> pa.Table:
         values = frame[column.name]
         if column.type == "time" and values.dtype == np.int64:
             arrays[column.name] = pa.array(values.to_numpy(), mask=values.abs().ge(FOREVER).to_numpy()).cast(_TIMESTAMP)
+        elif values.dtype == object:
+            codes, distinct = factorized(values)
+            arrays[column.name] = pa.array(distinct, column.arrow_type).take(pa.array(codes, mask=codes < 0))
         else:
             arrays[column.name] = pa.array(values, column.arrow_type, from_pandas=True)
     return pa.table(arrays)

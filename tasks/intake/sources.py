@@ -17,7 +17,6 @@ from flexclear.data_lake.errors import InputError, Problem
 from flexclear.data_lake.microseconds import micros
 from flexclear.data_lake.sources import source_files
 from flexclear.data_lake.sources.entsoe_api import serves_one_day
-from flexclear.data_lake.sources.fetch import ends_mid_line, fetch
 from flexclear.data_lake.store.input_store import Entry
 from flexclear.data_lake.times import DAY, ceil_time
 
@@ -51,6 +50,8 @@ class Puller:
         self._turns = threading.Semaphore(_DOWNLOADS)
 
     def _download(self, url: str, spec: SourceSpec) -> Download:
+        from flexclear.data_lake.sources.fetch import fetch  # loads httpx
+
         reply: Download = Future()
 
         def work() -> None:
@@ -128,7 +129,7 @@ class Puller:
             return data
         data = self.whole_file(file)
         # A writer that stalled may have left "20" of "200". Someone at the keyboard knows that the file is finished.
-        if self._unattended and ends_mid_line(data) and source_files.just_written(self._folder, file):
+        if self._unattended and source_files.ends_mid_line(data) and source_files.just_written(self._folder, file):
             sha256 = hashlib.sha256(data).hexdigest()
             if not any(entry.sha256 == sha256 for entry in earlier):
                 message = "the file is new and ends in the middle of a line, so it may be half written."

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from flexclear.data_lake import limits
-from flexclear.data_lake.columns import constant, first_rows, group_numbers, with_columns
+from flexclear.data_lake.columns import constant, first_rows, group_numbers, rows_at, with_columns
 from flexclear.data_lake.config.settings import FILE, TRANSMISSION, Settings
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.errors import InputError, Problem
@@ -193,9 +193,7 @@ class TableIntake:
         frame = ready_to_judge(table, with_columns(frame, origin=constant(0, len(frame), int)))
         order = frame["start"].array.argsort(kind="stable")
         for first in range(0, len(order), BATCH_ROWS):
-            chosen = order[first : first + BATCH_ROWS]
-            rows = pd.DataFrame({name: column.array[chosen] for name, column in frame.items()}, copy=False)
-            yield self._judge(table, rows, {0: findings})
+            yield self._judge(table, rows_at(frame, order[first : first + BATCH_ROWS]), {0: findings})
 
     def _judge(self, table: str, rows: pd.DataFrame, findings: Mapping[int, Findings]) -> pd.DataFrame:
         try:
@@ -253,7 +251,7 @@ class _Contents:
         self._valid += int(valid.sum())
         self._rejected += int((~valid).sum())
         if "p_mw" in rows:
-            keys = rows.loc[valid, ["network", "bus", "kind"]]
+            keys = rows_at(with_columns(rows, ["network", "bus", "kind"]), valid)
             series = keys.iloc[first_rows(group_numbers(keys))].astype(str)
             self._series = {*(self._series or ()), *series.itertuples(index=False, name=None)}
         # A generator or branch with no start holds always; a bid with none is a fault, of no time.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from flexclear.data_lake.columns import first_rows, group_numbers
 from flexclear.data_lake.config.settings import Settings
 from flexclear.data_lake.config.url_template import is_url, names_span
 from flexclear.data_lake.microseconds import DAY_US, FOREVER, LONG_AGO, MINUTE_US, instant, micros
@@ -93,7 +94,8 @@ class SeriesBook:
         unlike = {entry.series: entry for entry in self._inputs.entries[self._table]}.values()
         whole = [replace(entry, holds_from=LONG_AGO, holds_to=FOREVER) for entry in unlike]
         frames = (frame for entry in whole for frame in self._inputs.batches(entry, [*_KEY, "start", "end"]))
-        found = {Series(*row) for frame in frames for row in records(frame[_KEY].drop_duplicates())}
+        firsts = (frame[_KEY].iloc[first_rows(group_numbers(frame[_KEY]))] for frame in frames)
+        found = {Series(*row) for rows in firsts for row in records(rows)}
         return tuple(sorted(found, key=lambda one: (one.network, one.kind, one.bus is not None, one.bus)))
 
     def values(self, start: datetime, known_at: datetime | None = None) -> SeriesValues:

@@ -140,7 +140,7 @@ def parse_numbers(
         reasons[at] = f"{quoted(column.values[at])} under {header} is not a number{how}. Write one such as {example}."
     for at in np.flatnonzero(doubtful & (mark is None)):
         reasons[at] = f"{_either(column.values[at], header)}, and the file uses both marks. {_REMEDY}"
-    faults.add_each(reasons[column.codes])
+    faults.add_each(column.reasons(reasons))
     rows_of = {unit: np.isin(column.codes, places) for unit, places in units.items()}
     return np.where(reasons.astype(bool), np.nan, numbers)[column.codes], rows_of
 

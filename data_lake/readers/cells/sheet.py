@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from flexclear.data_lake import limits
+from flexclear.data_lake.columns import constant, factorized
 from flexclear.data_lake.decoding.messages import beyond_limit, refusal
 from flexclear.data_lake.errors import Problem
 from flexclear.data_lake.readers.cells.headers import Vocabulary
@@ -41,12 +42,18 @@ class Cells:
 
     @classmethod
     def of(cls, raw: Iterable[object]) -> "Cells":
-        codes, distinct = pd.factorize(np.fromiter(raw, dtype=object))
+        cells = raw.to_numpy(object) if isinstance(raw, pd.Series) else np.fromiter(raw, dtype=object)
+        codes, distinct = factorized(cells)
         return cls([*map(plain, distinct), None], np.where(codes < 0, len(distinct), codes))
 
     def spread(self, results: Iterable[object], dtype: type = object) -> np.ndarray:
         """One result for each distinct value becomes one for each row."""
         return np.fromiter(results, dtype=dtype, count=len(self.values))[self.codes]
+
+    def reasons(self, texts: Iterable[str | None]) -> np.ndarray:
+        """As `spread`, for what is wrong with each value. Most often that is nothing, which takes no memory."""
+        texts = list(texts)
+        return self.spread(texts) if any(texts) else constant(None, len(self.codes))
 
     def take(self, keep: np.ndarray) -> "Cells":
         codes, used = pd.factorize(self.codes[keep])

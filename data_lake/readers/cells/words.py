@@ -47,7 +47,7 @@ def parse_names(column: Cells, header: str, faults: Faults, *, optional: bool) -
         for value in column.values
     ]
     reasons = [name and _unfit_name(name, header) for name in names]
-    faults.add_each(column.spread(reasons))
+    faults.add_each(column.reasons(reasons))
     return column.spread(None if reason else name for name, reason in zip(names, reasons, strict=True))
 
 
@@ -146,6 +146,6 @@ def _look_up(value: Cell, words: Mapping[str, object]) -> object:
 def _checked(column: Cells, results: list, reason: str, faults: Faults) -> np.ndarray:
     pairs = zip(column.values, results, strict=True)
     faults.add_each(
-        column.spread(None if got is not None or is_blank(v) else f"{quoted(v)} {reason}" for v, got in pairs)
+        column.reasons(None if got is not None or is_blank(v) else f"{quoted(v)} {reason}" for v, got in pairs)
     )
     return column.spread(results)

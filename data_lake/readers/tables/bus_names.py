@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from flexclear.data_lake.columns import with_columns
+from flexclear.data_lake.columns import factorized, with_columns
 from flexclear.data_lake.decoding.messages import Faults
 from flexclear.data_lake.readers.cells.numbers import is_blank
 from flexclear.data_lake.readers.cells.sheet import Cells, as_text
@@ -40,7 +40,7 @@ def parse_buses(column: Cells, header: str, faults: Faults) -> np.ndarray:
 def with_stand_ins(frame: pd.DataFrame) -> None:
     """Moves each name to its own column. A number stands in for it, so that its rows are told from another bus's."""
     for column in frame.columns.intersection(BUS_COLUMNS):
-        codes, values = pd.factorize(frame[column].where(frame[column].notna(), frame[f"{column}_name"]))
+        codes, values = factorized(frame[column].where(frame[column].notna(), frame[f"{column}_name"]))
         numbers = pd.array([*(_stand_in(one) if isinstance(one, str) else int(one) for one in values), None], "Int64")
         names = np.array([*(one if isinstance(one, str) else None for one in values), None], object)
         frame[column] = numbers[codes]

@@ -124,7 +124,7 @@ def to_moments(
         starts.append(first)
         ends.append(last)
         reasons.append(reason)
-    faults.add_each(column.spread(reasons))
+    faults.add_each(column.reasons(reasons))
     return _moments(starts, column), _moments(ends, column)
 
 

@@ -9,8 +9,7 @@ from itertools import islice
 
 from flexclear.data_lake import limits
 from flexclear.data_lake.messages.provider_folder import OpenFolder, is_link
-from flexclear.data_lake.sources.fetch import ends_mid_line
-from flexclear.data_lake.sources.source_files import is_stray, is_written_to
+from flexclear.data_lake.sources.source_files import ends_mid_line, is_stray, is_written_to
 from flexclear.data_lake.store.received import Register, Stamp
 
 QUIET_SECONDS = 1.0  # how long a file must have been left alone

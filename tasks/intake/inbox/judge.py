@@ -21,7 +21,7 @@ from flexclear.data_lake.microseconds import DAY_US, FOREVER, LONG_AGO, instant
 from flexclear.data_lake.schemas.input_tables import BIDS, ENERGY, METERS, RESPONSES
 from flexclear.data_lake.schemas.journal_tables import ORDERS
 from flexclear.data_lake.schemas.receipts import Receipt, ReceiptLine, shown_name
-from flexclear.data_lake.sources.fetch import ends_mid_line
+from flexclear.data_lake.sources.source_files import ends_mid_line
 from flexclear.data_lake.store.additions import filled
 from flexclear.data_lake.store.input_store import PARTS, Entry
 from flexclear.data_lake.store.journal import Journal
