@@ -38,11 +38,6 @@ def factorized(column: pd.Series | np.ndarray) -> tuple[np.ndarray, Any]:
     return codes[objects], distinct
 
 
-def is_filled(texts: np.ndarray) -> np.ndarray:
-    """The rows that have a text."""
-    return np.full(len(texts), bool(texts[:1].any())) if texts.strides == (0,) else texts.astype(bool)
-
-
 def group_numbers(keys: pd.DataFrame) -> np.ndarray:
     """The same number for rows that are alike, from 0 in the order in which they appear. An empty cell is a value."""
     numbers, count = np.zeros(len(keys), np.int64), 1

@@ -6,7 +6,6 @@ from itertools import islice
 
 import numpy as np
 
-from flexclear.data_lake.columns import constant, is_filled
 from flexclear.data_lake.errors import InputError, Problem
 
 # C0 and C1, the line separators, the marks that reverse the direction of text, and what XML cannot hold.
@@ -42,11 +41,18 @@ def listed(values: Iterable[object]) -> str:
     return ", ".join(shown[:40]) + (" and more" if len(shown) > 40 else "")
 
 
+def _is_filled(texts: np.ndarray) -> np.ndarray:
+    """The rows that have a text. One that stands for every row is looked at once."""
+    return np.full(len(texts), bool(texts[:1].any())) if texts.strides == (0,) else texts.astype(bool)
+
+
 class Faults:
     """Why rows cannot be used: a sentence or more for each such row, and None for the others."""
 
     def __init__(self, texts: np.ndarray) -> None:
-        self.texts = np.array(texts, dtype=object) if is_filled(texts).any() else constant(None, len(texts))
+        self.texts = (
+            np.array(texts, dtype=object) if _is_filled(texts).any() else np.broadcast_to(np.array(None), len(texts))
+        )
 
     def add(self, where: np.ndarray, message: str | np.ndarray) -> None:
         rows = np.flatnonzero(where)
@@ -57,4 +63,4 @@ class Faults:
             self.texts[index] = new if old is None else old if new in old else f"{old} {new}"
 
     def add_each(self, messages: np.ndarray) -> None:
-        self.add(is_filled(messages), messages)
+        self.add(_is_filled(messages), messages)
