@@ -14,7 +14,7 @@ from flexclear.examples.study import START
 from flexclear.flows.hosting.runtime import prepare_environment
 from flexclear.flows.hosting.server import HOST
 
-HARD = Family(bids=60, feeders=12)
+HARD = Family(bids=40, feeders=15)
 _LOADED = (
     "flexclear.flows.clearing",
     "flexclear.models.methods.interface_benders",

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
 from math import ceil
+from statistics import fmean
 from typing import Any
 
 from prefect import task
@@ -50,14 +51,14 @@ def batch_name(step: str, feeders: Sequence[str], round: str | None) -> str:
     return f"{step} {', '.join(distinct[:FEEDERS_NAMED])}{more}" + (f": {round}" if round else "")
 
 
-def tapering(jobs: int, workers: int, least: int) -> list[int]:
-    """Sizes of tasks, each turn of the workers taking half of what is left.
+def tapering(jobs: int, workers: int, least: int, most: int) -> list[int]:
+    """Sizes of tasks, each turn of the workers taking half of what is left, within these bounds.
 
-    Nobody knows which blocks are hard. Large tasks first keep them few, and small ones last let all end together.
+    Large tasks first keep them few, and small ones last let all end together.
     """
     sizes: list[int] = []
     while left := jobs - sum(sizes):
-        turn = min(left, max(ceil(left / 2), least * workers))
+        turn = min(left, max(ceil(left / 2), least * workers), most * workers)
         sizes += [len(range(first, turn, workers)) for first in range(min(workers, turn))]
     return sizes
 
@@ -81,14 +82,13 @@ class BlockMapper:
     def __init__(self, runner: TaskRunner[Any], workers: int, warn: Callable[[str], None], thrifty: bool) -> None:
         self._runner, self._workers, self._warn, self._thrifty = runner, workers, warn, thrifty
         self._job_seconds: dict[Function, float] = {}
+        self._longest_seconds: dict[tuple[str, str], float] = {}  # of a feeder's jobs, when a step last had any
 
     def __call__(self, function: Function, jobs: Iterable[Any], names: JobNames) -> list[Any]:
         jobs = list(jobs)
         if not jobs:
             return []
-        # A feeder's blocks stay together: its grid is then sent once, and worked on by one process.
-        first = {feeder: rank for rank, feeder in enumerate(dict.fromkeys(names.feeders))}
-        order = sorted(range(len(jobs)), key=lambda at: first[names.feeders[at]])
+        order = self._order(names)
         ends = accumulate(self._task_sizes(function, len(jobs)), initial=0)
         batches = [
             Batch(
@@ -99,10 +99,22 @@ class BlockMapper:
             for start, end in pairwise(ends)
         ]
         solved = self._map(batches) if batches else [solve_batch(function, [jobs[at] for at in order], solves_end())]
+        seconds = [taken for each in solved for taken in each.seconds]
         if not isinstance(function, partial):  # one of those is new each time, and holds a window's arrays
-            self._job_seconds[function] = sum(each.seconds for each in solved) / len(jobs)
+            self._job_seconds[function] = fmean(seconds)
+        # In rising order, so that each feeder is left with its longest.
+        for taken, at in sorted(zip(seconds, order, strict=True)):
+            self._longest_seconds[names.step, names.feeders[at]] = taken
         results = dict(zip(order, (result for each in solved for result in each.results), strict=True))
         return [results[at] for at in range(len(jobs))]
+
+    def _order(self, names: JobNames) -> list[int]:
+        """A feeder's jobs stay together, so that its grid is sent once. Workers begin with those that were hard."""
+        feeders = list(dict.fromkeys(names.feeders))
+        if self._workers > 1:
+            feeders.sort(key=lambda feeder: -self._longest_seconds.get((names.step, feeder), 0.0))
+        rank = {feeder: place for place, feeder in enumerate(feeders)}
+        return sorted(range(len(names.feeders)), key=lambda at: rank[names.feeders[at]])
 
     def _task_sizes(self, function: Function, jobs: int) -> list[int]:
         """The number of jobs in each task. There is none when the jobs are done sooner than handed over."""
@@ -111,7 +123,8 @@ class BlockMapper:
         if self._thrifty and timed and worth < (1.0 if self._workers == 1 else 0.2):
             return []
         if self._workers > 1:
-            return tapering(jobs, self._workers, least=ceil(jobs / max(worth, 1)))
+            least = ceil(jobs / max(worth, 1))
+            return tapering(jobs, self._workers, least, most=2 * least if timed else jobs)
         # So many jobs are quick ones, and need few tasks.
         count = min(jobs, MOST_TASKS, ceil(worth) or 1) if timed or jobs < 2 * MOST_TASKS else 2
         return [len(range(first, jobs, count)) for first in range(count)]
@@ -147,7 +160,7 @@ class ProcessMapper(BlockMapper):
 class DaskMapper(BlockMapper):
     """Dask itself moves a lost worker's tasks to another. This takes over when there is no other."""
 
-    _task_seconds = 0.5  # the overhead is 40 ms here
+    _task_seconds = 0.3  # the overhead is 50 ms here
 
     @cached_property
     def _settings(self) -> PackedSettings:

@@ -12,9 +12,9 @@ from typing import Any
 
 
 class Solved:
-    """A batch's results. It is no dataclass, since Prefect would search one for futures."""
+    """A batch's results, and the time that each took. It is no dataclass, since Prefect would search one for futures."""
 
-    def __init__(self, results: list[Any], seconds: float) -> None:
+    def __init__(self, results: list[Any], seconds: list[float]) -> None:
         self.results, self.seconds = results, seconds
 
 
@@ -22,10 +22,13 @@ def solve_batch(function: Callable[[Any], Any], jobs: Sequence[Any], ends_at: fl
     """No solve runs past `ends_at`, a time.time()."""
     from flexclear.models.solver.program import solves_end_by  # after `prepare`, which sets Ctrl-C aside first
 
-    began = time.perf_counter()
+    solved = Solved([], [])
     with solves_end_by(ends_at):
-        results = [function(job) for job in jobs]
-    return Solved(results, time.perf_counter() - began)
+        for job in jobs:
+            began = time.perf_counter()
+            solved.results.append(function(job))
+            solved.seconds.append(time.perf_counter() - began)
+    return solved
 
 
 def local_pool(workers: int) -> Executor:

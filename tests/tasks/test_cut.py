@@ -18,6 +18,7 @@ from flexclear.models.solver.program import solves_end_by
 from flexclear.tasks import cut
 from flexclear.tasks.cut import block_mapper
 from flexclear.tasks.run.packed_settings import PackedSettings
+from flexclear.tasks.run.worker import Solved
 
 pytestmark = pytest.mark.usefixtures("prefect_server")
 
@@ -105,22 +106,36 @@ def test_a_cluster_that_loses_its_last_worker_costs_no_result(cluster):
 
 
 @pytest.mark.parametrize(
-    ("jobs", "workers", "least", "sizes"),
+    ("jobs", "workers", "least", "most", "sizes"),
     [
-        (1, 2, 1, [1]),
-        (8, 2, 1, [2, 2, 1, 1, 1, 1]),
-        (40, 2, 5, [10, 10, 5, 5, 5, 5]),
-        (40, 3, 40, [14, 13, 13]),
+        (1, 2, 1, 1, [1]),
+        (8, 2, 1, 8, [2, 2, 1, 1, 1, 1]),
+        (40, 2, 5, 40, [10, 10, 5, 5, 5, 5]),
+        (12, 2, 1, 2, [2, 2, 2, 2, 1, 1, 1, 1]),
+        (40, 3, 40, 80, [14, 13, 13]),
     ],
 )
-def test_tasks_for_several_workers_taper(jobs, workers, least, sizes):
-    assert cut.tapering(jobs, workers, least) == sizes
+def test_tasks_for_several_workers_taper(jobs, workers, least, most, sizes):
+    assert cut.tapering(jobs, workers, least, most) == sizes
 
 
 def test_a_feeders_blocks_share_a_task_and_come_back_in_order():
     feeders = ["north", "south"] * 20
     (first, _), _ = mapped(lambda job: (job, TaskRunContext.get().task_run.name), range(40), feeders=feeders)
     assert first == [(job, f"cut {feeder}: round 1") for job, feeder in enumerate(feeders)]
+
+
+def test_workers_begin_with_the_feeder_that_had_the_hardest_block(monkeypatch):
+    mapper, handed = cut.BlockMapper(None, 2, print, thrifty=False), []
+
+    def solved(batches):
+        handed.append([job for batch in batches for job in batch.jobs])
+        return [Solved([-job for job in batch.jobs], batch.jobs) for batch in batches]
+
+    monkeypatch.setattr(mapper, "_map", solved)
+    for _ in range(2):
+        assert mapper(square, [3, 1, 4, 5], JobNames("cut", ["north", "south"] * 2)) == [-3, -1, -4, -5]
+    assert handed == [[3, 4, 1, 5], [1, 5, 3, 4]]
 
 
 def test_packed_settings_arrive_as_prefects_own_would():
