@@ -12,7 +12,7 @@ from typing import Any
 
 
 class Solved:
-    """A batch's results, and the time that each took. It is no dataclass, since Prefect would search one for futures."""
+    """A batch's results, and the time of each. It is no dataclass, since Prefect would search one for futures."""
 
     def __init__(self, results: list[Any], seconds: list[float]) -> None:
         self.results, self.seconds = results, seconds
