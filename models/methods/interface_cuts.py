@@ -96,11 +96,12 @@ class NotCached(LookupError):
 
 
 def solve_subproblem(
-    block: Block, subproblem: Subproblem, deadline: float, leaves: Leaves | None
+    block: Block, subproblem: Subproblem, deadline: float, leaves: Leaves | None, large: bool = False
 ) -> SubproblemSolution:
+    """A block that is known to be `large` has too many vertices, which each worker need not find out for itself."""
     if time.time() >= deadline:
         raise OutOfTime("The deadline came before a feeder's problem was solved.")
-    if vertices := dual_vertices_of(block):
+    if not large and (vertices := dual_vertices_of(block)):
         return search_dual_vertices(block, vertices, subproblem)
     return search_regions(block, subproblem, deadline, leaves) or search_by_milp(block, subproblem, deadline)
 
@@ -177,7 +178,8 @@ class _CutMaker:
         if found is None:
             if proposal.cached_only:
                 raise NotCached
-            found = solve_subproblem(proposal.block, subproblem, proposal.deadline, leaves)
+            large = any(segment.leaves for segment in self.segments)
+            found = solve_subproblem(proposal.block, subproblem, proposal.deadline, leaves, large)
         if subproblem not in self.solved:
             self.solved[subproblem] = found
             self.points += found.points
