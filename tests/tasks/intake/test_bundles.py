@@ -151,3 +151,15 @@ def test_the_columns_of_other_releases_survive_and_another_writer_is_not_waited_
     assert "The inputs were in 13 files, and are now in 2." in capsys.readouterr().out
     assert small.query(HISTORY) == history
     assert pq.read_table(*files(small))["colour"].drop_null().to_pylist() == ["red"] * len(rows)
+
+
+@slow
+def test_the_first_releases_inputs_read_the_same_once_compacted(tmp_path, monkeypatch):
+    folder = shutil.copytree(Path(__file__).parents[2] / "promises/release_1/market", tmp_path / "market")
+    queries = [f"select * from {view} order by all" for view in ("bids_history", "forecasts_history", "rejected_bids")]
+    before = [Lake(folder).arrow(sql) for sql in queries]
+    monkeypatch.setattr(merge, "MIN_FILES", 1)
+    compact_inputs(Lake(folder), datetime(2100, 1, 1, tzinfo=UTC), wait=True)
+    assert all("-" in file.name for file in (folder / "lake/inputs/bids").glob("[!_]*"))
+    assert len(before[0]) and [Lake(folder).arrow(sql) for sql in queries] == before
+    assert find_damage(folder / "lake") == []

@@ -192,18 +192,18 @@ def test_a_file_that_is_open_for_writing_is_refused(dropped, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("room_for", [0, 1])
 def test_a_full_disk_is_a_clear_error_and_loses_nothing(dropped, monkeypatch, room_for):
-    write_table, written = input_store.pq.write_table, []
+    write_table, written = input_store.pq.ParquetWriter.write_table, []
 
-    def filling(rows, stream, **options):
-        written.append(stream)
+    def filling(writer, rows, **options):
+        written.append(writer)
         if len(written) > room_for:
-            stream.write(b"PAR1")
+            writer.where.write(b"PAR1")
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        write_table(rows, stream, **options)
+        write_table(writer, rows, **options)
 
     dropped.write("bids/a.csv", BIDS, bid("a", price=20))
     with monkeypatch.context() as patch:
-        patch.setattr(input_store.pq, "write_table", filling)
+        patch.setattr(input_store.pq.ParquetWriter, "write_table", filling)
         with pytest.raises(FlexclearError, match="No space left on device"):
             dropped.ingest(unattended=True)
     assert dropped.query("select price from bids where bid_id = 'a'") == [(10,)]
