@@ -61,19 +61,19 @@ class InterfaceBenders:
 
 
 def segment_piece(segments: tuple[Segment, ...], node: int) -> Piece:
-    """The convex hull of a block's segments, with one binary a segment if there are several."""
-    program = Program()
-    low, high = np.array([segment.low for segment in segments]), np.array([segment.high for segment in segments])
-    chosen = program.columns(len(segments), float(len(segments) == 1), 1.0, integer=len(segments) > 1)
-    w = program.columns(len(segments), np.minimum(low, 0), np.maximum(high, 0))
-    cost = program.columns(len(segments), -inf, inf, cost=1.0)
-    program.constrain(np.ones((1, len(segments))), chosen, 1.0, 1.0)
-    program.each((w, 1.0), (chosen, -low), low=0.0)
-    program.each((w, 1.0), (chosen, -high), high=0.0)
-    owner = np.array([index for index, segment in enumerate(segments) for _ in segment.cuts])
-    prices, bounds = np.array([cut for segment in segments for cut in segment.cuts]).T
-    program.each((cost[owner], 1.0), (w[owner], prices), (chosen[owner], -bounds), low=0.0)
-    return Piece(program, w, np.ones(len(segments)), np.full(len(segments), node))
+    """The convex hull of a block's segments: each one's low end, and a step along each of its cuts.
+
+    One segment needs no row, and most blocks have one. Several have a binary each.
+    """
+    program, several = Program(), len(segments) > 1
+    low, costs = np.array([(segment.low, segment.least_cost(segment.low)) for segment in segments]).T
+    chosen = program.columns(len(segments), float(not several), 1.0, costs, integer=several)
+    owner, lengths, slopes = np.array([(at, *step) for at, one in enumerate(segments) for step in one.steps]).T
+    steps = program.columns(len(lengths), high=lengths, cost=slopes)
+    if several:
+        program.constrain(np.ones((1, len(segments))), chosen, 1.0, 1.0)
+        program.each((steps, 1.0), (chosen[owner.astype(int)], -lengths), high=0.0)
+    return Piece(program, np.append(chosen, steps), np.append(low, np.ones(len(steps))), np.full(program.width, node))
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,10 +246,15 @@ class _Search:
 
     def _cut(self, relaxed: MasterSolution, held: Patterns) -> bool:
         """Put the master's proposal to each block. Whether any has cut it off."""
-        before = {place: known.segments for place, known in self.known_cost.items()}
-        made = self._ask({at: self._proposal(at, float(relaxed.values[at].sum()), relaxed) for at in before})
-        self._try({place: cuts.offer for place, cuts in made.items()}, held)
-        return any(self.known_cost[place].segments != segments for place, segments in before.items())
+        offers, proposals = dict[Place, CostPoint | None](), {}
+        for place, known in self.known_cost.items():
+            w = float(self._pieces[place, known.segments].per_mw @ relaxed.values[place])
+            offers[place] = known.cheapest_at(w, relaxed.costs[place] + tolerances.SAME_COST)
+            if offers[place] is None:
+                proposals[place] = self._proposal(place, w, relaxed)
+        made = self._ask(proposals)
+        self._try(offers | {place: cuts.offer for place, cuts in made.items()}, held)
+        return any(self.known_cost[at].segments != asked.known_cost.segments for at, asked in proposals.items())
 
     def _proposal(self, place: Place, w: float, dispatch: MasterSolution, reachable: bool = False) -> Proposal:
         block = self.linear.blocks[place]

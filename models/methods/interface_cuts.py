@@ -4,10 +4,11 @@ V is piecewise linear, not convex, and may jump. The master holds it as segments
 """
 
 import time
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import combinations
 from math import inf
+from operator import attrgetter
 
 import numpy as np
 
@@ -40,12 +41,24 @@ class Segment:
     def least_cost(self, w: float) -> float:
         return max(bound - price * w for price, bound in self.cuts)
 
+    @cached_property
+    def steps(self) -> list[tuple[float, float]]:
+        """The bound on the cost from low to high, as the length and the slope of each cut that is the highest."""
+        w, steps = self.low, []
+        price, bound = max(self.cuts, key=lambda cut: (cut[1] - cut[0] * w, -cut[0]))
+        while True:
+            crossings = [((bound - b) / (price - p), p, b) for p, b in self.cuts if p < price]
+            until, *cut = min(crossings, default=(inf, price, bound))
+            until = min(max(until, w), self.high)
+            steps.append((until - w, -price))
+            if until == self.high:
+                return steps
+            w, (price, bound) = until, cut
+
     def least(self, price: float) -> float:
         """The bound that the cuts put on cost + price·w."""
-        corners = ((b1 - b2) / (p1 - p2) for (p1, b1), (p2, b2) in combinations(self.cuts, 2) if p1 != p2)
-        return min(
-            self.least_cost(w) + price * w for w in (self.low, self.high, *corners) if self.low <= w <= self.high
-        )
+        falls = sum(length * min(slope + price, 0.0) for length, slope in self.steps)
+        return self.least_cost(self.low) + price * self.low + falls
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +68,14 @@ class KnownCost:
 
     def least(self, price: float) -> float:
         return min(segment.least(price) for segment in self.segments)
+
+    def cheapest_at(self, w: float, most: float) -> CostPoint | None:
+        return _cheapest_at(self.points, w, most)
+
+
+def _cheapest_at(points: Iterable[CostPoint], w: float, most: float = inf) -> CostPoint | None:
+    near = (point for point in points if abs(point.w - w) <= 2 * tolerances.SAME_IMPORT_MW and point.cost <= most)
+    return min(near, key=attrgetter("cost"), default=None)
 
 
 def first_segment(block: Block) -> Segment:
@@ -227,10 +248,7 @@ class _CutMaker:
         return PatternSearch(self.proposal.block)
 
     def _known_at_w(self) -> float:
-        w = self.proposal.w
-        return min(
-            (point.cost for point in self.points if abs(point.w - w) <= 2 * tolerances.SAME_IMPORT_MW), default=inf
-        )
+        return point.cost if (point := _cheapest_at(self.points, self.proposal.w)) else inf
 
     def _try_patterns(self, enough: float = -inf) -> None:
         """Look for a cheaper way to w in each known pattern, the nearest first."""
