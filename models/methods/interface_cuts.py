@@ -23,6 +23,7 @@ from flexclear.models.dso.subproblem import Subproblem, SubproblemSolution
 from flexclear.models.solver.program import OutOfTime, Program, Solver
 
 _MOST_CHORDS = 20
+_NEARNESS = 0.05  # of the price: what each MW is taken to cost by which an offer misses the proposal
 _STEEPEST = 1e6  # a steeper cut would be lost in the solver's tolerances
 
 
@@ -108,7 +109,7 @@ class Proposal:
 @dataclass(frozen=True, eq=False)
 class BlockCuts:
     known_cost: KnownCost
-    offer: CostPoint | None  # the best true outcome at the proposal, or else the nearest
+    offer: CostPoint | None  # the best true outcome at the proposal, or else a good one near it
     solved: dict[Subproblem, SubproblemSolution]
 
 
@@ -160,7 +161,12 @@ class _CutMaker:
             if cut and cut.least_cost(w) <= most and not self._reached(most):
                 self._make_exact(cut)
         self._try_patterns()
-        return min(self.points, key=lambda point: (max(abs(point.w - w), 2 * tolerances.SAME_IMPORT_MW), point.cost))
+        # The nearest outcome may be dear, and with many blocks one such would spoil every round's plan.
+        price = self.proposal.price
+        nearness = _NEARNESS * max(abs(price), 1.0)
+        return _cheapest_at(self.points, w, most) or min(
+            self.points, key=lambda point: point.cost + price * point.w + nearness * abs(point.w - w)
+        )
 
     def _make_exact(self, segment: Segment) -> None:
         """If even the convex hull is below all that is known at w, split there: each half's hull ends on V."""
