@@ -1,6 +1,7 @@
 """The lake's format, and the migrations that raise it.
 
-Adding a column or a table keeps the format. Any other change of form appends a migration to MIGRATIONS.
+Adding a column or a table keeps the format. Any other change of form appends a migration to MIGRATIONS. If the new
+format only allows more, that is `_unchanged`: a lake then keeps its format until a writer makes use of the new one.
 
 A migration writes its files into `migration-<format>/`, and leaves the lake as it is. Replacing `lake.json` is the
 commit point. Whoever opens the lake after a kill starts again if that was not reached, and else finishes moving the
@@ -24,7 +25,14 @@ from flexclear.data_lake.store.parts import replacing, sync, writing_to
 # Takes the lake, which it only reads, and an empty folder. It writes each new or changed file into that folder, under
 # the path that it has in the lake, and returns the lake's files and folders that are to go.
 Migration = Callable[[Path, Path], Iterable[Path]]
-MIGRATIONS: list[Migration] = []  # from format 1 to 2, from 2 to 3, …
+
+
+def _unchanged(lake: Path, aside: Path) -> Iterable[Path]:
+    return ()
+
+
+MIGRATIONS: list[Migration] = [_unchanged]  # from format 1 to 2, from 2 to 3, …
+WITH_BUNDLES = 2  # format 1 has a file for each part of the inputs
 
 WRITERS_WAIT_SECONDS = 60.0
 _POLL_SECONDS = 0.1
@@ -36,18 +44,23 @@ def current_format() -> int:
     return 1 + len(MIGRATIONS)
 
 
+def oldest_usable_format() -> int:
+    """A lake of this format or a later one needs no migration."""
+    return max((target for target, one in enumerate(MIGRATIONS, start=2) if one is not _unchanged), default=1)
+
+
 def stored_format(lake: Path) -> int:
-    """A lake that does not exist yet has the current format. One of a newer format is refused."""
+    """A lake that does not exist yet has the oldest usable format. One of a newer format than is known is refused."""
     marker, current = lake / _MARKER, current_format()
-    # Once there are several formats, a writer stores the marker before anything else.
-    needed = current > 1 and any(lake.glob("*/**/*.parquet"))
+    # Once a format must be migrated, a writer stores the marker before anything else.
+    needed = oldest_usable_format() > 1 and any(lake.glob("*/**/*.parquet"))
     try:
         found = int(json.loads(marker.read_bytes())["format"])
         if found < 1:
             raise ValueError(f"there is no format {found}")
     except (OSError, ValueError, KeyError, TypeError, OverflowError) as error:
         if isinstance(error, FileNotFoundError) and not needed:
-            return current
+            return oldest_usable_format()
         raise InputError(
             f"{marker} cannot be read ({error}). Restore it. It holds the format that the lake was stored in, "
             'such as {"format": 1}.'
@@ -64,7 +77,7 @@ def stored_format(lake: Path) -> int:
 def in_current_format(lake: Path, *, mark: bool = True) -> Iterator[None]:
     """Waits for a migration that is running, and keeps one from starting. Marks a new lake with its format."""
     with writing_to(lake), format_lock(lake):
-        if (found := stored_format(lake)) < current_format():
+        if (found := stored_format(lake)) < oldest_usable_format():
             raise FlexclearError(f"The lake in {lake} has format {found}. Open it again, so that it is migrated.")
         if mark and not (lake / _MARKER).exists():
             _mark(lake, found, lake)
@@ -73,12 +86,20 @@ def in_current_format(lake: Path, *, mark: bool = True) -> Iterator[None]:
 
 def admit_writer(lake: Path) -> None:
     """For one that has just taken its own lock: a later release may have migrated the lake since it was opened."""
-    with in_current_format(lake, mark=current_format() > 1):
+    with in_current_format(lake, mark=oldest_usable_format() > 1):
         pass
 
 
+def raise_format(lake: Path, number: int) -> None:
+    """For a writer that is about to store what only this format allows. Earlier releases then refuse the lake."""
+    with in_current_format(lake):
+        if stored_format(lake) < number:
+            _mark(lake, number, lake)
+
+
 def migrate(lake: Path, lay_out: Callable[[], None]) -> None:
-    """Brings a lake to the current format. `lay_out` then renews what follows from the declarations."""
+    """Brings a lake to a usable format. `lay_out` then renews what follows from the declarations."""
+    target = oldest_usable_format()
     waited_seconds = 0.0  # for writers: another migration may take as long as it needs
     while _is_behind(lake):
         try:
@@ -87,7 +108,7 @@ def migrate(lake: Path, lay_out: Callable[[], None]) -> None:
         except Timeout:
             if waited_seconds >= WRITERS_WAIT_SECONDS:
                 raise FlexclearError(
-                    f"The lake in {lake} must be migrated to format {current_format()}, and another process is still "
+                    f"The lake in {lake} must be migrated to format {target}, and another process is still "
                     "writing to it. Stop that, such as `flexclear serve`, and run the command again."
                 ) from None
             time.sleep(_POLL_SECONDS)
@@ -95,19 +116,19 @@ def migrate(lake: Path, lay_out: Callable[[], None]) -> None:
             continue
         except (OSError, pa.ArrowException) as error:
             raise FlexclearError(
-                f"The lake in {lake} must be migrated to format {current_format()}, which failed: {error}. Nothing "
+                f"The lake in {lake} must be migrated to format {target}, which failed: {error}. Nothing "
                 "that was stored is lost. If it is read-only, open a copy that can be written. If the disk is full, "
                 "free some space and run the command again."
             ) from error
         lay_out()
         with format_lock(lake):  # another that opened the lake meanwhile may be reading it
-            shutil.rmtree(_aside(lake, current_format()), ignore_errors=True)
+            shutil.rmtree(_aside(lake, target), ignore_errors=True)
         return
 
 
 def _is_behind(lake: Path) -> bool:
     found = stored_format(lake)
-    return found < current_format() or _aside(lake, found).exists()
+    return found < oldest_usable_format() or _aside(lake, found).exists()
 
 
 def _aside(lake: Path, target: int) -> Path:
@@ -128,8 +149,10 @@ def _apply_migrations(lake: Path) -> None:
     found = stored_format(lake)
     _move_into_place(lake, _aside(lake, found))
     for target, migration in enumerate(MIGRATIONS[found - 1 :], start=found + 1):
-        shutil.rmtree(_aside(lake, target - 1), ignore_errors=True)
-        aside = _aside(lake, target)
+        if migration is _unchanged:
+            continue
+        shutil.rmtree(_aside(lake, found), ignore_errors=True)
+        aside, found = _aside(lake, target), target
         _write_aside(lake, aside, migration)
         _mark(lake, target, aside)
         _move_into_place(lake, aside)

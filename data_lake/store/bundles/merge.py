@@ -16,6 +16,7 @@ from flexclear.data_lake.store.additions import check_columns, filled, widened
 from flexclear.data_lake.store.bundles.files import PARTS_KEY, Holdings, holdings, period_of, read_bundled
 from flexclear.data_lake.store.compaction import MAX_MONTH_BYTES
 from flexclear.data_lake.store.damage.faults import reading
+from flexclear.data_lake.store.formats import WITH_BUNDLES, raise_format
 from flexclear.data_lake.store.input_store import BUNDLED, MAX_BUNDLED_BYTES, PARTS, InputStore, open_if_free
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.parts import replacing, steady_listing, writing_to
@@ -40,6 +41,7 @@ def compact_inputs(lake: Lake, before: datetime, *, wait: bool) -> None:
                 held = holdings(folder)
                 for period, files in _finished(held, times, now).items():
                     if len(files) >= MIN_FILES and sum(file.stat().st_size for file in files) <= MAX_MONTH_BYTES:
+                        raise_format(lake.path, WITH_BUNDLES)
                         _write(folder / f"{period}_{uuid4().hex[:8]}.parquet", files, held, times)
                         _remove(files)
 

@@ -188,7 +188,7 @@ def test_a_migration_killed_at_any_file_operation_is_resumed(old_market):
     killed_in_format = json.loads(done.stdout)
     assert len(killed_in_format) > 50
     assert killed_in_format == sorted(killed_in_format)
-    assert set(killed_in_format) == {len(RELEASED) + later for later in (1, 2, 3)}
+    assert set(killed_in_format) == {1, len(RELEASED) + 2, len(RELEASED) + 3}
 
 
 def open_and_die(market, at):

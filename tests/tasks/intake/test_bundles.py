@@ -12,6 +12,8 @@ from support.scratch import BIDS, FORECASTS, Scratch, bid, forecast, offers
 from support.times import at
 
 from flexclear.cli import execute
+from flexclear.data_lake.errors import InputError
+from flexclear.data_lake.store import formats
 from flexclear.data_lake.store import lake as lakes
 from flexclear.data_lake.store.bundles import merge
 from flexclear.data_lake.store.bundles.merge import compact_inputs
@@ -85,6 +87,20 @@ def test_days_and_then_months_become_one_file_and_read_as_before(small):
     report = small.ingest()
     assert (report.snapshot, report.new_files, [one.code for one in report.problems]) == (3, 0, ["unknown_bus"])
     assert find_damage(small.folder / "lake") == []
+
+
+def test_the_first_release_refuses_a_lake_from_its_first_bundle_on(small, monkeypatch):
+    def open_as_release_1():
+        with monkeypatch.context() as patched:
+            patched.setattr(formats, "MIGRATIONS", [])
+            Lake(small.folder)
+
+    compact(small, at(0))
+    open_as_release_1()
+    monkeypatch.setattr(merge, "_remove", len)
+    compact(small)
+    with pytest.raises(InputError, match=r"has format 2.*Upgrade flexclear"):
+        open_as_release_1()
 
 
 def test_a_compaction_that_is_stopped_shows_no_row_twice_and_is_finished_later(small, monkeypatch):
