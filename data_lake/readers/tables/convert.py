@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from flexclear.data_lake.columns import constant, with_columns
+from flexclear.data_lake.columns import constant, factorized, with_columns
 from flexclear.data_lake.config.source_spec import SourceSpec
 from flexclear.data_lake.decoding.messages import Faults, quoted
 from flexclear.data_lake.decoding.technology import technology
@@ -92,6 +92,8 @@ def convert(sheet: Sheet, layout: Layout, conversion: Conversion, default_kind: 
         if given is not None and name in table.names:
             frame[name] = frame[name].where(frame[name].notna(), given)
     with_stand_ins(frame)
+    if conversion.is_series and "network" in frame:
+        _spell_networks_alike(frame)
     if table.name == "generators":
         frame["kind"] = pd.Series(map(_unit_kind, frame["kind"]), dtype=object)
     elif "kind" in frame:
@@ -182,6 +184,14 @@ def _read_words(sheet: Sheet, layout: Layout, table: Table, faults: Faults, vita
             values = parse_names(cells, header, faults, optional=not column.required)
         columns[column.name] = pd.Series(values, dtype=dtype, copy=False)
     return pd.DataFrame(columns, copy=False)
+
+
+def _spell_networks_alike(frame: pd.DataFrame) -> None:
+    """Capitals do not count in a network's name, so they must not split a series. The first spelling stands."""
+    codes, written = factorized(frame["network"])
+    first = {name.casefold(): name for name in reversed(written)}
+    if len(first) < len(written):
+        frame["network"] = np.array([*(first[name.casefold()] for name in written), None], object)[codes]
 
 
 def _unit_kind(word: str | None) -> str | None:

@@ -141,6 +141,16 @@ def test_an_hourly_series_fills_its_hours_and_a_gap_stays_a_gap():
     assert set(gap["end"] - gap["start"]) == {pd.Timedelta(minutes=15)}
 
 
+def test_capitals_in_a_networks_name_do_not_split_its_series():
+    def written(*times):
+        rows = (f"2026-03-02T{time}Z;{name}" for time, name in zip(times, ("town", "TOWN", "town"), strict=True))
+        return sound(series(rows, "start;network;p_mw", [3, 6, 12]), **SERIES)
+
+    hourly = written("10:00", "11:00", "12:00")
+    assert hourly["end"].tolist() == utc("2026-03-02 11:00", "2026-03-02 12:00", "2026-03-02 13:00")
+    assert written("10:00", "10:05", "10:10")[["network", "p_mw"]].to_numpy().tolist() == [["town", 7]]
+
+
 def test_a_finer_series_is_averaged_by_time():
     times = [f"2026-03-02T10:{minute}0Z" for minute in range(4)]
     result = read(series(times, values=[3, 6, 12, 7]), **SERIES)
