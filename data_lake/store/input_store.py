@@ -186,10 +186,16 @@ class InputStore:
         damaged = {file for file in files if not _is_sound(file, deep=file.stem in in_force)}
         for table, held in self._held.items():
             if held.damaged:  # with it go the earlier versions that it held
-                parts = {one.entry.part for one in self._tenures if one.entry.input == table} - held.parts
-                lost = (_part_file(folder, table, part) for part in parts)
-                damaged |= {one.file for one in held.damaged} | {f for f in lost if not was_set_aside(f, folder.parent)}
+                damaged |= {one.file for one in held.damaged} | self.lost_versions(table)
         return sorted(missing | damaged)
+
+    def lost_versions(self, table: str) -> set[Path]:
+        """The files of a table's parts that nothing holds, and that have not been given up yet."""
+        if (folder := self._folder) is None:
+            return set()
+        parts = {one.entry.part for one in self._tenures if one.entry.input == table} - holdings(folder / table).parts
+        files = (_part_file(folder, table, part) for part in parts)
+        return {file for file in files if not was_set_aside(file, folder.parent)}
 
     def spare_files(self) -> list[Path]:
         """Those that a compaction was stopped from removing, as of the last look at the folders."""

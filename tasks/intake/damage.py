@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from flexclear.data_lake.errors import Problem
+from flexclear.data_lake.store.bundles.files import period_of
 from flexclear.data_lake.store.input_store import CATALOGUE, CONFLICTS, Entry, InputStore
 from flexclear.data_lake.store.snapshot import Snapshot
 
@@ -18,13 +19,20 @@ def damage_warnings(store: InputStore, lost: Sequence[Entry], inputs: Snapshot) 
     in_force = [entry for entries in inputs.entries.values() for entry in entries]
     parts, contents = {entry.part for entry in in_force}, {(entry.file, entry.sha256) for entry in in_force}
     files = {entry.part: entry.file for entry in lost if entry.input != CONFLICTS}
+    bundled: set[str] = set()
     for file in store.set_aside:
         if file.name == CATALOGUE:
             yield warning("it was damaged, and was restored from its spare.", f"lake/inputs/{CATALOGUE}")
+        elif period_of(file):
+            outcome = "The files in it were taken in again, but for any that another warning names."
+            yield warning(f"this compacted file was damaged. {outcome}", f"lake/inputs/{file.parent.name}/{file.name}")
+            bundled |= {entry.part for entry in lost if entry.input == file.parent.name}
         elif source := store.file_of(file.stem):
             files[file.stem] = source
     read_anew = {entry.part for entry in lost if (entry.file, entry.sha256) in contents}
     for part, source in files.items():
+        if part in parts and part in bundled:  # hundreds of these would hide those that are lost
+            continue
         if part in parts:
             outcome = "It was taken in again, and nothing is lost."
         elif part in read_anew:

@@ -9,9 +9,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flexclear.data_lake.schemas.journal_tables import JOURNALS
+from flexclear.data_lake.store.bundles.files import period_of
 from flexclear.data_lake.store.damage.faults import Damage, set_aside
 from flexclear.data_lake.store.damage.survey import find_damage
-from flexclear.data_lake.store.input_store import CATALOGUE, FILES, restore_catalogue
+from flexclear.data_lake.store.input_store import CATALOGUE, FILES, InputStore, restore_catalogue
 from flexclear.data_lake.store.journal import Journal
 from flexclear.data_lake.store.lake import Lake
 from flexclear.data_lake.store.locks import inputs_lock
@@ -49,6 +50,9 @@ def _take_out(lake: Lake, damage: Damage, on_wait: Callable[[str], None] | None)
         if damage.kind == "catalogue":
             return (file, file) if restore_catalogue(lake.path) else (file.parent, _start_inputs_anew(file))
         target = set_aside(file, lake.path)
+        if period_of(file):  # with a bundle go its parts
+            for lost in InputStore(lake.path).lost_versions(file.parent.name):
+                set_aside(lost, lake.path)
         if file.name == CATALOGUE:  # its spare
             with replacing(file) as staged:
                 staged.write_bytes((lake.path / "inputs" / CATALOGUE).read_bytes())

@@ -120,9 +120,9 @@ def _inputs(lake: Path, tables: list[str], with_history: Collection[str]) -> Exp
         entries = pq.ParquetFile(catalogue).read(["input", "part", "retired"], use_threads=False).to_pylist()
     for table in tables:
         held = holdings(folder / table)
-        yield from ((damage.file, PARTS[table]) for damage in held.damaged)  # first, as the cause of what is missing
+        yield from ((damage.file, PARTS[table]) for damage in held.damaged)
         files, stored = {*held.loose.values(), *held.bundles, *held.spare}, held.parts
-        for entry in entries:
+        for entry in () if held.damaged else entries:  # what is missing may be in a damaged bundle
             if entry["part"] in stored or entry["input"] != (GRIDS if table in _GRID_NAMES else table):
                 continue
             file = table_file(folder / table, entry["part"])

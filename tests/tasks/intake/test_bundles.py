@@ -146,9 +146,14 @@ def test_a_damaged_bundle_is_named_and_its_files_are_taken_in_again(small, repai
     for read in (lambda: small.query(HISTORY), lambda: windows(small.source(3))):
         with pytest.raises(DamageError, match=f"{bundle.name} cannot be read: its checksum"):
             read()
+    assert [damage.file for damage in find_damage(small.folder / "lake")] == [bundle]
     if repaired:
-        assert bundle in [damage.file for damage, _ in repair(Lake(small.folder))]
-    assert small.ingest().snapshot == 3
+        assert [damage.file for damage, _ in repair(Lake(small.folder))] == [bundle]
+    report = small.ingest()
+    assert report.snapshot == 3
+    if not repaired:  # only the first version of one file is beyond recall
+        told = [(one.file, "rows are lost" in one.message) for one in report.problems if one.code == "damaged_input"]
+        assert told == [(f"lake/inputs/bids/{bundle.name}", False), ("bids/0.csv", True)]
     assert windows(small.source(3)) == before
     assert len(small.query(HISTORY)) == 11 and find_damage(small.folder / "lake") == []
     assert (small.folder / "lake/damaged/inputs/bids" / bundle.name).exists()
