@@ -9,12 +9,18 @@ from pathlib import Path
 
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"  # before numpy is loaded
 
-from benchmarks import energy, flows, intake, lakes, processes, security, solvers, workers
+from benchmarks import energy, flows, hard, intake, lakes, processes, security, solvers, workers
 from benchmarks.measure import Bench, Measurement
 
 BENCHMARKS: dict[str, Callable[[Bench], Iterator[Measurement]]] = {
     "scip": solvers.against_scip,
     "milp": solvers.against_one_milp,
+    "sixty": hard.sixty_bids,
+    "bids": hard.many_bids,
+    "families": hard.other_families,
+    "look-ahead": hard.a_day_ahead,
+    "price-setters": hard.many_price_setters,
+    "branching": hard.own_branch_and_bound,
     "day": processes.a_day,
     "country": processes.a_country,
     "workers": workers.hard_blocks,
@@ -22,7 +28,6 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Measurement]]] = {
     "secure-country": security.a_secure_country,
     "outages": security.outages_against_pypsa,
     "flows": flows.against_power_grid_model,
-    "bids": solvers.many_bids,
     "energy": partial(energy.three_batteries, look_ahead=8, compensate=True, draws=5),
     "energy-unpaid": partial(energy.three_batteries, look_ahead=8, compensate=False, draws=2),
     "energy-long": partial(energy.three_batteries, look_ahead=16, compensate=True, draws=3),

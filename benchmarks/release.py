@@ -28,5 +28,9 @@ def _unpacked(bench: Bench) -> Path:
     return folder
 
 
+def release_1_python(bench: Bench, *words: object) -> Finished:
+    return process(sys.executable, *words, PYTHONPATH=str(_unpacked(bench)))
+
+
 def release_1_command(bench: Bench, *words: object) -> Finished:
-    return process(sys.executable, "-m", "flexclear", *words, PYTHONPATH=str(_unpacked(bench)))
+    return release_1_python(bench, "-m", "flexclear", *words)

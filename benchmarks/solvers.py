@@ -1,4 +1,4 @@
-"""The default method beside other ways to solve the same linearised window, and beside itself on more bids."""
+"""The default method beside other ways to solve the same linearised window."""
 
 import itertools
 import sys
@@ -111,19 +111,6 @@ def against_one_milp(bench: Bench) -> Iterator[Measurement]:
     yield Measurement(
         name, f"{ours:.1f} s", f"one MILP {theirs:.0f} s; it ended on {ended} of 10", f"{theirs / ours:.1f}× faster"
     )
-
-
-def many_bids(bench: Bench) -> Iterator[Measurement]:
-    seconds = {}
-    for bids in (20, 200):
-        folders = [
-            country(bench.scratch / f"{bids}-{seed}", bench.data, 1, bids, "case118_ieee", seed) for seed in range(5)
-        ]
-        timed = [cold(partial(clear, windows_of(folder)[0])) for folder in folders]
-        require_optimal_and_contested(clearing for _, clearing in timed)
-        seconds[bids] = sum(taken for taken, _ in timed) / len(timed)
-    ratio = f"{seconds[200] / seconds[20]:.1f}× the time"
-    yield Measurement("A feeder with 200 bids, 5 draws", f"{seconds[200]:.2f} s", f"20 bids {seconds[20]:.2f} s", ratio)
 
 
 def cost_of_the_parts(bench: Bench) -> Iterator[Measurement]:
