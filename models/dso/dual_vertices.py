@@ -1,4 +1,4 @@
-"""Every pattern that a small block can have, and the search among them that replaces its MILP.
+"""Every pattern that a small block can have, and the search among them.
 
 Whatever the TSO buys, the DSO has optimal duals μ ≥ 0 at which as many reduced costs r = c + μ·G are 0 as rows have
 μ > 0. These vertices do not depend on the TSO, and each is one pattern. Releasing one of a vertex's bids and
@@ -18,7 +18,8 @@ from flexclear.models.dso.subproblem import Subproblem, SubproblemSolution
 from flexclear.models.network.grid import Flags, Floats, Ints
 from flexclear.models.solver.program import Program, Solver
 
-_MOST_CELLS = 6_000_000  # in the tables of one level; past this the MILP is quicker
+_MOST_CELLS = 6_000_000  # in the tables of one level; past this a search among regions is quicker
+_MOST_CELLS_WHEN_JOINED = 40_000_000  # a joined block has no other way to a good bound, so only memory sets this
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,9 @@ class _Tableaux:
         return _Tableaux(self.table[chosen], self.goals[chosen], self.marginal[chosen])
 
 
-def _next_level(vertices: _Tableaux, useful: Ints, bids: int, compatible: Flags, codes: Ints) -> _Tableaux | None:
+def _next_level(
+    vertices: _Tableaux, useful: Ints, bids: int, compatible: Flags, codes: Ints, most_cells: int
+) -> _Tableaux | None:
     rows = vertices.marginal.shape[1]
     tight = vertices.marginal >= 0
     vertex, row = np.nonzero(~tight & ~(tight @ ~compatible))
@@ -64,7 +67,7 @@ def _next_level(vertices: _Tableaux, useful: Ints, bids: int, compatible: Flags,
     # Of the many ways to one vertex, the one with the largest pivot loses least precision.
     order = np.argsort(-abs(slopes[ray, column]), kind="stable")
     first = order[np.unique((names[vertex] + codes[row] + codes[rows + bid])[order], return_index=True)[1]]
-    if len(first) * rows * (bids + rows) > _MOST_CELLS:
+    if len(first) * rows * (bids + rows) > most_cells:
         return None
     grown, row, bid, each = vertices[vertex[first]], row[first], bid[first], np.arange(len(first))
     pivot = grown.table[each, row] / grown.table[each, row, bid][:, None]
@@ -122,7 +125,7 @@ def limit_price_vertices(block: Block, bids: Ints, prices: Floats) -> Floats | N
     crossing, compatible, levels = np.flatnonzero((G * prices < 0).any(axis=0)), _tight_together(block), []
     while vertices is not None and len(vertices.table):
         levels.append(unit * vertices.goals[:, 1, len(bids) : -1])
-        vertices = _next_level(vertices, crossing, len(bids), compatible, codes)
+        vertices = _next_level(vertices, crossing, len(bids), compatible, codes, _MOST_CELLS_WHEN_JOINED)
     return None if vertices is None else np.concatenate(levels)
 
 
@@ -149,7 +152,7 @@ def dual_vertices_of(block: Block) -> DualVertices | None:
     useful, compatible, levels = np.flatnonzero(block.useful), _compatible(block), []
     while vertices is not None and len(vertices.table):
         levels.append(_possible(block, vertices))
-        vertices = _next_level(vertices, useful, bids, compatible, codes)
+        vertices = _next_level(vertices, useful, bids, compatible, codes, _MOST_CELLS)
     if vertices is None:
         return None
     side, tight, duals = (np.concatenate([vars(level)[name] for level in levels]) for name in vars(levels[0]))

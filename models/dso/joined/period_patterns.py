@@ -83,6 +83,7 @@ class PeriodPatterns:
         )  # their sums name patterns
         self._vertices: dict[str, Duals] = {}
         self._patterns: dict[str, Patterns] = {}
+        self._too_many = inf  # prices, for their vertices to be listed. Finding that out is slow
 
     def bounds(self, duals: Duals, allowed: Allowed) -> tuple[Floats, Floats, Flags]:
         """For each of some duals: the least and the most that is bought, and whether the node allows them at all."""
@@ -105,8 +106,10 @@ class PeriodPatterns:
         shifts = np.vstack([np.zeros(len(block.bids)), np.where(np.isfinite(ends) & (ends != 0), ends, np.nan)])
         if (key := digest(shifts)) not in self._vertices:
             which, bids = np.nonzero(~np.isnan(shifts) & self.open)
-            prices = limit_price_vertices(block, bids, block.counted_price[bids] + shifts[which, bids])
-            prices = np.full((1, len(block.h)), np.nan) if prices is None else prices
+            shifted = block.counted_price[bids] + shifts[which, bids]
+            prices = limit_price_vertices(block, bids, shifted) if len(bids) < self._too_many else None
+            if prices is None:
+                prices, self._too_many = np.full((1, len(block.h)), np.nan), min(len(bids), self._too_many)
             self._vertices[key] = Duals(block.counted_price + prices @ block.G, prices > self.zero)
         return self._vertices[key]
 
