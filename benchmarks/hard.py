@@ -88,8 +88,8 @@ def sixty_bids(bench: Bench) -> Iterator[Measurement]:
     )
 
 
-def _timed_family(bench: Bench, family: Family, draws: int) -> tuple[list[float], str]:
-    """The seconds of each draw, and how many limits bind. The first's first block is solved by its MILP as well."""
+def _drawn(bench: Bench, family: Family, draws: int) -> tuple[list[Window], str]:
+    """The windows, and how many limits bind. The first's first block must have the optimum of its MILP."""
     windows, binding = _windows(bench, family, draws), []
     for window in windows:
         _, alone = linearise_window(window, JobRunner())
@@ -101,24 +101,31 @@ def _timed_family(bench: Bench, family: Family, draws: int) -> tuple[list[float]
             agreed = found is not None and abs(found.bound - search_by_milp(block, asked).bound) <= tolerances.SAME_COST
             require(agreed, "a block's MILP answers otherwise")
     require(min(binding) >= _LEAST_BINDING, "too few limits bind")
-    return [_cleared(window)[0] for window in windows], f"{min(binding)} to {max(binding)} limits bind"
+    return windows, f"{min(binding)} to {max(binding)} limits bind"
 
 
 def many_bids(bench: Bench) -> Iterator[Measurement]:
-    (few, _), (many, limits) = (_timed_family(bench, Family(bids), 10) for bids in (60, 200))
+    (small, _), (large, limits) = (_drawn(bench, Family(bids), 10) for bids in (60, 200))
+    few, many = ([_cleared(window)[0] for window in windows] for windows in (small, large))
     ratio = f"{sum(many) / sum(few):.1f}× the time"
     yield Measurement(f"200 bids, 10 draws; {limits}", _spread(many), f"60 bids: {_spread(few)}", ratio)
 
 
 def other_families(bench: Bench) -> Iterator[Measurement]:
-    for name, family in {
-        "20 bids": Family(20),
-        "60 bids, 30% of them shaped": Family(60, shaped=0.3),
-        "60 bids, all shaped": Family(60, shaped=1.0),
-        "20 bids, 3 of them limited batteries": Family(20, batteries=3),
-    }.items():
-        seconds, limits = _timed_family(bench, family, 5)
-        yield Measurement(f"{name}, 5 draws; {limits}", _spread(seconds), "", "")
+    for name, family, draws in (
+        ("20 bids", Family(20), 5),
+        ("60 bids, 30% of them shaped", Family(60, shaped=0.3), 5),
+        ("60 bids, all shaped", Family(60, shaped=1.0), 5),
+        ("20 bids, 3 of them limited batteries", Family(20, batteries=3), 5),
+        ("60 bids, 3 of them limited batteries", Family(60, batteries=3), 2),
+    ):
+        windows, limits = _drawn(bench, family, draws)
+        runs = (cold(partial(clear, window, deadline_seconds=DEADLINE_SECONDS)) for window in windows)
+        seconds, cleared = zip(*runs, strict=True)
+        proven = sum(one.status == "optimal" for one in cleared)
+        require(proven == draws or family.batteries > 0, "a window did not end optimal")
+        ended = f"{proven} optimal, the largest gap {max(one.objective - one.lower_bound for one in cleared):.2f}"
+        yield Measurement(f"{name}, {draws} draws; {limits}", f"{_spread(seconds)}; {ended}", "", "")
 
 
 def _of_periods(window: Window, first: int, count: int) -> Window:
