@@ -151,3 +151,17 @@ def test_the_tso_makes_the_dso_pay_where_that_is_cheaper():
     assert paid_to_turn_up.objective == pytest.approx(400 - 10, abs=0.01)
     (exchange,) = paid_to_turn_up.exchanges
     assert (exchange.dso_alone_cost, exchange.dso_cost) == pytest.approx((0, 120), abs=0.01)
+
+
+def test_a_segments_steps_follow_the_highest_of_its_cuts():
+    rng = np.random.default_rng(0)
+    for _ in range(200):  # whole numbers, so that cuts often meet in one point, or at an end
+        prices = rng.choice(np.arange(-5.0, 6.0), rng.integers(1, 7), replace=False)
+        cuts = tuple(zip(prices, rng.integers(-4, 5, len(prices)).astype(float), strict=True))
+        segment = interface_cuts.Segment(*sorted(rng.integers(-3, 4, 2).astype(float)), cuts)
+        lengths, slopes = np.array([(0.0, 0.0), *segment.steps]).T
+        corners, costs = segment.low + lengths.cumsum(), segment.least_cost(segment.low) + (lengths * slopes).cumsum()
+        assert corners[-1] == pytest.approx(segment.high)
+        for w in np.linspace(segment.low, segment.high, 13):
+            assert np.interp(w, corners, costs) == pytest.approx(max(bound - price * w for price, bound in cuts))
+        assert segment.least(1.5) == pytest.approx((costs + 1.5 * corners).min())
