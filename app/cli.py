@@ -3,7 +3,8 @@
 import gc
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Annotated
 
@@ -49,13 +50,24 @@ def build_app(names: Sequence[str] = COMMANDS) -> typer.Typer:
     return app
 
 
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Ctrl-C while a library loads: a compiled one reports that as an error of its own."""
+    try:
+        yield
+    except (KeyboardInterrupt, ImportError, RuntimeError) as error:
+        if not isinstance(error, KeyboardInterrupt) and not isinstance(error.__cause__, KeyboardInterrupt):
+            raise
+        raise SystemExit(INTERRUPTED) from None
+
+
 def execute(arguments: Sequence[str]) -> int:
     """Runs one command line, and gives its exit status."""
     from flexclear.terminal import printing
 
     named = [word for word in arguments[:1] if word in COMMANDS]
     try:
-        with needing_memory():
+        with needing_memory(), _interruptible():
             build_app(named or COMMANDS)(args=list(arguments), prog_name="flexclear")
     except SystemExit as done:
         if done.code == INTERRUPTED:
