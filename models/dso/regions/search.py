@@ -19,6 +19,8 @@ from flexclear.models.network.grid import Ints
 from flexclear.models.solver.program import OutOfTime
 
 _MOST_REGIONS = 20_000
+# Among many like choices of the TSO's, splitting hardly raises the bound, and the MILP's cuts do far better.
+_MOST_CHOICES, _CHOICES_A_REGION = 100, 0.2
 _WEIGHT_OF_A_ROW = 0.3  # settling a bid says more, since that bounds the worth of the others
 
 
@@ -41,8 +43,8 @@ def search_regions(
     queue: list[tuple[float, int, int, Region | None]]
     queue = [(bound, at, at, None) for at, bound in enumerate(earlier.bounds_on(*asked).tolist())]
     heapq.heapify(queue)
-    turns, stuck = count(-1, -1), queue[:0]
-    for _ in range(_MOST_REGIONS):
+    turns, stuck, choices = count(-1, -1), queue[:0], 0
+    for searched in range(_MOST_REGIONS):
         if not queue or queue[0][0] >= outcomes.best - margin:
             leaves = [(bound, leaf, part) for bound, _, leaf, part in (*queue, *stuck)]
             bound = min([outcomes.best - margin, *(entry[0] for entry in stuck)])
@@ -51,6 +53,8 @@ def search_regions(
             return SubproblemSolution(bound, tuple(outcomes.points), earlier.refined(*asked, leaves))
         if time.time() >= deadline:
             raise OutOfTime("The deadline came while a feeder's problem was being solved.")
+        if choices > _MOST_CHOICES + _CHOICES_A_REGION * searched:
+            return None
         _, _, leaf, part = heapq.heappop(queue)
         bounds = worth.bounds(part or earlier.region(block, leaf))
         if bounds is None or (relaxed := relaxation.solve(bounds)) is None:
@@ -61,7 +65,7 @@ def search_regions(
             if fault <= tolerances.DSO_INDIFFERENT:
                 of_the_tso = _split_a_choice(block, relaxation.choice_of, bounds.region, relaxed)
                 if of_the_tso := of_the_tso or _split_a_bus(block, bounds.region, relaxed):
-                    halves = of_the_tso
+                    halves, choices = of_the_tso, choices + 1
                 else:
                     outcomes.try_pattern_of(relaxed)
             if relaxed.value < outcomes.best - margin:

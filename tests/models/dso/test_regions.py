@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from support.random_markets import PRICES, random_window
+from support.random_markets import PRICES, make_bid, make_feeder, make_grid, random_window
 from support.sweeps import sweep
 
 from flexclear.models.dso.alone.ac_response import solve_dso_in_ac
@@ -102,3 +102,25 @@ def test_the_milp_takes_over_when_the_regions_are_too_many(monkeypatch):
     by_milp = solve_subproblem(block, asked, np.inf, None)
     assert by_regions.leaves and not by_milp.leaves
     assert by_milp.bound == pytest.approx(by_regions.bound, abs=1e-4)
+
+
+_WHOLE_MW = [make_bid(f"whole {bus}", bus, "turn_down", 1, 50, min_quantity_mw=1) for bus in range(3, 27)]
+_DEAR = [make_bid("down", 2, "turn_down", 5, 200), make_bid("up", 27, "turn_up", 8, 100)]
+_PAYING = [make_bid(f"{way} {bus}", bus, way, 1, -20) for bus in range(3, 27) for way in ("turn_down", "turn_up")]
+
+
+@pytest.mark.parametrize(
+    ("bids", "asked", "least"),
+    [
+        (_WHOLE_MW + _DEAR, Subproblem(1.0, 70.0, low=-10.5), 10 * (50 - 70)),
+        (_PAYING, Subproblem(1.0, 5.0), 24 * (-20 - 5)),
+    ],
+    ids=["indivisible bids", "buses that pay both ways"],
+)
+def test_many_like_choices_soon_go_to_the_milp(monkeypatch, bids, asked, least):
+    star = make_grid("star", 27, [(1, 2, 0, 1e-4, 57), *((2, bus, 0, 1e-4, None) for bus in range(3, 28))])
+    block = solve_dso_in_ac(make_feeder(star, [0] + [2] * 26, bids)).linear.block
+    solved, solve = [], Relaxation.solve
+    monkeypatch.setattr(Relaxation, "solve", lambda *given: solved.append(1) or solve(*given))
+    assert solve_subproblem(block, asked, np.inf, None, large=True).bound == pytest.approx(least, abs=0.01)
+    assert len(solved) < 300
