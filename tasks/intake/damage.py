@@ -30,8 +30,8 @@ def damage_warnings(store: InputStore, lost: Sequence[Entry], inputs: Snapshot) 
         elif source := store.file_of(file.stem):
             files[file.stem] = source
     read_anew = {entry.part for entry in lost if (entry.file, entry.sha256) in contents}
-    for part, source in files.items():
-        if part in parts and part in bundled:  # hundreds of these would hide those that are lost
+    for part, source in sorted(files.items(), key=lambda one: one[0] in parts):  # losses first: only a few are shown
+        if part in parts and part in bundled:
             continue
         if part in parts:
             outcome = "It was taken in again, and nothing is lost."

@@ -160,6 +160,15 @@ def test_a_damaged_bundle_is_named_and_its_files_are_taken_in_again(small, repai
 
 
 @slow
+def test_what_went_for_good_with_a_lost_bundle_is_told_first(small):
+    compact(small)
+    files(small)[0].unlink()
+    (small.folder / "bids/97.csv").unlink()
+    told = [one for one in small.ingest().problems if one.code == "damaged_input"]
+    assert (len(told), told[0].file, "rows are lost" in told[0].message) == (6, "bids/97.csv", True)
+
+
+@slow
 def test_the_columns_of_other_releases_survive_and_another_writer_is_not_waited_for(small, capsys):
     earlier, later = files(small)[:2]
     pq.write_table(pq.read_table(earlier).drop_columns("bus_name"), earlier)
