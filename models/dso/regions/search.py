@@ -15,6 +15,7 @@ from flexclear.models.dso.regions.region import Leaves, Region
 from flexclear.models.dso.regions.relaxation import Relaxation, Relaxed
 from flexclear.models.dso.regions.worth import Bounds, Worth, worth_of
 from flexclear.models.dso.subproblem import Subproblem, SubproblemSolution
+from flexclear.models.market.results import SolverError
 from flexclear.models.network.grid import Ints
 from flexclear.models.solver.program import OutOfTime
 
@@ -31,67 +32,80 @@ def search_regions(
 
     It goes on from the leaves of an `earlier` search, whose range of w must hold this one's. Both must count cost.
     """
-    worth, margin = worth_of(block), subproblem.tolerance / 10
     # Where cost does not count, the TSO may as well buy everything itself.
-    if (
-        whole := worth.bounds(Region.whole(block).where(unpriced=np.full(len(block.h), not subproblem.cost_weight)))
-    ) is None:
+    unpriced = np.full(len(block.h), not subproblem.cost_weight)
+    if (whole := worth_of(block).bounds(Region.whole(block).where(unpriced=unpriced))) is None:
         return None
-    relaxation, outcomes = Relaxation(worth, whole.region.left_alone, subproblem), _Outcomes(block, subproblem)
-    earlier, asked = earlier or Leaves.of(whole.region), (subproblem.price, subproblem.low, subproblem.high)
-    # A region is queued as its bound, its turn, the earlier leaf that holds it, and itself if it is only a part.
-    queue: list[tuple[float, int, int, Region | None]]
-    queue = [(bound, at, at, None) for at, bound in enumerate(earlier.bounds_on(*asked).tolist())]
-    heapq.heapify(queue)
-    turns, stuck, choices = count(-1, -1), queue[:0], 0
-    for searched in range(_MOST_REGIONS):
-        if not queue or queue[0][0] >= outcomes.best - margin:
-            leaves = [(bound, leaf, part) for bound, _, leaf, part in (*queue, *stuck)]
-            bound = min([outcomes.best - margin, *(entry[0] for entry in stuck)])
-            if bound < outcomes.best - subproblem.tolerance:
+    try:
+        return _Search(block, subproblem, whole.region).from_leaves(earlier or Leaves.of(whole.region), deadline)
+    except OutOfTime:
+        raise
+    except SolverError:
+        return None
+
+
+class _Search:
+    def __init__(self, block: Block, subproblem: Subproblem, whole: Region) -> None:
+        self.block, self.subproblem, self.worth = block, subproblem, worth_of(block)
+        self.relaxation, self.patterns = Relaxation(self.worth, whole.left_alone, subproblem), PatternSearch(block)
+        self.best, self.points = inf, list[CostPoint]()  # true outcomes, each better than the last
+        self.tried = set[str]()
+        self.choices = 0  # of the TSO's, that a region has been split on
+
+    @property
+    def cutoff(self) -> float:
+        return self.best - self.subproblem.tolerance / 10
+
+    def from_leaves(self, earlier: Leaves, deadline: float) -> SubproblemSolution | None:
+        asked = self.subproblem.price, self.subproblem.low, self.subproblem.high
+        # A region is queued as its bound, its turn, the earlier leaf that holds it, and itself if it is only a part.
+        queue: list[tuple[float, int, int, Region | None]]
+        queue = [(bound, at, at, None) for at, bound in enumerate(earlier.bounds_on(*asked).tolist())]
+        heapq.heapify(queue)
+        turns, searched, unsplit = count(-1, -1), 0, list[tuple[float, int, Region | None]]()
+        while queue and queue[0][0] < self.cutoff:
+            if time.time() >= deadline:
+                raise OutOfTime("The deadline came while a feeder's problem was being solved.")
+            if (
+                searched := searched + 1
+            ) > _MOST_REGIONS or self.choices > _MOST_CHOICES + _CHOICES_A_REGION * searched:
                 return None
-            return SubproblemSolution(bound, tuple(outcomes.points), earlier.refined(*asked, leaves))
-        if time.time() >= deadline:
-            raise OutOfTime("The deadline came while a feeder's problem was being solved.")
-        if choices > _MOST_CHOICES + _CHOICES_A_REGION * searched:
+            _, _, leaf, part = heapq.heappop(queue)
+            bounds = self.worth.bounds(part or earlier.region(self.block, leaf))
+            if bounds is None or (relaxed := self.relaxation.solve(bounds)) is None:
+                continue
+            if not (halves := self._halves(bounds, relaxed)):
+                unsplit.append((relaxed.value, leaf, bounds.region))
+            for half in halves:
+                heapq.heappush(queue, (relaxed.value, next(turns), leaf, half))
+        bound = min([self.cutoff, *(value for value, _, _ in unsplit)])
+        if bound < self.best - self.subproblem.tolerance:
             return None
-        _, _, leaf, part = heapq.heappop(queue)
-        bounds = worth.bounds(part or earlier.region(block, leaf))
-        if bounds is None or (relaxed := relaxation.solve(bounds)) is None:
-            continue
-        parts = [bounds.region]
-        if relaxed.value < outcomes.best - margin:
-            fault, halves = _split_the_duals(worth, bounds, relaxed)
-            if fault <= tolerances.DSO_INDIFFERENT:
-                of_the_tso = _split_a_choice(block, relaxation.choice_of, bounds.region, relaxed)
-                if of_the_tso := of_the_tso or _split_a_bus(block, bounds.region, relaxed):
-                    halves, choices = of_the_tso, choices + 1
-                else:
-                    outcomes.try_pattern_of(relaxed)
-            if relaxed.value < outcomes.best - margin:
-                parts = halves
-            if not parts:
-                stuck.append((relaxed.value, 0, leaf, bounds.region))
-        for part in parts:
-            heapq.heappush(queue, (relaxed.value, next(turns), leaf, part))
-    return None
+        leaves = earlier.refined(*asked, [*unsplit, *((value, leaf, part) for value, _, leaf, part in queue)])
+        return SubproblemSolution(bound, tuple(self.points), leaves)
 
+    def _halves(self, bounds: Bounds, relaxed: Relaxed) -> list[Region]:
+        """There are none if the region holds nothing better than the best, or has nothing left to settle."""
+        if relaxed.value >= self.cutoff:
+            return []
+        fault, by_duals = _split_the_duals(self.worth, bounds, relaxed)
+        if fault > tolerances.DSO_INDIFFERENT:
+            return by_duals
+        by_choice = _split_a_choice(self.block, self.relaxation.choice_of, bounds.region, relaxed)
+        if by_choice := by_choice or _split_a_bus(self.block, bounds.region, relaxed):
+            self.choices += 1
+            return by_choice
+        self._try_pattern_of(relaxed)
+        return by_duals if relaxed.value < self.cutoff else []
 
-class _Outcomes:
-    """True ones, each better than the last."""
-
-    def __init__(self, block: Block, subproblem: Subproblem) -> None:
-        self.best, self.points = inf, list[CostPoint]()
-        self._block, self._subproblem, self._search, self._tried = block, subproblem, PatternSearch(block), set[str]()
-
-    def try_pattern_of(self, relaxed: Relaxed) -> None:
-        block, asked = self._block, self._subproblem
+    def _try_pattern_of(self, relaxed: Relaxed) -> None:
+        block, asked = self.block, self.subproblem
         pattern = pattern_at(block, relaxed.held - block.floor, relaxed.bought)
         # Where the relaxed DSO is only nearly right, the true one may use up a bid that turns a bus both ways.
         both_ways = block.opposed(pattern.low - block.floor) & (pattern.high > block.floor)
-        if pattern.key not in self._tried and not both_ways.any():
-            self._tried.add(pattern.key)
-            point = self._search.best(pattern, asked.cost_weight, asked.price, asked.low, asked.high)
+        if pattern.key not in self.tried and not both_ways.any():
+            self.tried.add(pattern.key)
+            point = self.patterns.best(pattern, asked.cost_weight, asked.price, asked.low, asked.high)
             if point and asked.value(point) < self.best:
                 self.points.append(point)
                 self.best = asked.value(point)
