@@ -1,15 +1,22 @@
-"""Clears the first window of each market folder, and prints how it went. It uses only what release 1 has too."""
+"""Clears the first window of each market folder, and prints how it went. Release 1 can run it too."""
 
 import json
 import sys
 from datetime import timedelta
 from pathlib import Path
 
-from flexclear.data_lake.config.settings import load_settings
 from flexclear.examples.study import START
-from flexclear.models.clearing.clear import clear
-from flexclear.tasks.intake.ingest import ingest
-from flexclear.tasks.window.assemble import WindowSource
+
+try:
+    from flexclear.data_lake.config.settings import load_settings
+    from flexclear.models.clearing.clear import clear
+    from flexclear.tasks.intake.ingest import ingest
+    from flexclear.tasks.window.assemble import WindowSource
+except ModuleNotFoundError:  # release 1
+    from flexclear.data_lake.settings import load_settings
+    from flexclear.models.clearing import clear
+    from flexclear.tasks.assemble import WindowSource
+    from flexclear.tasks.ingest import ingest
 
 deadline_seconds, *folders = sys.argv[1:]
 for number, folder in enumerate(map(Path, folders)):
