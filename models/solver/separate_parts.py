@@ -17,7 +17,7 @@ from flexclear.models.network.grid import Flags, Floats, Ints, digest
 from flexclear.models.solver.branch_and_bound import branch_and_bound
 from flexclear.models.solver.program import Program, ProgramSolution, Solver
 
-_MOST_PASSES = 8
+_MOST_PASSES = 8  # then every row is put back
 
 
 def search_whole(program: Program, gap: float, deadline: float) -> ProgramSolution:
@@ -45,7 +45,8 @@ class SeparateParts:
         matrix = sparse.csr_array((entries, (rows, columns)), shape=(program.height, program.width))
         priced = np.isin(np.arange(program.height), links)
         known, self._known = self._known, {}
-        for number in range(_MOST_PASSES + 1):
+        passes = 0
+        while True:
             costs = program.column_table()[2] - (root.row_duals * priced) @ matrix
             parts = _parts(matrix, ~priced, undecided)
             chosen, bound, finished = root.values.copy(), root.objective, True
@@ -61,8 +62,8 @@ class SeparateParts:
             if optimum and (optimum.objective - bound <= gap or not finished or not priced.any()):
                 return replace(optimum, bound=min(bound, optimum.objective), finished=finished)
             moved = priced & (abs(optimum.row_duals - root.row_duals) > tolerances.HIGHS_PRICED) if optimum else priced
-            priced &= ~moved & (moved.any() and number + 1 < _MOST_PASSES)
-        raise AssertionError("the last pass prices no row")
+            passes += 1
+            priced &= ~moved & (moved.any() and passes < _MOST_PASSES)
 
 
 def _parts(matrix: sparse.csr_array, kept: Flags, undecided: Ints) -> list[tuple[Ints, Ints]]:
