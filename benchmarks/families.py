@@ -1,18 +1,17 @@
 """Hard markets: feeders with several limits to keep, behind lines so full that their bids set the price."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.instances import LOOK_AHEAD, QUARTER_HOUR, write_files
+from benchmarks.instances import LOOK_AHEAD, QUARTER_HOUR, varied_feeder, write_files
 from flexclear.data_lake.grids import read_grid
 from flexclear.data_lake.schemas.grid_tables import GridTables
 from flexclear.examples.case_writer import matpower_case
-from flexclear.examples.ieee import flows_mva, loaded_feeder, with_ratings
+from flexclear.examples.ieee import with_ratings
 from flexclear.examples.study import START
-from flexclear.models.physics.operating_point import feeder_state
 
 
 @dataclass(frozen=True)
@@ -27,20 +26,10 @@ class Family:
 
 def _feeder(case: GridTables, rng: np.random.Generator) -> GridTables:
     """Rated at about 0.95 of each flow, and with its voltage floor above its lowest voltage."""
-    loads = case.injections
-    each = rng.uniform(0.8, 1.2, len(loads))
-    tables = replace(
-        case,
-        generators=case.generators.assign(v_set_pu=1.03),
-        costs=case.costs.iloc[:0],
-        injections=loads.assign(**{column: loads[column] * each for column in ("p_mw", "q_mvar", "nominal_mw")}),
-    )
-    state, _ = feeder_state(feeder := loaded_feeder(tables))
-    assert state is not None
-    floor = round(state.v_pu.min() + rng.uniform(0.002, 0.006), 4)
-    flows = flows_mva(feeder)
+    each = rng.uniform(0.8, 1.2, len(case.injections))
+    tables, _, _, flows = varied_feeder(case, 1.0, each, rng.uniform(0.002, 0.006))
     ratings = np.maximum(flows * rng.uniform(0.94, 0.97) * rng.uniform(0.99, 1.01, len(flows)), 0.065 * flows.max())
-    return with_ratings(replace(tables, buses=tables.buses.assign(v_min_pu=floor, v_max_pu=1.05)), ratings)
+    return with_ratings(tables, ratings)
 
 
 def _bids(name: str, tables: GridTables, family: Family, rng: np.random.Generator) -> pd.DataFrame:

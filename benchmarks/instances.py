@@ -66,14 +66,14 @@ def paper_sized(
     return write_files(folder, study_market(study).files)
 
 
-def _stressed_feeder(case: GridTables, rng: np.random.Generator) -> tuple[GridTables, Feeder, Floats]:
-    """A published feeder scaled to 20-45 MW, each load varied, with its voltage floor just above its lowest voltage.
+def varied_feeder(
+    case: GridTables, scale: float, each: Floats, floor_above_pu: float
+) -> tuple[GridTables, Feeder, Floats, Floats]:
+    """A published feeder at `scale` times its size, with each load varied and its floor above its lowest voltage.
 
-    With it come its loads and its voltages.
+    With it come its loads, its voltages, and its flows in MVA.
     """
-    loads, branches = case.injections, case.branches
-    scale = rng.uniform(*FEEDER_MW) / loads["p_mw"].sum()
-    each = scale * rng.uniform(0.7, 1.3, len(loads))
+    loads, branches, each = case.injections, case.branches, scale * each
     tables = replace(
         case,
         branches=branches.assign(r_pu=branches["r_pu"] / scale, x_pu=branches["x_pu"] / scale),
@@ -83,9 +83,15 @@ def _stressed_feeder(case: GridTables, rng: np.random.Generator) -> tuple[GridTa
     )
     state, _ = feeder_state(feeder := loaded_feeder(tables))
     assert state is not None
-    floor = round(state.v_pu.min() + rng.uniform(0.001, 0.006), 4)
-    tables = replace(tables, buses=tables.buses.assign(v_min_pu=floor, v_max_pu=1.05))
-    return with_ratings(tables, 1.15 * np.hypot(state.p_mw, state.q_mvar)), feeder, state.v_pu
+    buses = tables.buses.assign(v_min_pu=round(state.v_pu.min() + floor_above_pu, 4), v_max_pu=1.05)
+    return replace(tables, buses=buses), feeder, state.v_pu, np.hypot(state.p_mw, state.q_mvar)
+
+
+def _stressed_feeder(case: GridTables, rng: np.random.Generator) -> tuple[GridTables, Feeder, Floats]:
+    """Of 20 to 45 MW, and rated at 1.15 times its flows."""
+    scale, each = rng.uniform(*FEEDER_MW) / case.injections["p_mw"].sum(), rng.uniform(0.7, 1.3, len(case.injections))
+    tables, feeder, v_pu, flows = varied_feeder(case, scale, each, rng.uniform(0.001, 0.006))
+    return with_ratings(tables, 1.15 * flows), feeder, v_pu
 
 
 def _bids(name: str, feeder: Feeder, v_pu: Floats, count: int, rng: np.random.Generator) -> list[dict]:
