@@ -16,6 +16,10 @@ _OF_A_ROW, _OF_A_BID = 2, 7
 _NEAR = 0.5  # two prices are, if they differ by no more than this share of the greater
 
 
+def _size(block: Block) -> int:
+    return _OF_A_ROW * len(block.h) + _OF_A_BID * len(block.bids)
+
+
 class Region:
     """What is settled, as flags in one array."""
 
@@ -34,8 +38,7 @@ class Region:
 
     @staticmethod
     def whole(block: Block) -> "Region":
-        nothing = np.zeros(_OF_A_ROW * len(block.h) + _OF_A_BID * len(block.bids), dtype=bool)
-        return Region(nothing, len(block.h)).where(left_alone=~block.useful)
+        return Region(np.zeros(_size(block), dtype=bool), len(block.h)).where(left_alone=~block.useful)
 
     def where(self, **settled: int | Flags) -> "Region":
         """A copy, with each named flag set at some places."""
@@ -65,8 +68,7 @@ class Leaves:
         return any(abs(price - other) <= _NEAR * max(abs(price), abs(other)) for other, _, _ in self.asked)
 
     def region(self, block: Block, leaf: int) -> Region:
-        size = _OF_A_ROW * len(block.h) + _OF_A_BID * len(block.bids)
-        return Region(np.unpackbits(self.packed[leaf], count=size).view(bool), len(block.h))
+        return Region(np.unpackbits(self.packed[leaf], count=_size(block)).view(bool), len(block.h))
 
     def bounds_on(self, price: float, low: float, high: float) -> Floats:
         """The least of cost + price·w is concave in the price, and changes with it at a slope between low and high."""

@@ -66,9 +66,8 @@ class _Search:
         while queue and queue[0][0] < self.cutoff:
             if time.time() >= deadline:
                 raise OutOfTime("The deadline came while a feeder's problem was being solved.")
-            if (
-                searched := searched + 1
-            ) > _MOST_REGIONS or self.choices > _MOST_CHOICES + _CHOICES_A_REGION * searched:
+            searched += 1
+            if searched > _MOST_REGIONS or self.choices > _MOST_CHOICES + _CHOICES_A_REGION * searched:
                 return None
             _, _, leaf, part = heapq.heappop(queue)
             bounds = self.worth.bounds(part or earlier.region(self.block, leaf))

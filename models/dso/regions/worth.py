@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexclear.models import tolerances
-from flexclear.models.dso.block import Block
+from flexclear.models.dso.block import Block, greatest
 from flexclear.models.dso.regions.region import Region
 from flexclear.models.network.grid import Flags, Floats
 
@@ -32,11 +32,9 @@ class Worth:
         self.block = block
         down, self.pair = np.unique((block.G * block.sign).T + 0.0, axis=0, return_inverse=True)
         self.relief = np.vstack([down, -down[::-1]])  # by way and row
-        self.way = np.where(
-            block.sign > 0, len(self.relief) - 1 - self.pair, self.pair
-        )  # `pair` is that of turning down
+        # By bid: `pair` is the way of turning its bus down.
+        self.way = np.where(block.sign > 0, len(self.relief) - 1 - self.pair, self.pair)
         self.price = np.where(block.useful, block.dso_price, inf)
-        self._loading, self._easing = np.maximum(block.G, 0), np.minimum(block.G, 0)
         at_once = max(_MOST_CELLS // (block.G.size + 1), 1)
         some_ways = (self.relief[at : at + at_once] for at in range(0, len(self.relief), at_once))
         self._least_ever = -np.concatenate([self._most_ever(relief) for relief in some_ways])[::-1]
@@ -56,7 +54,7 @@ class Worth:
             region.used_up |= least[self.way] > self.price + tolerances.ZERO_DUAL
             low = np.where(region.used_up, block.ceiling, block.floor)
             high = np.where(region.closed | block.opposed(low - block.floor), block.floor, block.ceiling)
-            slack = self._loading @ high + self._easing @ low < block.h - tolerances.VERTEX_FEASIBLE
+            slack = greatest(block.G, low, high) < block.h - tolerances.VERTEX_FEASIBLE
             if (least - most).max() > tolerances.ZERO_DUAL or (low > high).any() or (region.tight & slack).any():
                 return None
             if (slack <= region.unpriced).all():
@@ -74,7 +72,7 @@ class Worth:
         block, useful = self.block, np.flatnonzero(self.block.useful)
         ways, way = np.unique(self.way[useful], return_inverse=True)
         lows, highs = _ratios_by_row(relief, self.relief[ways])
-        spare = self._loading @ block.ceiling + self._easing @ block.floor - block.h + tolerances.VERTEX_FEASIBLE
+        spare = greatest(block.G, block.floor, block.ceiling) - block.h + tolerances.VERTEX_FEASIBLE
         eased, moved = np.maximum(-block.G * block.left, 0).T[useful], block.G.T[useful] != 0
         most, priceable = np.zeros(len(relief)), np.ones(relief.shape, dtype=bool)
         while len(rising := np.flatnonzero((priceable & (relief > 0)).any(axis=1))):
